@@ -1,0 +1,1 @@
+"""Problems: formulas, Python functions and the built-in library."""
