@@ -1,0 +1,151 @@
+"""The cycle loop: search, judge, let the scheme steer, and drop the runs that ended."""
+
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+
+from reachstudy.engine.evaluators import Evaluator
+from reachstudy.engine.merit import Form, pack_parameters, rounded, slack_limits
+from reachstudy.engine.outcome import RUNNING, Columns, Outcome, Status, ran_away, violation
+from reachstudy.engine.search import hooke_jeeves
+from reachstudy.engine.state import Scheme, State, SteeringScheme, is_feasible
+from reachstudy.problems.problem import Problem
+
+Search = tuple[np.ndarray, np.ndarray]
+
+
+@np.errstate(all="ignore")  # overflow and NaN are outcomes here, reported by status
+def run_cycles(
+    problem: Problem,
+    evaluator: Evaluator,
+    scheme: Scheme,
+    x0: np.ndarray,
+    settings: Columns,
+    precision: int,
+    first_searches: dict[Form, Search] | None = None,
+) -> Outcome:
+    """Run a scheme from each column of x0.
+
+    Cycle 1 is the same in most schemes. To make it once, pass the same `first_searches` to calls
+    that differ only in the scheme.
+    """
+    state = _initial_state(problem, evaluator, x0, settings, precision)
+    stop: Callable[[State], np.ndarray] = is_feasible
+    searches = {} if first_searches is None else first_searches
+    if isinstance(scheme, SteeringScheme) and scheme.begin:
+        scheme.begin(state)
+        stop, searches = scheme.stop, {}
+    statuses = np.empty(len(state.run), np.int8)
+    recorded = np.zeros(len(state.run), np.int64)
+    rows = []
+    for cycle in count(1):
+        state.cycle = cycle
+        form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
+        if cycle == 1 and form not in searches:
+            searches[form] = _search(state, form)
+        state.x, found = searches[form] if cycle == 1 else _search(state, form)
+        merit, state.last_step, steps, evaluations = found
+        state.evaluations = state.evaluations + evaluations.astype(np.int64)
+        values = evaluator.recall(state.x)
+        _observe(state, rounded(values, precision), form)
+        status = _judge(state, merit, stop(state))
+        rows.append(
+            {
+                "run": state.run,
+                "x": state.x,
+                "objective": problem.sign * values[0],
+                "violation": violation(values, state.equalities),
+                "constraints": state.C.copy(),
+                "alpha": state.alpha.copy(),
+                "multipliers": state.multipliers.copy(),
+                "lambda0": state.lambda0.copy(),
+                "steps": steps.astype(np.int64),
+                "evaluations": state.evaluations - recorded,
+            }
+        )
+        statuses[state.run] = status
+        going_on = np.flatnonzero(status == RUNNING)
+        if not len(going_on):
+            break
+        if len(going_on) < len(status):
+            state.keep(going_on)
+        recorded = state.evaluations
+        scheme.update(state)
+        _conform(state)
+    return Outcome.of_cycles(rows, statuses, evaluator.failure.message if evaluator.failure else "")
+
+
+def _initial_state(
+    problem: Problem, evaluator: Evaluator, x0: np.ndarray, settings: Columns, precision: int
+) -> State:
+    n, runs = x0.shape
+    zeros = np.zeros((evaluator.constraints, runs))
+    return State(
+        **{name: values.copy() for name, values in settings.items()},
+        cycle=0,
+        run=np.arange(runs),
+        x0=x0,
+        x=x0,
+        C=zeros,
+        slope=zeros,
+        alpha=zeros + settings["alpha0"],
+        multipliers=zeros.copy(),
+        lambda0=np.full(runs, np.nan),
+        evaluations=np.zeros(runs, np.int64),
+        exhausted=np.zeros(runs, bool),
+        directions=np.empty((0, n, runs)),
+        cycle_budget=settings["max_evaluations"],
+        initial_step=settings["step"],
+        equalities=evaluator.equalities,
+        precision=precision,
+        box=(np.array(problem.lower), np.array(problem.upper)),
+        evaluator=evaluator,
+    )
+
+
+def _search(s: State, form: Form) -> Search:
+    budget = np.minimum(s.max_evaluations - s.evaluations, s.cycle_budget)
+    parameters = pack_parameters(s.lambda0, s.multipliers, s.alpha, s.equalities)
+    controls = np.stack([s.step, s.step_tolerance, budget])
+    merit = s.evaluator.merit_pointer(form)
+    return hooke_jeeves(merit, s.x, parameters, s.directions, controls, s.box)
+
+
+def _observe(s: State, values: np.ndarray, form: Form) -> None:
+    """Read a point of the reachability function, and its slope there, off a finished search."""
+    s.previous_C, s.previous_slope = s.C, s.slope
+    s.values, s.f0, s.C = values, values[0], values[1:].copy()
+    rest = slice(s.equalities, None)
+    s.C[rest] = np.minimum(s.C[rest], slack_limits(s.multipliers[rest], s.alpha[rest]))
+    s.slope = 2 * s.alpha * s.C - s.multipliers
+    if form.power > 1:
+        gap = abs(s.f0 - s.lambda0)
+        weight = gap if form.power == 2 else gap * gap
+        # Where F0 is flat the search says nothing about the slope, so the last one stands.
+        s.slope = np.where(weight > 0, s.slope / weight, s.previous_slope)
+
+
+def _judge(s: State, merit: np.ndarray, stopped: np.ndarray) -> np.ndarray:
+    """Each run's status. A later line overrules an earlier one."""
+    status = np.full(len(merit), RUNNING, np.int8)
+    left = s.max_evaluations - s.evaluations
+    cut_short = (s.last_step >= s.step_tolerance) & (left <= 2 * len(s.x))
+    status[left <= 0] = Status.EVALUATION_LIMIT
+    status[s.cycle >= s.max_cycles] = Status.CYCLE_LIMIT
+    status[stopped] = Status.CONVERGED
+    status[cut_short | s.exhausted] = Status.EVALUATION_LIMIT
+    status[merit == -np.inf] = Status.DIVERGED
+    status[ran_away(s.x, s.f0, s.x0, s.initial_step, s.precision)] = Status.DIVERGED
+    status[~np.isfinite(s.values).all(axis=0)] = Status.UNDEFINED
+    if s.evaluator.failure:
+        status[:] = s.evaluator.failure.status
+    return status
+
+
+def _conform(s: State) -> None:
+    """Give what a scheme has set its full shape, so that it may assign a plain number."""
+    shapes = {"x": s.x0, "alpha": s.C, "multipliers": s.C, "lambda0": s.f0, "step": s.f0}
+    for name, like in shapes.items():
+        if np.shape(getattr(s, name)) != like.shape:
+            setattr(s, name, np.broadcast_to(getattr(s, name), like.shape).astype(float))

@@ -1,0 +1,94 @@
+"""All that can stand in a study's `schemes`, and what identifies its numerics."""
+
+import ast
+import hashlib
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from reachstudy.engine.guarded import GUARDED
+from reachstudy.engine.rivals import SCIPY_SOLVERS
+from reachstudy.engine.schemes import PAPER_SCHEMES
+from reachstudy.engine.state import Scheme
+from reachstudy.errors import InputError, suggest
+from reachstudy.problems.problem import pack_code
+from reachstudy.problems.usercode import UserCode
+
+BUILT_IN: dict[str, Any] = {**PAPER_SCHEMES, "guarded": GUARDED, **SCIPY_SOLVERS}
+TABLE3_SCHEMES = list(PAPER_SCHEMES)[:4]
+DESCRIPTIONS = {
+    "powell": "Powell's multiplier method (Table 3, column 1)",
+    "quadratic-fit": "quadratic model of the reachability function (column 2)",
+    "monotone-square": "signed square of the objective, linear model (column 3)",
+    "monotone-cube": "cube of the objective, linear model (column 4)",
+    "quadratic-penalty": "quadratic penalty, alpha grows tenfold",
+    "absolute-penalty": "absolute penalty, alpha grows tenfold",
+    "guarded": "recommended: scales itself, leaves traps, stops only where stationary",
+    "scipy:COBYLA": "SciPy's linear-model trust-region solver",
+    "scipy:COBYQA": "SciPy's quadratic-model trust-region solver",
+    "scipy:SLSQP": "SciPy's SQP solver, with finite differences",
+}
+_SHARED_FILES = ("evaluators", "merit", "outcome", "simd")
+_SEARCH_FILES = ("cycles", "search", "state")
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A scheme for our search, or a whole solver."""
+
+    name: str
+    is_solver: bool
+    code: UserCode | None = None
+
+    @property
+    def content(self) -> dict[str, str]:
+        """What makes this method itself: it enters each run's id."""
+        return self.code.hashes if self.code else {"name": self.name}
+
+    @property
+    def numerics(self) -> dict[str, str]:
+        """Fingerprints of the code of ours, and of SciPy's, that its results depend on."""
+        files: tuple[str, ...] = ("rivals",) if self.is_solver else _SEARCH_FILES
+        if self.name in PAPER_SCHEMES:
+            files += ("schemes",)
+        if self.name == "guarded":
+            files += ("guarded", "local_model")
+        prints = {f"engine/{file}.py": _fingerprint(file) for file in (*_SHARED_FILES, *files)}
+        return prints | ({"scipy": version("scipy")} if self.name in SCIPY_SOLVERS else {})
+
+
+def build_method(entry: Any, folder: Path = Path()) -> Method:
+    """From a built-in name, a `file.py:name` in `folder`, a Scheme or a solver function."""
+    if isinstance(entry, str) and ".py" not in entry:
+        if entry not in BUILT_IN:
+            raise InputError(f"unknown scheme '{entry}'; {suggest(entry, BUILT_IN)}")
+        return Method(entry, entry in SCIPY_SOLVERS)
+    code = pack_code(entry, folder)
+    with code.loaded() as found:
+        if not isinstance(found, Scheme) and not callable(found):
+            raise InputError(f"{entry!r} is no scheme; give a name, a Scheme or a solver function")
+        name = f"{code.path.name if code.module else 'python'}:{code.name}"
+        return Method(name, not isinstance(found, Scheme), code)
+
+
+def scheme_order(name: str) -> tuple[int, str]:
+    """A sort key: the paper's columns first, and users' schemes last."""
+    return list(BUILT_IN).index(name) if name in BUILT_IN else len(BUILT_IN), name
+
+
+@cache
+def _fingerprint(file: str) -> str:
+    """A hash of a file's syntax, blind to comments, docstrings, layout and Python's version."""
+    tree = ast.parse(Path(__file__).with_name(f"{file}.py").read_bytes())
+    parts: list[Any] = []
+    pending: list[ast.AST] = [tree]
+    while pending:
+        node = pending.pop()
+        is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+        if not is_docstring and not isinstance(node, ast.JoinedStr):
+            leaves = [v for _, v in ast.iter_fields(node) if isinstance(v, str | int | float)]
+            parts += [type(node).__name__, *leaves]
+            pending += ast.iter_child_nodes(node)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
