@@ -1,0 +1,1 @@
+"""Study files, start designs, and the plan of runs."""

@@ -1,0 +1,48 @@
+"""The ids of runs and starts. Stored results depend on these functions never changing."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from reachstudy.engine.batch import Batch
+from reachstudy.engine.methods import Method
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
+
+
+def mix(words: np.ndarray) -> np.ndarray:
+    """SplitMix64: each bit of the input flips about half the bits of the output."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def absorb(words: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
+    for column in columns:
+        words = mix(words ^ (column + 0.0).view(np.uint64))
+    return words
+
+
+def _as_id(words: np.ndarray) -> np.ndarray:
+    return (words >> np.uint64(1)).view(np.int64)
+
+
+class Ids:
+    """The ids of a batch's starts, and of its runs under any method."""
+
+    def __init__(self, batch: Batch) -> None:
+        starts = absorb(np.zeros(len(batch), np.uint64), batch.x0)
+        self.starts = _as_id(starts)
+        self._inputs = absorb(starts, (batch.settings[name] for name in sorted(batch.settings)))
+        self._shared = batch.problem.content, batch.problem.twin, batch.precision
+
+    def runs(self, method: Method) -> np.ndarray:
+        key = int(digest((self._shared, method.content)), 16)
+        return _as_id(mix(self._inputs ^ np.uint64(key)))

@@ -1,0 +1,138 @@
+"""The plan: which runs are still to do, as arithmetic on their numbers rather than as a list."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from reachstudy.engine.batch import Batch
+from reachstudy.engine.methods import Method
+from reachstudy.problems.problem import Problem
+from reachstudy.study.axes import settings_of
+from reachstudy.study.hashing import Ids
+from reachstudy.study.starts import Listed, Starts
+from reachstudy.study.study import Study
+
+_WINDOW = 2**17  # runs looked at in one go; a multiple of 8, for packed bits
+StoredIds = Callable[[str, str, int], np.ndarray]  # sorted, by problem, scheme and precision
+
+
+@dataclass(frozen=True)
+class Block:
+    """The runs of one problem at one precision, numbered with the settings changing fastest.
+
+    So every stretch of runs has about the same cost, and an unfinished study is a fair sample.
+    """
+
+    problem: Problem
+    precision: int
+    axes: dict[str, np.ndarray]
+    starts: Starts
+
+    @property
+    def size(self) -> int:
+        return self.starts.count * math.prod(map(len, self.axes.values()))
+
+    def batch(self, numbers: range | np.ndarray) -> Batch:
+        index = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+        settings = {}
+        for name, values in self.axes.items():
+            if len(values) == 1:
+                settings[name] = np.full(len(index), values[0])
+            else:
+                index, level = np.divmod(index, len(values))
+                settings[name] = values[level]
+        return Batch(self.problem, self.precision, self.starts.points(index), settings)
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Some runs of a block: small to send, and built into a batch by the worker."""
+
+    block: Block
+    numbers: range | np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+
+@dataclass
+class Backlog:
+    """The runs of a block that some methods still lack."""
+
+    block: Block
+    methods: list[Method]
+    left: int  # for each method
+    missing: np.ndarray | None  # a packed bit for each run, or None if all are missing
+    position: int = 0
+
+    def take(self, count: int) -> Slice | Batch:
+        numbers: range | np.ndarray
+        if self.missing is None:
+            numbers = range(self.position, self.position + min(count, self.left))
+        else:
+            numbers = np.empty(0, int)
+            first = self.position - self.position % 8
+            while not len(numbers):
+                bits = np.unpackbits(self.missing[first // 8 : (first + _WINDOW) // 8])
+                numbers = first + np.flatnonzero(bits)
+                numbers = numbers[numbers >= self.position][:count]
+                first += _WINDOW
+        self.position = int(numbers[-1]) + 1
+        self.left -= len(numbers)
+        if isinstance(self.block.starts, Listed):  # do not send a long list with every task
+            return self.block.batch(numbers)
+        self.block.starts.points(np.array([0]))  # sets the design up once, here
+        return Slice(self.block, numbers)
+
+
+def plan(study: Study, stored_ids: StoredIds | None = None) -> list[Backlog]:
+    """Methods that lack the same runs share a backlog, and so can share their first cycle."""
+    backlogs = []
+    for block, methods in _blocks(study):
+        shared: dict[tuple[bytes, str], Backlog] = {}
+        for method in methods:
+            name = block.problem.name
+            stored = stored_ids(name, method.name, block.precision) if stored_ids else np.empty(0)
+            missing = _missing(block, method, stored) if len(stored) else None
+            left = block.size if missing is None else int(np.bitwise_count(missing).sum())
+            alone = block.problem.code or method.code or method.is_solver
+            key = b"" if missing is None else missing.tobytes(), method.name if alone else ""
+            shared.setdefault(key, Backlog(block, [], left, missing)).methods.append(method)
+        backlogs += [backlog for backlog in shared.values() if backlog.left]
+    return backlogs
+
+
+def _blocks(study: Study) -> Iterator[tuple[Block, list[Method]]]:
+    for problem in study.problems:
+        for precision in study.axes["precision"][::-1].tolist():
+            for is_solver in (False, True):
+                if methods := [m for m in study.methods if m.is_solver == is_solver]:
+                    axes = {name: study.axes[name] for name in settings_of(methods[0])}
+                    yield Block(problem, precision, axes, study.starts[problem.name]), methods
+
+
+def planned_among(study: Study, group: tuple[str, str, int], ids: np.ndarray) -> np.ndarray:
+    """Those of a problem, scheme and precision's run ids that belong to the study."""
+    found = [np.empty(0, np.int64)]
+    for block, methods in _blocks(study):
+        for method in methods:
+            if (block.problem.name, method.name, block.precision) == group:
+                found += [np.intersect1d(ids, window) for window in _run_ids(block, method)]
+    return np.concatenate(found)
+
+
+def _run_ids(block: Block, method: Method) -> Iterator[np.ndarray]:
+    for first in range(0, block.size, _WINDOW):
+        yield Ids(block.batch(range(first, min(first + _WINDOW, block.size)))).runs(method)
+
+
+def _missing(block: Block, method: Method, stored: np.ndarray) -> np.ndarray:
+    packed = []
+    for ids in _run_ids(block, method):
+        order = ids.argsort()  # sorted look-ups stay in the CPU's cache
+        absent = np.empty(len(ids), bool)
+        absent[order] = stored.take(stored.searchsorted(ids[order]), mode="clip") != ids[order]
+        packed.append(np.packbits(absent))
+    return np.concatenate(packed)
