@@ -1,0 +1,225 @@
+"""Reading a results folder, also while it is being written."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from reachstudy.engine.methods import scheme_order
+from reachstudy.engine.outcome import ENDED_AT_A_POINT
+from reachstudy.errors import DamagedResults, InputError, suggest
+from reachstudy.store.ledger import Contents, Damage, Part
+from reachstudy.store.manifest import read_manifest
+from reachstudy.store.schema import DATASETS, RUNS, TRACES
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SOLVED_TOLERANCE = 1e-5
+JUDGED_BY = ["status", "objective", "violation", "tolerance"]
+_GROUP_COLUMNS = ("problem", "scheme", "precision")
+
+
+def read_part(folder: Path, part: Part, dataset: str, columns: list[str] | None = None) -> pa.Table:
+    """One file, unchecked. `status` comes dictionary-encoded, which is much faster to test."""
+    coded = ["status"] if dataset == "runs" else None
+    with part.open(folder, dataset) as file:
+        return pq.ParquetFile(file, read_dictionary=coded, pre_buffer=False).read(columns, False)
+
+
+def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
+    column = runs["status"].combine_chunks()
+    return np.isin(column.dictionary.to_pylist(), statuses).take(column.indices.to_numpy())
+
+
+def is_feasible(runs: pa.Table) -> np.ndarray:
+    within = runs["violation"].to_numpy() < runs["tolerance"].to_numpy()
+    return within & has_status(runs, ENDED_AT_A_POINT)
+
+
+def relative_error(objective: np.ndarray, best: float) -> np.ndarray:
+    return abs(objective - best) / max(1, abs(best))
+
+
+def load(folder: str | PathLike[str]) -> "Results":
+    """Open a results folder. What a running sweep stores later needs another `load`."""
+    return Results(Path(folder))
+
+
+class Results:
+    """The runs in a folder. A file is checked against its checksum before it is first read."""
+
+    def __init__(self, folder: Path, trusted: bool = False) -> None:
+        self.folder = folder
+        self.manifest = read_manifest(folder)
+        self.contents = Contents.read(folder)
+        self._trusted = trusted
+        self._checked: set[tuple[str, str]] = set()
+        self._best: dict[str, float] = {}
+
+    def __len__(self) -> int:
+        return self.contents.statuses.total()
+
+    def __repr__(self) -> str:
+        return f"<Results {str(self.folder)!r}: {len(self):,} runs, {self.missing:,} missing>"
+
+    @property
+    def missing(self) -> int:
+        """How many runs of the last study launched here are not stored yet."""
+        return max(0, self.manifest["planned_runs"] + self.manifest["other_runs"] - len(self))
+
+    @property
+    def problems(self) -> list[str]:
+        stored = {part.problem for part in self.contents.parts.values()}
+        listed = dict.fromkeys([*self.manifest["study"]["problems"], *self.manifest["problems"]])
+        return [name for name in listed if name in stored]
+
+    @property
+    def schemes(self) -> list[str]:
+        return sorted({part.scheme for part in self.contents.parts.values()}, key=scheme_order)
+
+    @property
+    def precisions(self) -> list[int]:
+        return sorted({part.precision for part in self.contents.parts.values()}, reverse=True)
+
+    def runs(
+        self,
+        columns: Sequence[str] | None = None,
+        solved_tolerance: float = SOLVED_TOLERANCE,
+        **filters: Any,
+    ) -> "DataFrame":
+        """A row for each run, in order of `run_id`, with the derived column `solved`.
+
+        A filter is a column and a value or a list of them: `runs(scheme="powell", alpha0=[2, 20])`.
+        """
+        schema = RUNS.append(pa.field("solved", pa.bool_()))
+        wanted = _known(columns, schema)
+        tables = self._matching_runs(["run_id", *wanted], solved_tolerance, filters, schema)
+        return _frame([table for _, table in tables], schema, wanted, ["run_id"])
+
+    def traces(self, columns: Sequence[str] | None = None, **filters: Any) -> "DataFrame":
+        """A row for each cycle of the runs that `runs(**filters)` gives. `cycle` filters too."""
+        wanted, keys = _known(columns, TRACES), ["run_id", "cycle"]
+        cycles = {"cycle": filters.pop("cycle")} if "cycle" in filters else {}
+        schema = RUNS.append(pa.field("solved", pa.bool_()))
+        found = [
+            (p, t) for p, t in self._matching_runs(keys[:1], SOLVED_TOLERANCE, filters, schema)
+        ]
+        chosen = {part.name: runs["run_id"] for part, runs in found if len(runs)}
+        tables = [
+            _filtered(table, {"run_id": chosen[part.name].to_numpy(), **cycles})
+            for part, table in self.read(
+                "traces", keys + wanted, [part for part, _ in found if part.name in chosen]
+            )
+        ]
+        return _frame(tables, TRACES, wanted, keys)
+
+    def best(self, problem: str) -> float:
+        """What solved is measured from: the known optimum, or else `best_found`."""
+        optimum = self.manifest["problems"][problem]["table"].get("optimum")
+        return self.best_found(problem) if optimum is None else optimum
+
+    def best_found(self, problem: str) -> float:
+        """The best feasible objective, at the tightest tolerance that has one; NaN for none."""
+        if problem not in self._best:
+            sign = -1 if self.manifest["problems"][problem]["maximize"] else 1
+            ranks = []
+            for _, runs in self.read("runs", JUDGED_BY, self.parts(problem=problem)):
+                feasible = is_feasible(runs)
+                if len(tolerance := runs["tolerance"].to_numpy()[feasible]):
+                    costs = sign * runs["objective"].to_numpy()[feasible]
+                    ranks.append((tolerance.min(), costs[tolerance == tolerance.min()].min()))
+            self._best[problem] = float(sign * min(ranks)[1]) if ranks else np.nan
+        return self._best[problem]
+
+    def is_solved(self, problem: str, runs: pa.Table, tolerance: float) -> np.ndarray:
+        error = relative_error(runs["objective"].to_numpy(), self.best(problem))
+        return is_feasible(runs) & (error <= tolerance)
+
+    def parts(self, **filters: Any) -> list[Part]:
+        """The parts with a given problem, scheme or precision; other filters are ignored."""
+        parts = list(self.contents.parts.values())
+        for key in filters.keys() & _GROUP_COLUMNS:
+            values = _as_list(filters[key])
+            parts = [part for part in parts if getattr(part, key) in values]
+        return parts
+
+    def verify(self, parts: list[Part] | None = None, datasets: Iterable[str] = DATASETS) -> None:
+        """Raise DamagedResults unless these files, by default all, are as they were written."""
+        if self._trusted:
+            return
+        files = [
+            (p, dataset) for p in (self.parts() if parts is None else parts) for dataset in datasets
+        ]
+        damage = self.contents.damage(
+            [(p, d) for p, d in files if (p.name, d) not in self._checked]
+        )
+        if damage:
+            raise DamagedResults(describe_damage(self.folder, damage))
+        self._checked.update((part.name, dataset) for part, dataset in files)
+
+    def read(
+        self, dataset: str, columns: Sequence[str] | None, parts: list[Part]
+    ) -> Iterator[tuple[Part, pa.Table]]:
+        """Part after part, so that a folder larger than memory can be gone through."""
+        self.verify(parts, [dataset])
+        names = list(dict.fromkeys(columns or DATASETS[dataset].names))
+        return ((part, read_part(self.folder, part, dataset, names)) for part in parts)
+
+    def _matching_runs(
+        self, columns: list[str], tolerance: float, filters: dict[str, Any], schema: pa.Schema
+    ) -> Iterator[tuple[Part, pa.Table]]:
+        _known(list(filters) or None, schema)
+        for key in ("problem", "scheme"):
+            for name in _as_list(filters.get(key, [])):
+                if name not in (names := self.manifest[f"{key}s"]):
+                    raise InputError(f"no {key} '{name}' is stored; {suggest(str(name), names)}")
+        needed = [*columns, *filters]
+        stored = [name for name in needed if name != "solved"] + JUDGED_BY * ("solved" in needed)
+        for part, table in self.read("runs", stored, self.parts(**filters)):
+            if "solved" in needed:
+                table = table.append_column(
+                    "solved", [self.is_solved(part.problem, table, tolerance)]
+                )
+            yield part, _filtered(table, filters)
+
+
+def describe_damage(folder: Path, damage: list[Damage]) -> str:
+    more = f" (and {len(damage) - 5} more)" if len(damage) > 5 else ""
+    return (
+        f"{folder}: {', '.join(map(str, damage[:5]))}{more}; "
+        "run the study again with the same --out to mend the folder"
+    )
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def _known(columns: Sequence[str] | None, schema: pa.Schema) -> list[str]:
+    names = schema.names if columns is None else _as_list(columns)
+    for name in names:
+        if name not in schema.names:
+            raise InputError(f"there is no column '{name}'; {suggest(name, schema.names)}")
+    return names
+
+
+def _filtered(table: pa.Table, filters: dict[str, Any]) -> pa.Table:
+    for name, value in filters.items():
+        values = value if isinstance(value, np.ndarray) else _as_list(value)
+        table = table.filter(pc.field(name).isin(values)) if len(values) else table.slice(0, 0)
+    return table
+
+
+def _frame(
+    tables: list[pa.Table], schema: pa.Schema, columns: list[str], keys: list[str]
+) -> "DataFrame":
+    declared = pa.schema(map(schema.field, dict.fromkeys(keys + columns)))
+    typed = [table.select(declared.names).cast(declared) for table in tables]
+    whole = pa.concat_tables([declared.empty_table(), *typed])
+    return whole.sort_by([(key, "ascending") for key in keys]).select(columns).to_pandas()
