@@ -1,0 +1,1 @@
+"""Computing a study on Dask workers."""

@@ -1,0 +1,67 @@
+"""Cut a plan into tasks of about a second, by what its runs have cost so far."""
+
+import math
+from uuid import uuid4
+
+from reachstudy.engine.batch import runs_in_lockstep
+from reachstudy.runner.tasks import Task
+from reachstudy.study.plan import Backlog, Slice
+
+_TASK_SECONDS = 1.0
+_FIRST_LOCKSTEP_CHUNK = 512
+_MOST_GROWTH = 64
+_MOST_RUNS = 16_384  # more falls out of the CPU's cache
+_MOST_VALUES = 20_000_000  # of a batch's traces or models, to bound a worker's memory
+
+
+class Chunker:
+    def __init__(self, backlogs: list[Backlog], time_limit: float, chunk_size: int | None) -> None:
+        self.backlogs, self.time_limit, self.chunk_size = backlogs, time_limit, chunk_size
+        self.sweep = uuid4().hex
+        self.sizes = {_key(b): _FIRST_LOCKSTEP_CHUNK if _is_fast(b) else 1 for b in backlogs}
+        self.waiting = backlogs[::-1]
+
+    def tasks_left(self) -> int:
+        return sum(math.ceil(backlog.left / self._size(backlog)) for backlog in self.waiting)
+
+    def _size(self, backlog: Backlog) -> int:
+        return self.chunk_size or self.sizes[_key(backlog)]
+
+    def next_task(self, capacity: int) -> Task | None:
+        if not self.waiting:
+            return None
+        backlog = self.waiting[-1]
+        size = min(self._size(backlog), largest_batch(backlog))
+        if not self.chunk_size and len(self.waiting) <= capacity:
+            # Shrink towards the end, so that all workers finish together.
+            least = size // 8 if _is_fast(backlog) else 1
+            size = min(size, max(least, 1, backlog.left // (2 * capacity)))
+        runs = backlog.take(size)
+        if not backlog.left:
+            self.waiting.pop()
+        return Task.of(runs, backlog.methods, self.time_limit, self.sweep)
+
+    def learn(self, task: Task, seconds: float) -> None:
+        shared = task.runs.block if isinstance(task.runs, Slice) else task.runs
+        key = shared.problem.name, shared.precision, task.methods[0].name
+        fitting = len(task.runs) * min(_TASK_SECONDS / max(seconds, 1e-6), _MOST_GROWTH)
+        # A small task is mostly overhead, so only a slow one may lower the size.
+        is_news = seconds > _TASK_SECONDS or fitting > self.sizes[key]
+        self.sizes[key] = max(1, int(fitting)) if is_news else self.sizes[key]
+
+
+def _key(backlog: Backlog) -> tuple[str, int, str]:
+    return backlog.block.problem.name, backlog.block.precision, backlog.methods[0].name
+
+
+def _is_fast(backlog: Backlog) -> bool:
+    return runs_in_lockstep(backlog.block.problem, backlog.methods[0])
+
+
+def largest_batch(backlog: Backlog) -> int:
+    problem, axes = backlog.block.problem, backlog.block.axes
+    n, functions = len(problem.variables), max(len(problem.programs), 1)
+    values = int(max(axes.get("max_cycles", [1]))) * (n + 3 * functions + 4)
+    if any(method.name == "guarded" for method in backlog.methods):
+        values += (3 * functions + 8) * n * n
+    return max(1, min(_MOST_RUNS, _MOST_VALUES // values))

@@ -1,0 +1,65 @@
+"""What a study would cost, from a short trial of it in this process."""
+
+import time
+from typing import NamedTuple
+from uuid import uuid4
+
+import numpy as np
+
+from reachstudy.engine.batch import runs_in_lockstep, warm_up
+from reachstudy.runner.chunking import largest_batch
+from reachstudy.runner.sandbox import close_sandboxes
+from reachstudy.runner.tasks import Task, compute_and_stage
+from reachstudy.study.plan import Backlog, plan
+from reachstudy.study.study import Study
+
+_TRIAL_SECONDS = 8.0
+_RUN_SECONDS = 4.0
+
+
+class Estimate(NamedTuple):
+    core_seconds: float
+    disk_bytes: float
+    is_lower_bound: bool  # a trial run was cut short
+
+
+def estimate(study: Study) -> Estimate:
+    """Parts of the study that the trial has no time for are taken to be like the rest."""
+    backlogs = plan(study)
+    generator, sweep = np.random.default_rng(0), uuid4().hex
+    warm_up()
+    deadline = time.monotonic() + _TRIAL_SECONDS
+    totals, covered, cut_short = np.zeros(2), 0, False
+    try:
+        for index in generator.permutation(len(backlogs)):
+            backlog = backlogs[index]
+            per_run, timed_out = _trial(
+                backlog, generator, min(study.time_limit, _RUN_SECONDS), sweep
+            )
+            runs = backlog.left * len(backlog.methods)
+            totals, covered = totals + per_run * runs, covered + runs
+            cut_short |= timed_out and study.time_limit > _RUN_SECONDS
+            if time.monotonic() > deadline:
+                break
+    finally:
+        close_sandboxes(sweep)
+    seconds, size = totals * study.size / covered
+    return Estimate(seconds, size, cut_short)
+
+
+def _trial(
+    backlog: Backlog, generator: np.random.Generator, time_limit: float, sweep: str
+) -> tuple[np.ndarray, bool]:
+    """Seconds and bytes for each run, from ever larger samples; the first pays for loading."""
+    count = 64 if runs_in_lockstep(backlog.block.problem, backlog.methods[0]) else 1
+    most = min(backlog.left, largest_batch(backlog))
+    for attempt in range(4):
+        numbers = generator.integers(backlog.left, size=min(count, most))
+        task = Task.of(backlog.block.batch(numbers), backlog.methods, time_limit, sweep)
+        result = compute_and_stage(task, None)
+        timed_out = any("timeout" in part.statuses for part, _ in result.parts)
+        if timed_out or (attempt and (result.seconds > 0.1 or count >= most)):
+            break
+        count *= 8 if result.seconds < 0.1 else 1
+    size = sum(len(data) for _, files in result.parts for data in files.values())
+    return np.array([result.seconds, size]) / len(task), timed_out

@@ -1,0 +1,71 @@
+"""One run, in this process."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from reachstudy.engine.batch import solve_batch
+from reachstudy.errors import InputError, suggest
+from reachstudy.problems.problem import ProblemTable, library
+from reachstudy.store.schema import to_tables
+from reachstudy.study.axes import AXES
+from reachstudy.study.hashing import Ids
+from reachstudy.study.plan import plan
+from reachstudy.study.study import load_study
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A run's row of `runs`, and its rows of `traces`."""
+
+    x: np.ndarray
+    objective: float
+    violation: float
+    status: str
+    message: str
+    cycles: int
+    steps: int
+    evaluations: int
+    alpha_max: float
+    run_id: int
+    trace: "DataFrame" = field(repr=False)
+
+
+def solve(
+    problem: str | Mapping[str, Any] | Callable[..., Any], scheme: Any = "guarded", **options: Any
+) -> Solution:
+    """Solve a built-in problem, a `[problem.*]` table, a function or a "model.py:name".
+
+    Options are keys of a problem's table (`start`, `lower`, ...), axes, and `time_limit`.
+    """
+    table: Mapping[str, Any]
+    if isinstance(problem, Mapping):
+        table = problem
+    elif callable(problem) or ".py:" in problem:
+        table = {"function": problem}
+    elif problem in library():
+        table = library()[problem]
+    else:
+        raise InputError(f"unknown problem '{problem}'; {suggest(problem, library())}")
+    if "x0" in options:
+        options["start"] = options.pop("x0")
+    known = [*ProblemTable.model_fields, *AXES, "time_limit"]
+    for key in options.keys() - known:
+        raise InputError(f"{key}: unknown option; {suggest(key, known)}")
+    own = {key: options.pop(key) for key in ProblemTable.model_fields if key in options}
+    name = problem if isinstance(problem, str) else "problem"
+    study = load_study({**options, "schemes": [scheme], "problem": {name: {**table, **own}}})
+    if study.size > 1:
+        raise InputError("solve makes one run; for lists of values use reachstudy.run")
+
+    batch = plan(study)[0].block.batch(range(1))
+    (outcome,) = solve_batch(batch, study.methods, study.time_limit)
+    tables = to_tables(batch, study.methods[0], outcome, Ids(batch))
+    row = tables["runs"].to_pylist()[0]
+    row |= {"x": np.array(row["x"]), "trace": tables["traces"].to_pandas()}
+    return Solution(**{name: row[name] for name in Solution.__dataclass_fields__})

@@ -1,0 +1,105 @@
+"""What a worker does."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from reachstudy.engine.batch import Batch, solve_batch, warm_up
+from reachstudy.engine.methods import Method
+from reachstudy.errors import ReachstudyError
+from reachstudy.runner.sandbox import solve_in_sandbox
+from reachstudy.store import provenance
+from reachstudy.store.ledger import Part, encode_part, stage
+from reachstudy.store.schema import DATASETS, Tables, to_tables
+from reachstudy.study.hashing import Ids
+from reachstudy.study.plan import Slice
+
+
+@dataclass(frozen=True)
+class Task:
+    runs: Slice | Batch
+    methods: list[Method]
+    time_limit: float
+    sweep: str
+    expected: dict[str, str]  # the client's `fingerprint`
+
+    @classmethod
+    def of(
+        cls, runs: Slice | Batch, methods: list[Method], time_limit: float, sweep: str
+    ) -> "Task":
+        return cls(runs, methods, time_limit, sweep, fingerprint(methods))
+
+    def __len__(self) -> int:
+        return len(self.runs) * len(self.methods)
+
+
+class Stored(NamedTuple):
+    parts: list[tuple[Part, dict[str, pa.Buffer]]]  # with no files where the worker staged them
+    seconds: float
+    machine: dict[str, str]
+
+
+def fingerprint(methods: list[Method]) -> dict[str, str]:
+    numerics = {key: value for method in methods for key, value in method.numerics.items()}
+    return provenance.software() | numerics
+
+
+def compute(task: Task) -> Iterator[Tables]:
+    """The tables of each method's runs."""
+    # Checked in every task, so that a worker that joins late is caught too.
+    found = fingerprint(task.methods)
+    if differing := provenance.differences(task.expected, found):
+        details = [f"{key} is {found.get(key)}, not {task.expected.get(key)}" for key in differing]
+        raise ReachstudyError(
+            f"{_worker_name()} differs from this process: {'; '.join(details)}. "
+            "Install the same versions on every worker, then run the same command again"
+        )
+    runs = task.runs
+    batch = runs.block.batch(runs.numbers) if isinstance(runs, Slice) else runs
+    if not any(batch.problem.code or method.code or method.is_solver for method in task.methods):
+        ids = Ids(batch)
+        for method, outcome in zip(task.methods, solve_batch(batch, task.methods), strict=True):
+            yield to_tables(batch, method, outcome, ids)
+        return
+    for method in task.methods:
+        pieces = [
+            to_tables(piece, method, outcome, Ids(piece))
+            for piece, outcome in solve_in_sandbox(batch, method, task.time_limit, task.sweep)
+        ]
+        yield {name: pa.concat_tables(piece[name] for piece in pieces) for name in DATASETS}
+
+
+def compute_and_stage(task: Task, marker: Path | None) -> Stored:
+    """Compute and encode. A worker that sees the `marker` writes to the folder itself."""
+    warm_up()
+    began = time.perf_counter()
+    parts = []
+    for tables in compute(task):
+        part, files = encode_part(tables)
+        try:
+            if marker and marker.exists():
+                stage(part, files, marker.parents[1])
+                files = {}
+        except OSError:
+            pass  # the client tries next, and reports it if it cannot write either
+        parts.append((part, files))
+    return Stored(parts, time.perf_counter() - began, provenance.machine())
+
+
+def compute_tables(task: Task) -> tuple[Tables, dict[str, str]]:
+    """For a check, which stores nothing: one method's tables, and the machine that made them."""
+    (tables,) = compute(task)
+    return {name: table.combine_chunks() for name, table in tables.items()}, provenance.machine()
+
+
+def _worker_name() -> str:
+    from distributed import get_worker
+
+    try:
+        return f"worker {get_worker().address}"
+    except ValueError:
+        return "a worker"
