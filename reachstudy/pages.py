@@ -1,0 +1,19 @@
+"""Rendering the HTML pages in `templates/`, with all text escaped."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from reachstudy.text import counted, short
+
+
+def render_page(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("reachstudy"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"counted": counted, "short": short}
+    return environment.get_template(template).render(values)

@@ -1,0 +1,165 @@
+"""The report's figures, each drawn from a table of `reachstudy.analysis`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from reachstudy.analysis.places import OUTCOMES, outcome_numbers
+from reachstudy.report.style import Styles, legend, log_scale, panels
+from reachstudy.text import short
+
+_FLOOR, _CEILING = 1e-12, 1e12
+_BAND: dict[str, Any] = {"alpha": 0.15, "linewidth": 0}
+_OUTCOME_LOOKS: list[dict[str, Any]] = [
+    {"color": "#c4c4c4", "marker": ".", "markersize": 4},
+    {"color": "#7b3294", "marker": "^", "markersize": 3},
+    {"color": "#111111", "marker": "x", "markersize": 3},
+]
+
+
+def _shown(table: pd.DataFrame, styles: Styles) -> Styles:
+    return {scheme: styles[scheme] for scheme in table["scheme"].unique()}
+
+
+def _sparse(rows: pd.DataFrame, order: int) -> dict[str, Any]:
+    """Stagger the markers, so that curves that coincide can still be told apart."""
+    spacing = max(1, len(rows) // 6)
+    return {"markevery": (order % spacing, spacing)}
+
+
+def convergence(table: pd.DataFrame, styles: Styles) -> Figure:
+    labels = {"violation": "constraint violation", "error": "objective error"}
+    known = [name for name in labels if np.isfinite(table[f"{name}_median"]).any()] or ["violation"]
+    figure, grid = panels(len(known), 2, 2.7)
+    for axes, name in zip(grid, known, strict=True):
+        for order, (scheme, rows) in enumerate(table.groupby("scheme", sort=False)):
+            low, median, high = (
+                rows[f"{name}_{part}"].clip(_FLOOR, _CEILING) for part in ("q1", "median", "q3")
+            )
+            axes.fill_between(rows["cycle"], low, high, color=styles[scheme]["color"], **_BAND)
+            axes.plot(rows["cycle"], median, **styles[scheme], **_sparse(rows, order))
+        log_scale(axes, "y")
+        axes.set(xlabel="cycle", ylabel=labels[name])
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    legend(figure, _shown(table, styles))
+    return figure
+
+
+def against_axis(table: pd.DataFrame, styles: Styles) -> Figure:
+    figure, (share, cost) = panels(2, 2, 2.7)
+    for scheme, rows in table.groupby("scheme", sort=False):
+        band = _BAND | {"color": styles[scheme]["color"]}
+        share.fill_between(rows["value"], rows["solved_low"], rows["solved_high"], **band)
+        share.plot(rows["value"], rows["solved"], **styles[scheme])
+        low, median, high = (rows[f"evaluations_{p}"].clip(1) for p in ("q1", "median", "q3"))
+        cost.fill_between(rows["value"], low, high, **band)
+        cost.plot(rows["value"], median, **styles[scheme])
+    share.set(ylabel="solved", ylim=(-0.02, 1.02))
+    share.yaxis.set_major_formatter(PercentFormatter(1))
+    cost.set_ylabel("evaluations")
+    log_scale(cost, "y")
+    for axes in (share, cost):
+        axes.set_xlabel(table["axis"].iloc[0])
+        log_scale(axes, "x")
+    legend(figure, _shown(table, styles))
+    return figure
+
+
+def profiles(table: pd.DataFrame, styles: Styles) -> Figure:
+    tolerances = table["tolerance"].unique()
+    figure, grid = panels(2 * len(tolerances), len(tolerances), 2.1, sharex="row", sharey=True)
+    labels = {"performance": "evaluations ÷ the best's", "data": "evaluations ÷ (variables + 1)"}
+    for row, (kind, label) in enumerate(labels.items()):
+        curves = table[table["kind"] == kind]
+        start, end = curves["budget"].min() / 1.1, curves["budget"].max() * 1.5
+        for axes, tolerance in zip(grid[row * len(tolerances) :], tolerances, strict=False):
+            chosen = curves[curves["tolerance"] == tolerance]
+            for order, (scheme, rows) in enumerate(chosen.groupby("scheme", sort=False)):
+                budgets = [rows["budget"].iloc[0], *rows["budget"], end]
+                shares = [0, *rows["solved"], rows["solved"].iloc[-1]]
+                marks: dict[str, Any] = {
+                    "markevery": [1 + order * 7 % len(rows), -1],
+                    "clip_on": False,
+                }
+                axes.step(budgets, shares, where="post", **styles[scheme], **marks)
+            axes.set(xlim=(start, end), ylim=(0, 1.03), xlabel=label)
+            axes.set_title(f"tolerance {short(tolerance)}" * (row == 0))
+            log_scale(axes, "x")
+        grid[row * len(tolerances)].set_ylabel(f"solved ({kind} profile)")
+    grid[0].yaxis.set_major_formatter(PercentFormatter(1))
+    legend(figure, _shown(table, styles))
+    return figure
+
+
+def start_map(samples: dict[str, pd.DataFrame], variables: list[str]) -> Figure:
+    """In the two variables whose starting values say most about the outcome."""
+    everything = pd.concat(samples.values())
+    starts, solved = np.stack(everything["x0"]), everything["solved"].to_numpy()
+    spread = starts.std(axis=0)
+    effect = abs((solved - solved.mean()) @ (starts - starts.mean(axis=0)))
+    telling = np.where(spread > 0, effect / np.where(spread > 0, spread, 1), -1)
+    chosen = sorted(np.argsort(-telling, kind="stable")[:2])
+    columns = 2 if len(samples) in (2, 4) else 3 if len(samples) <= 6 else 4
+    figure, grid = panels(len(samples), columns, 5 / columns, sharex=True, sharey=True)
+    for axes, (scheme, runs) in zip(grid, samples.items(), strict=True):
+        outcomes = outcome_numbers(runs)
+        for number in np.unique(outcomes):
+            points = np.stack(runs["x0"][outcomes == number])[:, chosen]
+            height = points[:, 1] if len(chosen) > 1 else np.full(len(points), -number)
+            look: dict[str, Any] = _OUTCOME_LOOKS[number] | {
+                "markeredgewidth": 0.6,
+                "linestyle": "",
+            }
+            axes.plot(points[:, 0], height, **look, rasterized=len(points) > 100)
+        axes.set_title(scheme)
+        axes.grid(False)
+    figure.supxlabel(f"start, {variables[chosen[0]]}", fontsize=9)
+    if len(chosen) > 1:
+        figure.supylabel(f"start, {variables[chosen[1]]}", fontsize=9)
+    else:
+        grid[0].set_yticks([])
+    names = [*OUTCOMES[:2], "infeasible or failed"]
+    looks = [look | {"linestyle": "", "markersize": 6} for look in _OUTCOME_LOOKS]
+    legend(figure, dict(zip(names, looks, strict=True)))
+    return figure
+
+
+def reachability(table: pd.DataFrame, styles: Styles) -> Figure:
+    count = table["constraint"].max()
+    figure, grid = panels(count, 2 if count in (2, 4) else 3, 2.5)
+    scheme = table["scheme"].dropna().iloc[0]
+    looks: Styles = {
+        "f₀*(C)": {"color": "#444444"},
+        f"cycles of a typical {scheme} run": styles[scheme] | {"linestyle": "", "markersize": 6},
+    }
+    for axes, (number, rows) in zip(grid, table.groupby("constraint"), strict=True):
+        curve, cycles = rows[rows["kind"] == "curve"], rows[rows["kind"] == "cycle"]
+        for points, look in zip((curve, cycles), looks.values(), strict=True):
+            axes.plot(points["C"], points["objective"], **look)
+        _number_cycles(axes, cycles, apart=0.06 * np.ptp(rows["C"]))
+        axes.axvline(0, color="#999999", linewidth=0.8, zorder=1)
+        axes.set(
+            xlabel=f"shift C of constraint {number}", ylabel="best objective" * (axes is grid[0])
+        )
+        formula = " ".join(rows["formula"].iloc[0].split())
+        axes.set_title(formula if len(formula) <= 30 else f"{formula[:29]}…")
+        axes.margins(y=0.12)
+        axes.locator_params(nbins=5)
+    legend(figure, looks)
+    return figure
+
+
+def _number_cycles(axes: Any, cycles: pd.DataFrame, apart: float) -> None:
+    """Cycles that land together share one label, such as 2-5."""
+    together = (cycles["C"].diff().abs() > apart).cumsum()
+    labelled: list[float] = []
+    for _, group in cycles.groupby(together):
+        first, last = group.iloc[0], group.iloc[-1]
+        if all(abs(last["C"] - other) > apart for other in labelled):
+            labelled.append(last["C"])
+            label = f"{first['cycle']:.0f}" + f"–{last['cycle']:.0f}" * (len(group) > 1)
+            place = last["C"], last["objective"]
+            axes.annotate(label, place, (0, 7), textcoords="offset points", ha="center")
