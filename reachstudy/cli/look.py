@@ -1,0 +1,120 @@
+"""The commands that only read: status, report, show, table3 and list."""
+
+import json
+from pathlib import Path
+
+import click
+
+from reachstudy.cli.options import PATH, json_flag, results_folder, solved_tolerance
+from reachstudy.errors import InputError
+from reachstudy.text import counted, percent, short, vector
+
+
+@click.command()
+@results_folder
+@json_flag
+def status(folder: Path, as_json: bool) -> None:
+    """Show progress, outcomes and damage, also during a run."""
+    from reachstudy.cli.terminal import print_table
+    from reachstudy.engine.outcome import STATUSES
+    from reachstudy.store.status import folder_status
+
+    found = folder_status(folder)
+    if as_json:
+        click.echo(json.dumps(found, indent=1))
+    else:
+        done, planned = found["stored"], found["planned"]
+        seen = [name for name in STATUSES if name in found["statuses"]]
+        heading = (
+            f"{folder}: {found['state']}, {done:,} of {planned:,} runs ({percent(done / planned)})"
+        )
+        rows = [[name, *(f"{c.get(s, 0):,}" for s in seen)] for name, c in found["schemes"].items()]
+        print_table(heading, ["scheme", *seen], rows) if rows else click.echo(heading)
+        for damage in found["damaged"]:
+            click.echo(f"{damage['file']} {damage['fault']}")
+        if found["state"] in ("damaged", "incomplete"):
+            click.echo("Run the study again with the same --out to complete the folder.")
+    click.get_current_context().exit(int(found["state"] != "complete"))
+
+
+@click.command()
+@results_folder
+@click.option(
+    "--out", type=PATH, metavar="DIR2", help="The report's folder.  [default: DIR.report]"
+)
+@solved_tolerance
+def report(folder: Path, out: Path | None, solved_tolerance: float) -> None:
+    """Write a report: a page, with its tables and figures as files."""
+    from reachstudy.report import write_report
+
+    named = folder if folder.name not in ("", "..") else folder.resolve()
+    click.echo(f"Wrote {write_report(folder, out or Path(f'{named}.report'), solved_tolerance)}")
+
+
+@click.command()
+@results_folder
+@click.argument("run_id", type=click.IntRange(0, 2**63 - 1), required=False)
+def show(folder: Path, run_id: int | None) -> None:
+    """Print one run's trace; without RUN_ID, the first stored."""
+    import numpy as np
+
+    from reachstudy.cli.terminal import print_table
+    from reachstudy.store.results import load
+    from reachstudy.study.axes import AXES
+
+    results = load(folder)
+    if run_id is None and len(results):
+        run_id = next(results.read("runs", ["run_id"], results.parts()[:1]))[1][0][0].as_py()
+    found = results.runs(run_id=run_id or 0).to_dict("records")
+    if not found:
+        raise InputError(f"{folder} has no run {run_id or 'yet'}; take an id from its report")
+    run = found[0]
+    settings = [f"{axis} {run[axis]:g}" for axis in AXES if not np.isnan(run[axis])]
+    verdict = f"{run['status']}, {'solved' if run['solved'] else 'not solved'}"
+    click.echo(f"Run {run_id}: {run['scheme']} on {run['problem']} from {vector(run['x0'], 6)}")
+    click.echo(", ".join(settings))
+    click.echo(": ".join(filter(None, [verdict, run["message"]])) + "\n")
+    trace = results.traces(run_id=run_id, problem=run["problem"], scheme=run["scheme"])
+
+    def stacked(values: np.ndarray, digits: int) -> str:
+        return "\n".join(f"{value:.{digits}g}" for value in values)
+
+    print_table(
+        f"{counted(run['cycles'], 'cycle')}, {counted(run['evaluations'], 'evaluation')}",
+        ["cycle", "x", "objective", "C", "alpha", "lambda", "steps", "evaluations"],
+        (
+            [
+                str(row.cycle),
+                stacked(row.x, 7),
+                f"{row.objective:.10g}",
+                *(stacked(values, 4) for values in (row.constraints, row.alpha, row.multipliers)),
+                short(row.steps),
+                short(row.evaluations),
+            ]
+            for row in trace.itertuples()
+        ),
+    )
+
+
+@click.command()
+def table3() -> None:
+    """Print the paper's Table 3 beside our own runs."""
+    from reachstudy.cli.table3 import print_table3
+
+    print_table3()
+
+
+@click.command("list")
+def list_() -> None:
+    """List the built-in problems and schemes."""
+    from reachstudy.cli.terminal import print_table
+    from reachstudy.engine.methods import DESCRIPTIONS
+    from reachstudy.problems.problem import build_problem, library
+
+    rows = []
+    for name, table in library().items():
+        problem = build_problem(name, table)
+        sizes = len(problem.variables), problem.equalities, len(problem.labels) - problem.equalities
+        rows.append([name, *map(str, sizes), f"{problem.optimum:.10g}"])
+    print_table("Problems", ["name", "variables", "equalities", "inequalities", "optimum"], rows)
+    print_table("Schemes", ["name", "method"], DESCRIPTIONS.items(), left=2)

@@ -1,0 +1,49 @@
+"""Arguments that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from reachstudy.runner.clusters import Where
+
+PATH = click.Path(path_type=Path)
+COUNT = click.IntRange(min=1)
+POSITIVE = click.FloatRange(min=0, min_open=True)
+_FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
+
+results_folder = click.argument("folder", metavar="DIR", type=PATH)
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+solved_tolerance = click.option(
+    "--solved-tolerance",
+    type=POSITIVE,
+    default=1e-5,
+    metavar="T",
+    help="Solved means within T * max(1, |best|) of the best.  [default: 1e-5]",
+)
+
+
+def cluster_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    options = [
+        click.option("--workers", type=COUNT, metavar="N", help="Local workers.  [default: cores]"),
+        click.option("--scheduler", metavar="ADDRESS", help="A running scheduler, or its file."),
+        click.option("--cluster", type=_FILE, help="A cluster file: get workers from a job queue."),
+        click.option("--tls-ca-file", type=_FILE, help="The CA certificate of a tls:// scheduler."),
+        click.option("--tls-cert", type=_FILE, help="Our certificate for it."),
+        click.option("--tls-key", type=_FILE, help="Our key for it."),
+        click.option(
+            "--wait", type=POSITIVE, metavar="SECONDS", help="How long to wait for workers."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def where(options: dict[str, Any]) -> "Where":
+    from reachstudy.runner.clusters import Where
+
+    tls = options.pop("tls_ca_file"), options.pop("tls_cert"), options.pop("tls_key")
+    return Where(**options, tls=tls)

@@ -1,0 +1,76 @@
+"""The statistical Table 3 that ends a sweep."""
+
+import math
+from typing import Any
+
+import click
+import pyarrow.compute as pc
+from rich.text import Text
+
+from reachstudy.analysis.outcomes import brief_table
+from reachstudy.analysis.view import views
+from reachstudy.cli.terminal import print_table
+from reachstudy.engine.outcome import FAILED
+from reachstudy.store.results import Results
+from reachstudy.text import counted, percent, short
+
+_MOST_PROBLEMS_APART = 4
+_SPREADS = ("cycles", "evaluations", "alpha_max", "error")
+
+
+def _stacked(first: str, second: str) -> Text:
+    return Text.assemble(first, "\n", (second, "dim"))
+
+
+def _spread(row: dict[str, Any], name: str) -> Text:
+    low, median, high = (short(row[f"{name}_{part}"]) for part in ("q1", "median", "q3"))
+    return _stacked(median, "" if median == "–" else f"{low}–{high}")
+
+
+def print_summary(results: Results, solved_tolerance: float) -> None:
+    for view in views(results, solved_tolerance, len(results.problems) > _MOST_PROBLEMS_APART):
+        table = brief_table(view)
+        error = "rel. error" if view.is_pooled else "error"
+        name = view.problem + " pooled" * view.is_pooled
+        print_table(
+            f"{name}, {view.precision} bits: medians, with quartiles below",
+            ["scheme", "converged", "solved", "cycles", "evaluations", "largest alpha", error],
+            (
+                [
+                    _stacked(row["scheme"], counted(row["runs"], "run")),
+                    percent(row["converged"]),
+                    percent(row["solved"]),
+                    *(_spread(row, column) for column in _SPREADS),
+                ]
+                for row in table.to_dict("records")
+            ),
+        )
+    for problem in results.problems:
+        _print_remarks(results, problem)
+    print_failures(results)
+
+
+def _print_remarks(results: Results, problem: str) -> None:
+    statuses = {status for part in results.parts(problem=problem) for status in part.statuses}
+    is_stated = results.manifest["problems"][problem]["table"].get("optimum") is not None
+    if is_stated and "converged" in statuses:
+        return
+    found = results.best_found(problem)
+    if math.isnan(found):
+        ended = ", ".join(sorted(statuses))
+        click.echo(f"{problem}: no run ended at a feasible point, so none is solved ({ended}).")
+    elif not is_stated:
+        click.echo(
+            f"{problem}: no optimum is given, so solved means reaching the best found, {found:.8g}."
+        )
+
+
+def print_failures(results: Results) -> None:
+    for status in FAILED:
+        if parts := [part for part in results.parts() if status in part.statuses]:
+            _, runs = next(results.read("runs", ["status", "message", "run_id"], parts[:1]))
+            first = runs.filter(pc.field("status") == status).slice(0, 1).to_pylist()[0]
+            count = counted(results.contents.statuses[status], "run")
+            click.echo(
+                f"{count} ended as {status}; the first, {first['run_id']}: {first['message']}"
+            )

@@ -1,0 +1,1 @@
+"""Reproducibility checks: recompute a baseline, judge it, and keep a history."""
