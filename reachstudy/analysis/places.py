@@ -129,9 +129,9 @@ def reachability(view: View) -> pd.DataFrame:
 
 
 def _curve(problem: Problem, centre: np.ndarray, v: int, reach: float) -> pd.DataFrame:
-    from reachstudy.engine.evaluators import compile_formulas
+    from reachstudy.engine.compiled import compile_formulas
 
-    evaluator = compile_formulas(problem.programs, problem.equalities, problem.sign)
+    evaluator = compile_formulas(problem)
     solver, split = SCIPY_SOLVERS["scipy:SLSQP"], 1 + problem.equalities
     box = np.array(problem.lower), np.array(problem.upper)
     found, shift, budget = {}, 0.0, 0

@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -44,6 +46,9 @@ class _Notices(logging.Handler):
 @click.version_option(__version__, prog_name="reachstudy")
 def main() -> None:
     """Parameter studies of constrained direct-search schemes, on Dask."""
+    # Imports make many objects and no garbage, and collecting it all again at exit is slow too.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     log = logging.getLogger("reachstudy")
     log.handlers, log.propagate = [_Notices()], False
     for name in (signal.SIGINT, signal.SIGTERM):

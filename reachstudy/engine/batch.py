@@ -6,13 +6,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from reachstudy.engine.cycles import SharedSearches, run_cycles
+from reachstudy.engine.interpreted import FunctionEvaluator
 from reachstudy.engine.methods import BUILT_IN, Method
 from reachstudy.engine.outcome import Columns, Outcome
 from reachstudy.engine.rivals import run_solver
+from reachstudy.engine.state import Evaluator
 from reachstudy.problems.problem import Problem
 
 
@@ -43,37 +46,28 @@ def solve_batch(
     batch: Batch, methods: Sequence[Method], time_limit: float = math.inf
 ) -> Iterator[Outcome]:
     """An outcome for each method. The batch must be a single run unless they run in lock-step."""
-    # Numba takes long to import, and the process that plans a sweep never needs it.
-    from reachstudy.engine.cycles import run_cycles
-    from reachstudy.engine.evaluators import Evaluator, FunctionEvaluator, compile_formulas
-
     problem = batch.problem
-    first_searches: dict[Any, Any] = {}
+    # A model must see every counted evaluation, so its searches are never shared.
+    shared: SharedSearches | None = {} if len(methods) > 1 and not problem.code else None
     for method in methods:
         with ExitStack() as loaded:
-            steer = loaded.enter_context(method.code.loaded()) if method.code else None
-            steer = steer or BUILT_IN[method.name]
+            steer = (
+                loaded.enter_context(method.code.loaded()) if method.code else BUILT_IN[method.name]
+            )
             evaluator: Evaluator
             if problem.code:
                 model = loaded.enter_context(problem.code.loaded())
                 deadline = time.monotonic() + time_limit
                 evaluator = FunctionEvaluator(model, problem, batch.x0[:, 0], deadline)
-                first_searches = {}  # a model sees every counted evaluation
             else:
+                evaluator = load_compiler().compile_formulas(problem)
                 deadline = time.monotonic() + time_limit
-                evaluator = compile_formulas(problem.programs, problem.equalities, problem.sign)
             run = (problem, evaluator, steer, batch.x0, batch.settings, batch.precision)
-            if method.is_solver:
-                outcome = run_solver(*run, deadline)
-            else:
-                outcome = run_cycles(*run, first_searches)
+            outcome = run_solver(*run, deadline) if method.is_solver else run_cycles(*run, shared)
         yield outcome
 
 
-def warm_up(method: Method | None = None) -> None:
-    """Import and compile what the first run would, so that this is not timed as part of it."""
-    import_module("reachstudy.engine.cycles")
-    if method and method.is_solver:
-        import_module("scipy.optimize")
-    else:
-        import_module("reachstudy.engine.search").load()
+def load_compiler() -> ModuleType:
+    """Only on demand: Numba is slow to import, and neither a client nor a model needs it."""
+    import_module("reachstudy.engine.lanes").load()
+    return import_module("reachstudy.engine.compiled")

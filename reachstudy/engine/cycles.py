@@ -5,14 +5,21 @@ from itertools import count
 
 import numpy as np
 
-from reachstudy.engine.evaluators import Evaluator
 from reachstudy.engine.merit import Form, pack_parameters, rounded, slack_limits
 from reachstudy.engine.outcome import RUNNING, Columns, Outcome, Status, ran_away, violation
-from reachstudy.engine.search import hooke_jeeves
-from reachstudy.engine.state import Scheme, State, SteeringScheme, is_feasible
+from reachstudy.engine.state import (
+    Evaluator,
+    Found,
+    Scheme,
+    Searches,
+    State,
+    SteeringScheme,
+    is_feasible,
+)
 from reachstudy.problems.problem import Problem
 
-Search = tuple[np.ndarray, np.ndarray]
+SharedSearches = dict[tuple[object, ...], Found]
+_SHARED_CYCLES = 2  # by then the schemes have parted ways
 
 
 @np.errstate(all="ignore")  # overflow and NaN are outcomes here, reported by status
@@ -23,28 +30,24 @@ def run_cycles(
     x0: np.ndarray,
     settings: Columns,
     precision: int,
-    first_searches: dict[Form, Search] | None = None,
+    shared: SharedSearches | None = None,
 ) -> Outcome:
     """Run a scheme from each column of x0.
 
-    Cycle 1 is the same in most schemes. To make it once, pass the same `first_searches` to calls
-    that differ only in the scheme.
+    Schemes often begin alike. To make such cycles once, pass each call the same `shared`.
     """
     state = _initial_state(problem, evaluator, x0, settings, precision)
     stop: Callable[[State], np.ndarray] = is_feasible
-    searches = {} if first_searches is None else first_searches
     if isinstance(scheme, SteeringScheme) and scheme.begin:
         scheme.begin(state)
-        stop, searches = scheme.stop, {}
+        stop = scheme.stop
     statuses = np.empty(len(state.run), np.int8)
     recorded = np.zeros(len(state.run), np.int64)
     rows = []
     for cycle in count(1):
         state.cycle = cycle
         form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
-        if cycle == 1 and form not in searches:
-            searches[form] = _search(state, form)
-        state.x, found = searches[form] if cycle == 1 else _search(state, form)
+        state.x, found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
         merit, state.last_step, steps, evaluations = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
         values = evaluator.recall(state.x)
@@ -60,7 +63,7 @@ def run_cycles(
                 "alpha": state.alpha.copy(),
                 "multipliers": state.multipliers.copy(),
                 "lambda0": state.lambda0.copy(),
-                "steps": steps.astype(np.int64),
+                "steps": steps,
                 "evaluations": state.evaluations - recorded,
             }
         )
@@ -104,12 +107,17 @@ def _initial_state(
     )
 
 
-def _search(s: State, form: Form) -> Search:
+def _search(s: State, form: Form, shared: SharedSearches | None) -> Found:
     budget = np.minimum(s.max_evaluations - s.evaluations, s.cycle_budget)
     parameters = pack_parameters(s.lambda0, s.multipliers, s.alpha, s.equalities)
     controls = np.stack([s.step, s.step_tolerance, budget])
-    merit = s.evaluator.merit_pointer(form)
-    return hooke_jeeves(merit, s.x, parameters, s.directions, controls, s.box)
+    searches = Searches(form, s.x, parameters, s.directions, controls, s.box)
+    if shared is None:
+        return s.evaluator.search(searches)
+    key = form, *(array.tobytes() for array in searches[1:5])
+    if key not in shared:
+        shared[key] = s.evaluator.search(searches)
+    return shared[key][0].copy(), shared[key][1]
 
 
 def _observe(s: State, values: np.ndarray, form: Form) -> None:

@@ -44,7 +44,7 @@ def pack_parameters(
 
 def merit(
     values: Sequence[Any],
-    parameter: Callable[[int], Any],
+    parameters: Any,
     equalities: int,
     form: Form,
     where: Callable[[Any, Any, Any], Any],
@@ -52,13 +52,13 @@ def merit(
     """R from f0 and the constraints' values, or -inf where any of them is not finite."""
     total, *constraints = (rounded(value, form.precision) for value in values)
     if form.power > 1:
-        gap = total - parameter(0)
+        gap = total - parameters[0]
         total = gap * abs(gap) * 0.5 if form.power == 2 else gap * gap * gap * (1 / 3)
     m = len(constraints)
     for v, c in enumerate(constraints):
-        multiplier, alpha = parameter(1 + v), parameter(1 + m + v)
+        multiplier, alpha = parameters[1 + v], parameters[1 + m + v]
         if v >= equalities:
-            limit = parameter(1 + 2 * m + v - equalities)
+            limit = parameters[1 + 2 * m + v - equalities]
             c = where(limit < c, limit + (c - c), c)  # c - c keeps an infinite c from hiding
         total = total - alpha * abs(c) if form.absolute else total + c * (multiplier - alpha * c)
     total = rounded(total, form.precision)

@@ -30,7 +30,7 @@ DESCRIPTIONS = {
     "scipy:COBYQA": "SciPy's quadratic-model trust-region solver",
     "scipy:SLSQP": "SciPy's SQP solver, with finite differences",
 }
-_SHARED_FILES = ("evaluators", "merit", "outcome", "simd")
+_SHARED_FILES = ("compiled", "interpreted", "lanes", "merit", "outcome", "simd")
 _SEARCH_FILES = ("cycles", "search", "state")
 
 

@@ -44,7 +44,7 @@ class Failure(NamedTuple):
 
 @dataclass
 class Outcome:
-    """A batch's results as columns, with a row for each run and each cycle, run after run."""
+    """A batch's results as columns, with a row for each run and for each cycle of a run."""
 
     runs: Columns
     traces: Columns
@@ -59,37 +59,29 @@ class Outcome:
 
     @classmethod
     def of_cycles(cls, rows: list[Columns], status: np.ndarray, message: str = "") -> "Outcome":
-        """Gather rows that came cycle after cycle, each with the `run` numbers it belongs to."""
-        cycles = np.bincount(np.concatenate([row["run"] for row in rows]))
-        ends = np.cumsum(cycles)
-        firsts = ends - cycles
-        order = np.empty(ends[-1], np.intp)
-        places = [firsts[row["run"]] + cycle for cycle, row in enumerate(rows)]
-        order[np.concatenate(places)] = np.arange(len(order))
-        traces = {
-            name: _gather(np.concatenate([row[name] for row in rows], axis=-1), order)
-            for name in rows[0]
-            if name != "run"
-        }
-        traces["cycle"] = np.arange(1, len(order) + 1) - np.repeat(firsts, cycles)
-        runs = {name: traces[name].take(ends - 1, 0) for name in ("x", "objective", "violation")}
-        runs |= {name: np.add.reduceat(traces[name], firsts) for name in ("steps", "evaluations")}
-        m = traces["alpha"].shape[1]
-        runs["alpha_max"] = (
-            np.fmax.reduceat(traces["alpha"].ravel(), firsts * m)
-            if m
-            else np.full(len(cycles), np.nan)
-        )
-        return cls(runs | {"cycles": cycles, "status": status}, traces, message)
+        """Join rows that came cycle after cycle, each with the `run` numbers it belongs to."""
+        traces = {name: _join([row[name] for row in rows]) for name in rows[0]}
+        traces["cycle"] = np.repeat(np.arange(1, len(rows) + 1), [len(row["run"]) for row in rows])
+        run = traces["run"]
+        last = np.zeros(len(status), np.intp)
+        np.maximum.at(last, run, np.arange(len(run)))
+        runs = {name: traces[name].take(last, axis=0) for name in ("x", "objective", "violation")}
+        runs |= {name: np.bincount(run, traces[name]) for name in ("steps", "evaluations")}
+        alpha_max = np.full(len(status), 0.0 if traces["alpha"].size else np.nan)
+        for alpha in traces["alpha"].T:
+            np.maximum.at(alpha_max, run, alpha)
+        runs |= {"cycles": traces["cycle"].take(last), "alpha_max": alpha_max, "status": status}
+        return cls(runs, traces, message)
 
 
-def _gather(column: np.ndarray, order: np.ndarray) -> np.ndarray:
-    if column.ndim == 1:
-        return column.take(order)
-    gathered = np.empty((len(order), len(column)))
-    for k, component in enumerate(column):
-        gathered[:, k] = component.take(order)
-    return gathered
+def _join(pieces: list[np.ndarray]) -> np.ndarray:
+    """End to end, turning (components, runs) into the (rows, components) that Arrow stores."""
+    if pieces[0].ndim == 1:
+        return np.concatenate(pieces)
+    joined = np.empty((sum(piece.shape[1] for piece in pieces), len(pieces[0])))
+    for k, component in enumerate(joined.T):
+        np.concatenate([piece[k] for piece in pieces], out=component)
+    return joined
 
 
 def violation(values: np.ndarray, equalities: int) -> np.ndarray:
@@ -106,7 +98,8 @@ def ran_away(
     Either f0 is huge, or x left its start behind and is so large that rounding hides a step.
     """
     size = abs(x)
-    unresolved = size > step * 2.0 ** (precision - 2)
-    if unresolved.any():
-        unresolved &= size > 10 * np.maximum(abs(x0), 1)
+    coarse = 2.0 ** (precision - 2)
+    if size.max() <= np.min(step) * coarse:  # the usual case, at less cost
+        return f0 > _RUNAWAY_OBJECTIVE
+    unresolved = (size > step * coarse) & (size > 10 * np.maximum(abs(x0), 1))
     return (f0 > _RUNAWAY_OBJECTIVE) | unresolved.any(axis=0)

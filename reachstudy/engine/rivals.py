@@ -8,17 +8,15 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from reachstudy.engine.merit import rounded
 from reachstudy.engine.outcome import Columns, Failure, Outcome, Status, ran_away, violation
+from reachstudy.engine.state import Evaluator
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.usercode import describe_error
-
-if TYPE_CHECKING:
-    from reachstudy.engine.evaluators import Evaluator
 
 Solver = Callable[..., Any]
 
@@ -83,7 +81,7 @@ SCIPY_SOLVERS = {
 class _Referee:
     """Stands between a solver and the problem."""
 
-    def __init__(self, evaluator: "Evaluator", settings: Columns, deadline: float) -> None:
+    def __init__(self, evaluator: Evaluator, settings: Columns, deadline: float) -> None:
         self.evaluator, self.deadline = evaluator, deadline
         self.budget, self.tolerance = settings["max_evaluations"][0], settings["tolerance"][0]
         self.evaluations = 0
@@ -115,7 +113,7 @@ class _Referee:
 
 def run_solver(
     problem: Problem,
-    evaluator: "Evaluator",
+    evaluator: Evaluator,
     solver: Solver,
     x0: np.ndarray,
     settings: Columns,

@@ -4,13 +4,13 @@ This goes straight to Numba's LLVM: a formula compiles in milliseconds, is sure 
 and no source text is generated or executed. Operations are strict IEEE, in the order written.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator
 
 from llvmlite import binding, ir
 from numba import config
 
-WIDTH = 8
+from reachstudy.engine.lanes import WIDTH
+
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 
@@ -20,6 +20,14 @@ def _operator(instruction: str, reflected: bool = False) -> Callable[..., "Vecto
         operands = [self.value, self.like(other).value]
         build = getattr(self.builder, instruction)
         return Vector(self.builder, build(*(operands[::-1] if reflected else operands)))
+
+    return method
+
+
+def _comparison(sign: str) -> Callable[..., "Vector"]:
+    def method(self: "Vector", other: "Vector | float") -> "Vector":
+        result = self.builder.fcmp_ordered(sign, self.value, self.like(other).value)
+        return Vector(self.builder, result)
 
     return method
 
@@ -34,16 +42,14 @@ class Vector:
     __sub__, __rsub__ = _operator("fsub"), _operator("fsub", reflected=True)
     __mul__, __rmul__ = _operator("fmul"), _operator("fmul", reflected=True)
     __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", reflected=True)
+    __and__, __or__ = _operator("and_"), _operator("or_")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
 
     def __neg__(self) -> "Vector":
         return Vector(self.builder, self.builder.fneg(self.value))
 
     def __abs__(self) -> "Vector":
         return self.call("fabs")
-
-    def __lt__(self, other: "Vector | float") -> "Vector":
-        value = self.builder.fcmp_ordered("<", self.value, self.like(other).value)
-        return Vector(self.builder, value)
 
     def is_nan(self) -> "Vector":
         return Vector(self.builder, self.builder.fcmp_unordered("uno", self.value, self.value))
@@ -79,58 +85,108 @@ def _declare(builder: ir.IRBuilder, name: str, kind: ir.Type, operands: int) -> 
     return module.globals.get(name) or ir.Function(module, signature, name)
 
 
-Rows = Callable[[int], Vector]
+class Block:
+    """The memory that a kernel works on: rows of WIDTH doubles.
+
+    Values stay in registers until a loop or the kernel's end needs them in memory.
+    """
+
+    def __init__(self, builder: ir.IRBuilder, address: ir.Value) -> None:
+        self.builder, self.address = builder, address
+        self.held: dict[int, Vector] = {}
+        self.changed: set[int] = set()
+
+    def _place(self, row: "int | Index") -> ir.Value:
+        return self.builder.gep(
+            self.address, [row.value if isinstance(row, Index) else _INDEX(row)]
+        )
+
+    def __getitem__(self, row: "int | Index") -> Vector:
+        if isinstance(row, Index):
+            self.flush()
+            return Vector(self.builder, self.builder.load(self._place(row), align=8))
+        if row not in self.held:
+            self.held[row] = Vector(self.builder, self.builder.load(self._place(row), align=8))
+        return self.held[row]
+
+    def __setitem__(self, row: "int | Index", value: Vector) -> None:
+        if isinstance(row, Index):
+            self.forget()
+            self.builder.store(value.value, self._place(row), align=8)
+        else:
+            self.held[row] = value
+            self.changed.add(row)
+
+    def flush(self) -> None:
+        for row in sorted(self.changed):
+            self.builder.store(self.held[row].value, self._place(row), align=8)
+        self.changed.clear()
+
+    def forget(self) -> None:
+        self.flush()
+        self.held.clear()
+
+    def loop(self, count: int) -> Iterator["Index"]:
+        """Run the body of a `for` once, to emit a loop that will run it `count` times."""
+        builder = self.builder
+        self.forget()
+        before, body, after = (
+            builder.block,
+            builder.append_basic_block(),
+            builder.append_basic_block(),
+        )
+        builder.branch(body)
+        builder.position_at_end(body)
+        counter = builder.phi(_INDEX)
+        yield Index(builder, counter)
+        self.forget()
+        following = builder.add(counter, _INDEX(1))
+        counter.add_incoming(_INDEX(0), before)
+        counter.add_incoming(following, builder.block)
+        builder.cbranch(builder.icmp_signed("<", following, _INDEX(count)), body, after)
+        builder.position_at_end(after)
+
+
+class Index:
+    """A row number that is known only when the kernel runs."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    def __add__(self, other: int) -> "Index":
+        return Index(self.builder, self.builder.add(self.value, _INDEX(other)))
+
+    def __mul__(self, other: int) -> "Index":
+        return Index(self.builder, self.builder.mul(self.value, _INDEX(other)))
+
+
+class Rows:
+    """A stretch of a block's rows."""
+
+    def __init__(self, block: Block, first: int, count: int) -> None:
+        self.block, self.first, self.count = block, first, count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, row: "int | Index") -> Vector:
+        return self.block[row + self.first]
+
+    def __setitem__(self, row: "int | Index", value: Vector) -> None:
+        self.block[row + self.first] = value
 
 
 class Kernel:
-    """`void kernel(x, parameters, wanted, out[, columns])`, on arrays of rows by columns.
+    """Machine code that does to a block what `body` does to its stand-in."""
 
-    `body(x, parameters)` reads rows by number and returns the rows of `out`. `columns` is a
-    multiple of WIDTH, fixed here or else passed with each call. With `masked`, groups of columns
-    of which none is wanted are skipped.
-    """
-
-    def __init__(
-        self,
-        body: Callable[[Rows, Rows], Sequence[Vector]],
-        columns: int | None = None,
-        masked: bool = False,
-    ) -> None:
+    def __init__(self, body: Callable[[Block], None]) -> None:
         module = ir.Module()
-        arguments = [_DOUBLE.as_pointer()] * 4 + ([] if columns else [_INDEX])
-        function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), "kernel")
-        x, parameters, wanted, out = function.args[:4]
-        stride = _INDEX(columns) if columns else function.args[4]
-        entry, loop, work, advance, done = (function.append_basic_block() for _ in range(5))
-        builder = ir.IRBuilder(entry)
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        column = builder.phi(_INDEX)
-
-        def address(array: ir.Value, row: int) -> ir.Value:
-            offset = builder.add(builder.mul(stride, _INDEX(row)), column)
-            return builder.bitcast(builder.gep(array, [offset]), _VECTOR.as_pointer())
-
-        def rows(array: ir.Value) -> Rows:
-            return cache(lambda row: Vector(builder, builder.load(address(array, row), align=8)))
-
-        if masked:
-            flags = builder.bitcast((-rows(wanted)(0) < 0).value, ir.IntType(WIDTH))
-            builder.cbranch(builder.icmp_unsigned("!=", flags, flags.type(0)), work, advance)
-        else:
-            builder.branch(work)
-        builder.position_at_end(work)
-        for row, result in enumerate(body(rows(x), rows(parameters))):
-            builder.store(result.value, address(out, row), align=8)
-        builder.branch(advance)
-        builder.position_at_end(advance)
-        following = builder.add(column, _INDEX(WIDTH))
-        column.add_incoming(_INDEX(0), entry)
-        column.add_incoming(following, advance)
-        builder.cbranch(builder.icmp_signed("<", following, stride), loop, done)
-        builder.position_at_end(done)
-        builder.ret_void()
-
+        signature = ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer()])
+        function = ir.Function(module, signature, "kernel")
+        block = Block(ir.IRBuilder(function.append_basic_block()), function.args[0])
+        body(block)
+        block.flush()
+        block.builder.ret_void()
         self._code = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), _machine())
         self._code.finalize_object()
         self.address: int = self._code.get_function_address("kernel")

@@ -2,14 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from reachstudy.engine.merit import rounded
+from reachstudy.engine.merit import Form, rounded
+from reachstudy.engine.outcome import Failure
 
-if TYPE_CHECKING:
-    from reachstudy.engine.evaluators import Evaluator
+Found = tuple[np.ndarray, np.ndarray]  # the points; the rows merit, last step, steps, evaluations
+
+
+class Searches(NamedTuple):
+    """A cycle's searches: one for each column."""
+
+    form: Form
+    x: np.ndarray
+    parameters: np.ndarray
+    directions: np.ndarray
+    controls: np.ndarray  # the rows step, step tolerance and budget
+    box: tuple[np.ndarray, np.ndarray]
+
+
+class Evaluator(Protocol):
+    """A problem, ready to evaluate. Values are rows: f0, the equalities, the inequalities."""
+
+    equalities: int
+    constraints: int
+    failure: Failure | None
+
+    @property
+    def halted(self) -> bool: ...
+    def evaluate(self, x: np.ndarray) -> np.ndarray: ...
+    def search(self, searches: Searches) -> Found: ...
+    def recall(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class State:
@@ -53,7 +78,7 @@ class State:
     equalities: int
     precision: int
     box: tuple[np.ndarray, np.ndarray]
-    evaluator: "Evaluator"
+    evaluator: Evaluator
 
     def __init__(self, **members: Any) -> None:
         vars(self).update(members)

@@ -1,4 +1,4 @@
-"""Cut a plan into tasks of about a second, by what its runs have cost so far."""
+"""Cut a plan into tasks of up to two seconds, by what its runs have cost so far."""
 
 import math
 from uuid import uuid4
@@ -7,10 +7,10 @@ from reachstudy.engine.batch import runs_in_lockstep
 from reachstudy.runner.tasks import Task
 from reachstudy.study.plan import Backlog, Slice
 
-_TASK_SECONDS = 1.0
+_TASK_SECONDS = 2.0
 _FIRST_LOCKSTEP_CHUNK = 512
 _MOST_GROWTH = 64
-_MOST_RUNS = 16_384  # more falls out of the CPU's cache
+_MOST_RUNS = 32_768
 _MOST_VALUES = 20_000_000  # of a batch's traces or models, to bound a worker's memory
 
 

@@ -19,6 +19,12 @@ from reachstudy.runner.processes import kill, spawn
 log = logging.getLogger("reachstudy")
 _CONNECT_SECONDS = 15
 _MOST_WORKERS = 512
+# Dask's watch on itself takes a tenth of a laptop's time, and only the dashboard shows it.
+LIGHT_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @dataclass(frozen=True)
@@ -148,43 +154,39 @@ class LocalPool(Pool):
     def __init__(self, workers: int, dashboard: bool, stack: ExitStack) -> None:
         scratch = tempfile.TemporaryDirectory(prefix="reachstudy-", ignore_cleanup_errors=True)
         self.scratch = stack.enter_context(scratch)
-        self.processes = [self._spawn() for _ in range(workers)]
-        stack.callback(self._kill_workers)
-        self.replacements = 0
+        self.workers, self.restarts = workers, 0
+        self._spawn()
+        stack.callback(lambda: kill(self.process))
 
+        import dask
         from distributed import Scheduler, SpecCluster
 
         quieten_dask(stack)
         options = {"host": "127.0.0.1", "port": 0, **scheduler_options(dashboard)}
-        self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
+        with dask.config.set({} if dashboard else LIGHT_MONITORING):
+            self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
         stack.callback(self.cluster.close)
-        for process in self.processes:
-            self._introduce(process)
+        self._introduce()
         super().__init__(open_client(stack, self.cluster))
-        stack.callback(self._kill_workers)  # first, so that closing waits for no task
+        stack.callback(lambda: kill(self.process))  # first, so that closing waits for no task
 
-    def _spawn(self) -> Any:
-        return spawn("reachstudy.runner.local_worker", self.scratch, bufsize=0)
+    def _spawn(self) -> None:
+        self.process: Any = spawn(
+            "reachstudy.runner.local_workers", self.workers, self.scratch, bufsize=0
+        )
 
-    def _introduce(self, process: Any) -> None:
+    def _introduce(self) -> None:
         with suppress(BrokenPipeError):
-            process.stdin.write(f"{self.cluster.scheduler_address}\n".encode())
-
-    def _kill_workers(self) -> None:
-        while self.processes:
-            kill(self.processes.pop())
+            self.process.stdin.write(f"{self.cluster.scheduler_address}\n".encode())
 
     def tend(self, tasks_left: int) -> None:
-        for index, process in enumerate(self.processes):
-            if process.poll() is None:
-                continue
-            if process.returncode > 0:
-                self.replacements += 1
-                if self.replacements > 3 * len(self.processes):
-                    raise ReachstudyError(f"the workers keep failing; {self.advice}")
-            kill(process)
-            self.processes[index] = self._spawn()
-            self._introduce(self.processes[index])
+        if self.process.poll() is not None:
+            self.restarts += 1
+            if self.restarts > 1:
+                raise ReachstudyError(f"the workers keep failing; {self.advice}")
+            kill(self.process)
+            self._spawn()
+            self._introduce()
 
     def capacity(self, threads: int) -> int:
-        return len(self.processes)
+        return self.workers

@@ -6,7 +6,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from reachstudy.engine.batch import runs_in_lockstep, warm_up
+from reachstudy.engine.batch import runs_in_lockstep
 from reachstudy.runner.chunking import largest_batch
 from reachstudy.runner.sandbox import close_sandboxes
 from reachstudy.runner.tasks import Task, compute_and_stage
@@ -27,7 +27,6 @@ def estimate(study: Study) -> Estimate:
     """Parts of the study that the trial has no time for are taken to be like the rest."""
     backlogs = plan(study)
     generator, sweep = np.random.default_rng(0), uuid4().hex
-    warm_up()
     deadline = time.monotonic() + _TRIAL_SECONDS
     totals, covered, cut_short = np.zeros(2), 0, False
     try:

@@ -34,11 +34,11 @@ def spawn(module: str, *arguments: object, **options: Any) -> subprocess.Popen[b
 
 def kill(process: subprocess.Popen[bytes]) -> None:
     """Stop a spawned process and all that it started."""
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
-    with suppress(OSError):
-        process.stdin.close()  # type: ignore[union-attr]
+    if process.stdin and not process.stdin.closed:  # once only: its number may be used again
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        process.stdin.close()
 
 
 def die_with_parent() -> None:

@@ -9,10 +9,11 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
-from reachstudy.engine.batch import Batch, runs_in_lockstep, solve_batch, warm_up
+from reachstudy.engine.batch import Batch, load_compiler, runs_in_lockstep, solve_batch
 from reachstudy.engine.methods import Method
 from reachstudy.engine.outcome import Failure, Outcome, Status
 from reachstudy.problems.usercode import describe_error
@@ -87,7 +88,10 @@ def _serve(pipe: Connection) -> None:
     while True:
         batch, method, time_limit = pipe.recv()
         try:
-            warm_up(method)
+            if method.is_solver:
+                import_module("scipy.optimize")
+            if not batch.problem.code:
+                load_compiler()
             with ExitStack() as stack:
                 for code in filter(None, (batch.problem.code, method.code)):
                     stack.enter_context(code.loaded())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from reachstudy.engine.batch import Batch, solve_batch, warm_up
+from reachstudy.engine.batch import Batch, load_compiler, solve_batch
 from reachstudy.engine.methods import Method
 from reachstudy.errors import ReachstudyError
 from reachstudy.runner.sandbox import solve_in_sandbox
@@ -75,7 +75,7 @@ def compute(task: Task) -> Iterator[Tables]:
 
 def compute_and_stage(task: Task, marker: Path | None) -> Stored:
     """Compute and encode. A worker that sees the `marker` writes to the folder itself."""
-    warm_up()
+    load_compiler()  # not part of what a run costs
     began = time.perf_counter()
     parts = []
     for tables in compute(task):

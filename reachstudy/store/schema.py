@@ -70,10 +70,9 @@ def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Table
         "status": _labels(status, STATUSES),
         "message": _labels(status, [outcome.message or text for text in MESSAGES.values()]),
     }
-    traces = outcome.traces or {
-        field.name: np.empty((0, 0) if field.type == _VECTOR else 0) for field in TRACES
-    }
-    traces = traces | {"run_id": np.repeat(run_ids, outcome.runs["cycles"])}
+    traces = {field.name: np.empty((0, 0) if field.type == _VECTOR else 0) for field in TRACES}
+    if outcome.traces:
+        traces = outcome.traces | {"run_id": run_ids.take(outcome.traces["run"])}
     return {"runs": _table(RUNS, runs), "traces": _table(TRACES, traces)}
 
 
@@ -113,12 +112,20 @@ def _labels(codes: np.ndarray, labels: list[str]) -> pa.Array:
 
 def to_parquet(table: pa.Table) -> pa.Buffer:
     text = [f.name for f in table.schema if f.type == _TEXT or pa.types.is_dictionary(f.type)]
+    # Splitting numbers into their bytes lets LZ4 find the equal ones; ids are random anyway.
+    encodings = {
+        field.name + ".list.element" * (field.type == _VECTOR): "BYTE_STREAM_SPLIT"
+        for field in table.schema
+        if field.type in (_REAL, _VECTOR)
+    }
+    encodings |= dict.fromkeys(("steps", "evaluations"), "DELTA_BINARY_PACKED")
     sink = pa.BufferOutputStream()
     pq.write_table(
         table.combine_chunks().unify_dictionaries(),
         sink,
-        compression="zstd",
-        compression_level=1,
+        compression="lz4",
+        column_encoding=encodings,
+        data_page_size=2**18,
         use_dictionary=text,
         write_statistics=False,
         store_schema=False,

@@ -1,0 +1,113 @@
+"""A formula problem as machine code, for any number of runs at once."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from reachstudy.engine.lanes import SCALARS, apply_to_all, search_all
+from reachstudy.engine.merit import Form, merit
+from reachstudy.engine.outcome import Failure
+from reachstudy.engine.search import sweep
+from reachstudy.engine.simd import Block, Kernel, Rows, Vector
+from reachstudy.engine.state import Found, Searches
+from reachstudy.problems.formula import ARITHMETIC, Program
+from reachstudy.problems.problem import Problem
+
+_MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
+_MOST_UNROLLED = 1500  # instructions; beyond this, compiling costs more than unrolling saves
+
+
+class FormulaEvaluator:
+    failure: Failure | None = None
+    halted = False
+
+    def __init__(self, programs: tuple[Program, ...], equalities: int, sign: float, n: int) -> None:
+        self.programs, self.equalities, self.sign, self.n = programs, equalities, sign, n
+        self.constraints = len(programs) - 1
+        self._values = Kernel(self._emit_values)
+        self._sweeps: dict[tuple[Form, int], Kernel] = {}
+
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        return apply_to_all(self._values.address, x, len(self.programs))
+
+    recall = evaluate  # which costs next to nothing
+
+    def search(self, searches: Searches) -> Found:
+        form, x, parameters, directions, controls, box = searches
+        rows = np.concatenate([*directions, parameters]) if len(directions) else parameters
+        key = form, len(directions)
+        if key not in self._sweeps:
+            self._sweeps[key] = Kernel(lambda block: self._emit_sweep(block, *key))
+        return search_all(self._sweeps[key].address, x, rows, controls, box)
+
+    def _trace(self, x: Any) -> list[Vector]:
+        objective, *constraints = (_run_program(program, x) for program in self.programs)
+        return [objective if self.sign > 0 else -objective, *constraints]
+
+    def _emit_values(self, block: Block) -> None:
+        for row, value in enumerate(self._trace(block), self.n):
+            block[row] = value
+
+    def _emit_sweep(self, block: Block, form: Form, directions: int) -> None:
+        def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
+            return merit(self._trace(x), lanes.parameters, self.equalities, form, Vector.where)
+
+        names = [name for program in self.programs for name, _ in program]
+        calls = sum(name not in (*ARITHMETIC, "number", "variable", "pow") for name in names)
+        unrolled = not directions and (len(names) + 30 * calls) * 2 * self.n <= _MOST_UNROLLED
+        lanes: Any = _Lanes(block, self.n, directions, unrolled)
+        sweep(lanes, merit_at, Vector.where)
+
+
+class _Lanes:
+    """A block's rows under the names that the search uses, laid out as in `lanes.py`."""
+
+    def __init__(self, block: Block, n: int, directions: int, unrolled: bool) -> None:
+        sizes = dict.fromkeys(("base", "x", "lower", "upper"), n)
+        first = len(SCALARS)
+        for name, size in (sizes | {"directions": directions * n, "parameters": 0}).items():
+            vars(self)[name], first = Rows(block, first, size), first + size
+        each: Callable[[int], Iterable[Any]] = range if unrolled else block.loop
+        vars(self).update(block=block, each=each)
+
+    def __getattr__(self, name: str) -> Any:
+        return self.block[SCALARS.index(name)]
+
+    def __setattr__(self, name: str, value: Vector) -> None:
+        self.block[SCALARS.index(name)] = value
+
+
+def compile_formulas(problem: Problem) -> FormulaEvaluator:
+    return _compiled(problem.programs, problem.equalities, problem.sign, len(problem.variables))
+
+
+_compiled = lru_cache(maxsize=64)(FormulaEvaluator)
+
+
+def _run_program(program: Program, x: Any) -> Vector:
+    stack: list[Any] = []
+    as_vector = x[0].like
+    for name, argument in program:
+        if name in ("number", "variable"):
+            stack.append(argument if name == "number" else x[argument])
+        else:
+            stack[-argument:] = [_operate(name, as_vector, *stack[-argument:])]
+    return as_vector(stack[0])
+
+
+def _operate(name: str, as_vector: Callable[[Any], Vector], *operands: Any) -> Vector:
+    if name in ARITHMETIC:
+        return ARITHMETIC[name](*operands)
+    first, *others = map(as_vector, operands)
+    if name in ("min", "max"):
+        takes_second = others[0] < first if name == "min" else first < others[0]
+        return others[0].is_nan().where(others[0], takes_second.where(others[0], first))
+    exponent = operands[-1]
+    if name == "pow" and isinstance(exponent, float) and abs(exponent) in _MULTIPLIED_POWERS:
+        product = first
+        for _ in range(abs(int(exponent)) - 1):
+            product = product * first
+        return product if exponent > 0 else 1.0 / product
+    return first.call("fabs" if name == "abs" else name, *others)
