@@ -24,7 +24,7 @@ def convergence(view: View) -> pd.DataFrame:
     }
     traces = {scheme: trace for scheme, trace in traces.items() if len(trace)}
     last = max((trace["cycle"].max() for trace in traces.values()), default=0)
-    cycles = np.unique(np.linspace(1, last, min(last, _MOST_POINTS)).round().astype(int))
+    cycles = np.unique(np.geomspace(1, max(last, 1), _MOST_POINTS).round().astype(int))
     for scheme, trace in traces.items():
         lengths = trace.groupby("run_id").size().to_numpy()
         rows = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(cycles, lengths[:, None]) - 1
@@ -39,9 +39,7 @@ def convergence(view: View) -> pd.DataFrame:
 
 
 def _sampled_traces(view: View, scheme: str) -> pd.DataFrame:
-    chosen = pc.field("run_id").isin(
-        view.sample(scheme, SAMPLED_RUNS, ["run_id"])["run_id"].to_numpy()
-    )
+    chosen = pc.field("run_id").isin(view.sample(scheme, SAMPLED_RUNS, [])["run_id"].to_numpy())
     columns = ["run_id", "cycle", "objective", "violation"]
     tables = [t.filter(chosen) for _, t in view.results.read("traces", columns, view.parts(scheme))]
     return pa.concat_tables(tables).to_pandas().sort_values(["run_id", "cycle"])

@@ -49,7 +49,11 @@ def _choice(
     best = reliable["evaluations_per_success"].idxmin()
     row = table.loc[best]
     cost = f"{short(row['evaluations_per_success'])} evaluations per success"
-    lead = " is the cheapest of the most reliable schemes here: it" if len(table) > 1 else ""
+    lead = (
+        " is the cheapest scheme within a point of the top solved share: it"
+        if len(table) > 1
+        else ""
+    )
     yield f"{best}{lead} solved {_with_interval(row, 'solved')} of its runs, at {cost}."
 
     others = table.drop(best)

@@ -78,7 +78,7 @@ def _is_near(a: _Place, b: _Place) -> bool:
 def typical_trace(view: View) -> pd.DataFrame:
     """The trace of the first scheme's solved run of median cost, at the alpha0 nearest to 2."""
     for scheme in sorted(view.schemes, key=view.is_solver):
-        runs = view.sample(scheme, 2000, ["run_id", "alpha0", "evaluations"])
+        runs = view.sample(scheme, 2000, ["alpha0", "evaluations"])
         runs = runs[runs["solved"]] if runs["solved"].any() else runs[runs["feasible"]]
         if len(runs):
             distance = abs(np.log(runs["alpha0"].fillna(2) / 2))

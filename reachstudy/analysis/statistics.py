@@ -22,10 +22,15 @@ def share_interval(hits: np.ndarray, units: np.ndarray) -> tuple[float, float, f
 
     That is the number of runs when each has its own unit, and of units when a unit's runs agree.
     """
+    from scipy.special import stdtrit
+
     sizes, share = np.bincount(units), hits.mean()
     count = np.count_nonzero(sizes)
     variance = np.square(np.bincount(units, hits) - share * sizes).sum() / len(hits) ** 2
-    effective = share * (1 - share) / variance if variance > 0 else count
+    effective: float = int(count)
+    if variance > 0 and count > 1:  # it is itself estimated from `count` units (Korn and Graubard)
+        caution = (count - 1) / count * (_Z / stdtrit(count - 1, (1 + LEVEL) / 2)) ** 2
+        effective = caution * share * (1 - share) / variance
     return share, *wilson(share, float(np.clip(effective, count, len(hits))))
 
 

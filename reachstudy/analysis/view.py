@@ -114,17 +114,15 @@ class View:
         return [name for name in SETTINGS if len(seen[name]) > 1]
 
     def sample(self, scheme: str, size: int, columns: list[str]) -> pd.DataFrame:
-        """About `size` runs from the same starts for every scheme; ids are hashes, so at random."""
-        most = max(sum(part.runs for part in self.parts(name)) for name in self.schemes)
-        starts = max(frame["unit"].max() for frame in self.runs.values()) + 1
-        key = "start_id" if starts >= 50 * most / size else "run_id"
-        frames = []
-        for part, runs in self.results.read(
-            "runs", [*JUDGED_BY, key, *columns], self.parts(scheme)
-        ):
-            runs = runs.filter(runs[key].to_numpy() <= size / most * 2.0**63)
-            frames.append(runs.select(columns).to_pandas().assign(**self.judge(part, runs)))
-        return pd.concat(frames).sort_values(columns[0], ignore_index=True)
+        """About `size` runs, by id. Ids are hashes, so the smallest are a random sample."""
+        parts, frames = self.parts(scheme), []
+        largest_id = size / sum(part.runs for part in parts) * 2.0**63
+        for part, runs in self.results.read("runs", [*JUDGED_BY, "run_id", *columns], parts):
+            runs = runs.filter(runs["run_id"].to_numpy() <= largest_id)
+            frames.append(
+                runs.select(["run_id", *columns]).to_pandas().assign(**self.judge(part, runs))
+            )
+        return pd.concat(frames).sort_values("run_id", ignore_index=True)
 
 
 def _narrow(values: np.ndarray) -> np.ndarray:

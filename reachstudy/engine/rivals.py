@@ -19,6 +19,7 @@ from reachstudy.problems.problem import Problem
 from reachstudy.problems.usercode import describe_error
 
 Solver = Callable[..., Any]
+_MOST_REPEATS = 2000  # repeated points are free, so the budget alone would not end a loop on them
 
 
 class _Halt(BaseException):
@@ -34,14 +35,18 @@ def scipy_solver(method: str, **options: float) -> Solver:
         from scipy.optimize import Bounds, minimize
 
         seen: dict[bytes, Any] = {}
+        repeats = 0
 
         def part(index: int) -> Solver:
             # SciPy asks for the objective and the constraints in turn: that is one evaluation.
             def value(x: np.ndarray) -> Any:
+                nonlocal repeats
                 full = x0.copy()
                 full[free] = x
                 if (key := full.tobytes()) not in seen:
-                    seen[key] = evaluate(full)
+                    seen[key], repeats = evaluate(full), 0
+                elif (repeats := repeats + 1) > _MOST_REPEATS:
+                    raise GaveUp(full, f"{method} keeps asking for points that it has tried")
                 return np.copy(seen[key][index])[()]
 
             return value

@@ -138,7 +138,7 @@ def _figures(
     if len(data["profiles"]) and any(len(runs) > 1 for runs in view.runs.values()):
         yield "profiles", figures.profiles(data["profiles"], styles)
     if not view.is_pooled and any(runs["unit"].any() for runs in view.runs.values()):
-        samples = {name: view.sample(name, 1500, ["run_id", "x0"]) for name in view.schemes}
+        samples = {name: view.sample(name, 1500, ["x0"]) for name in view.schemes}
         yield "starts", figures.start_map(samples, view.record["variables"])
     if len(data["reachability"]):
         yield "reachability", figures.reachability(data["reachability"], styles)

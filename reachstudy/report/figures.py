@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from reachstudy.analysis.places import OUTCOMES, outcome_numbers
 from reachstudy.report.style import Styles, legend, log_scale, panels
@@ -43,7 +43,8 @@ def convergence(table: pd.DataFrame, styles: Styles) -> Figure:
             axes.plot(rows["cycle"], median, **styles[scheme], **_sparse(rows, order))
         log_scale(axes, "y")
         axes.set(xlabel="cycle", ylabel=labels[name])
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.set_xlim(0.93, 1.07 * max(2, table["cycle"].max()))
+        log_scale(axes, "x")
     legend(figure, _shown(table, styles))
     return figure
 
@@ -81,13 +82,13 @@ def profiles(table: pd.DataFrame, styles: Styles) -> Figure:
                 budgets = [rows["budget"].iloc[0], *rows["budget"], end]
                 shares = [0, *rows["solved"], rows["solved"].iloc[-1]]
                 marks: dict[str, Any] = {
-                    "markevery": [1 + order * 7 % len(rows), -1],
+                    "markevery": [1 + len(rows) * (2 + order % 5) // 8, -1],
                     "clip_on": False,
                 }
                 axes.step(budgets, shares, where="post", **styles[scheme], **marks)
             axes.set(xlim=(start, end), ylim=(0, 1.03), xlabel=label)
             axes.set_title(f"tolerance {short(tolerance)}" * (row == 0))
-            log_scale(axes, "x")
+            log_scale(axes, "x", ticks=5)
         grid[row * len(tolerances)].set_ylabel(f"solved ({kind} profile)")
     grid[0].yaxis.set_major_formatter(PercentFormatter(1))
     legend(figure, _shown(table, styles))
@@ -162,4 +163,4 @@ def _number_cycles(axes: Any, cycles: pd.DataFrame, apart: float) -> None:
             labelled.append(last["C"])
             label = f"{first['cycle']:.0f}" + f"–{last['cycle']:.0f}" * (len(group) > 1)
             place = last["C"], last["objective"]
-            axes.annotate(label, place, (0, 7), textcoords="offset points", ha="center")
+            axes.annotate(label, place, (-4, 6), textcoords="offset points", ha="right")

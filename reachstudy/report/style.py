@@ -1,6 +1,7 @@
 """How figures look, and how they are saved."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -72,12 +73,13 @@ def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Fig
     return figure, grid[:count]
 
 
-def log_scale(axes: Axes, which: str, base: int = 10) -> None:
+def log_scale(axes: Axes, which: str, ticks: int = 7) -> None:
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    between = (1, 2, 5) if base == 10 and high < 40 * low else (1,)
-    axis.set_major_locator(LogLocator(base, between, numticks=7))
+    decades = math.log10(high / low)
+    between = next((b for b in ((1, 2, 5), (1, 3)) if len(b) * decades <= ticks - 1), (1,))
+    axis.set_major_locator(LogLocator(10, between, numticks=ticks))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
 

@@ -8,7 +8,6 @@ from reachstudy.runner.tasks import Task
 from reachstudy.study.plan import Backlog, Slice
 
 _TASK_SECONDS = 2.0
-_FIRST_LOCKSTEP_CHUNK = 512
 _MOST_GROWTH = 64
 _MOST_RUNS = 32_768
 _MOST_VALUES = 20_000_000  # of a batch's traces or models, to bound a worker's memory
@@ -18,7 +17,7 @@ class Chunker:
     def __init__(self, backlogs: list[Backlog], time_limit: float, chunk_size: int | None) -> None:
         self.backlogs, self.time_limit, self.chunk_size = backlogs, time_limit, chunk_size
         self.sweep = uuid4().hex
-        self.sizes = {_key(b): _FIRST_LOCKSTEP_CHUNK if _is_fast(b) else 1 for b in backlogs}
+        self.sizes = {_key(backlog): _first_size(backlog) for backlog in backlogs}
         self.waiting = backlogs[::-1]
 
     def tasks_left(self) -> int:
@@ -34,8 +33,8 @@ class Chunker:
         size = min(self._size(backlog), largest_batch(backlog))
         if not self.chunk_size and len(self.waiting) <= capacity:
             # Shrink towards the end, so that all workers finish together.
-            least = size // 8 if _is_fast(backlog) else 1
-            size = min(size, max(least, 1, backlog.left // (2 * capacity)))
+            least = max(size // 8, _first_size(backlog)) if _is_fast(backlog) else 1
+            size = min(size, max(least, backlog.left // (2 * capacity)))
         runs = backlog.take(size)
         if not backlog.left:
             self.waiting.pop()
@@ -56,6 +55,13 @@ def _key(backlog: Backlog) -> tuple[str, int, str]:
 
 def _is_fast(backlog: Backlog) -> bool:
     return runs_in_lockstep(backlog.block.problem, backlog.methods[0])
+
+
+def _first_size(backlog: Backlog) -> int:
+    """A guess from the formulas' length, or one run of a model whose cost is unknown."""
+    problem = backlog.block.problem
+    sweep_cost = len(problem.variables) * sum(map(len, problem.programs))
+    return min(512, max(8, 200_000 // sweep_cost)) if _is_fast(backlog) else 1
 
 
 def largest_batch(backlog: Backlog) -> int:

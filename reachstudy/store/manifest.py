@@ -138,7 +138,7 @@ def extend(old: Manifest, new: Manifest, groups: set[tuple[str, str, int]]) -> M
                 is_same = all(stored.get(key) == record.get(key) for key in ("content", "twin"))
                 if is_same and other != name:
                     raise InputError(f"{kind[:-1]} '{name}' is stored as '{other}'; {cure}")
-    merged = {kind: records | new[kind] for kind, records in kept.items()}
+    merged = {kind: new[kind] | records | new[kind] for kind, records in kept.items()}
     seen = [software for software in old["software"] if software not in new["software"]]
     history = {"software": seen + new["software"], "machines": old["machines"]}
     return new | merged | history | {"created": old.get("created")}

@@ -94,7 +94,7 @@ def _split(text: str, n: int) -> list[_Row]:
         delimiter = ";" if all(line.count(",") <= 1 for line in data) else ","  # 1,5
     if announced := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         delimiter, lines[0] = announced[1], ""
-    source = io.StringIO("\n".join(line.strip(" ") for line in lines))
+    source = io.StringIO("\n".join(re.sub("^# +", "#", line.strip(" ")) for line in lines))
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]

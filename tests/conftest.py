@@ -1,0 +1,34 @@
+import logging
+import signal
+
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+from reachstudy.cli import main
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two real worker processes, shared so that each test need not start its own."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def scheduler(client):
+    return "--scheduler", client.scheduler.address
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """The command line in this process, run from a scratch folder. A traceback fails the test."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    log = logging.getLogger("reachstudy")
+    yield lambda *words: CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    log.handlers, log.propagate = [], True

@@ -1,0 +1,104 @@
+"""Helpers that the tests share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "reachstudy"]
+PAPER_MODEL = """
+def paper(x):
+    a, b, c = x
+    objective = -1000 + a*a + 2*(b*b) + c*c + a*b + a*c
+    return objective, [a*a + b*b + c*c - 25, 8*a + 14*b + 7*c - 56], []
+"""
+
+
+def command(*arguments, **options):
+    """The real program, in a process of its own."""
+    words = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(words, capture_output=True, text=True, timeout=200, **options)
+
+
+def launch(*arguments, **options):
+    return subprocess.Popen(
+        [*COMMAND, *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def sobol(count, lower=0, upper=5):
+    return {"kind": "sobol", "count": count, "lower": lower, "upper": upper}
+
+
+def paper_study(path, count, extra=""):
+    starts = f'[starts]\nkind = "sobol"\ncount = {count}\nlower = 0\nupper = 5\n'
+    path.write_text(f'problems = ["paper"]\n{extra}\n{starts}')
+    return path
+
+
+def write_model(folder, source, name="model.py"):
+    (folder / name).write_text(source)
+    return folder / name
+
+
+def plain_read(folder, dataset):
+    """A dataset as plain pandas reads it, with vectors as bytes so that equality is exact."""
+    frame = pd.read_parquet(Path(folder) / dataset)
+    for name in {"x0", "x", "constraints", "alpha", "multipliers"} & set(frame):
+        frame[name] = frame[name].map(np.ndarray.tobytes)
+    return frame.sort_values(
+        ["run_id", "cycle"] if "cycle" in frame else "run_id", ignore_index=True
+    )
+
+
+def assert_same_results(a, b):
+    for dataset in ("runs", "traces"):
+        first = plain_read(a, dataset)
+        assert len(first)
+        pd.testing.assert_frame_equal(first, plain_read(b, dataset), check_exact=True)
+
+
+def snapshot(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def stored_parts(folder):
+    return len(list(Path(folder).glob("runs/*.parquet")))
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
+
+
+def assert_all_end(processes):
+    def ended(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_until(lambda: all(map(ended, processes)), 20)
+
+
+def need(found, what):
+    """Skip without a program, except where all of them are required."""
+    if not found:
+        (pytest.fail if os.environ.get("REACHSTUDY_TEST_NO_SKIPS") else pytest.skip)(
+            f"needs {what}"
+        )
+    return found
