@@ -41,7 +41,9 @@ def main() -> None:
     heading("The guarded scheme (median evaluations)")
     runs = runs_of(problem=BUILT_IN, schemes=["guarded", *RIVALS], max_evaluations=50_000)
     ours = runs[runs["scheme"] == "guarded"]
-    line("guarded", ours, "29, <= 600", ours["solved"].all() and ours["evaluations"].median() <= 600)
+    line(
+        "guarded", ours, "29, <= 600", ours["solved"].all() and ours["evaluations"].median() <= 600
+    )
     for scheme in RIVALS:
         line(scheme, runs[runs["scheme"] == scheme])
     for factors in ((1000, 1), (0.001, 1), (1, 1000), (1, 0.001)):

@@ -53,7 +53,12 @@ def main(folder: Path) -> None:
     small, watch = sweep(MILLION), Watch(folder / str(10 * MILLION))
     large = sweep(10 * MILLION, watch)
     show("A million runs, and ten million", f"{small:.0f} s, {large:.0f} s")
-    show("  time for each run, as a ratio", f"{large / 10 / small:.2f}", "<= 1.2", large <= 12 * small)
+    show(
+        "  time for each run, as a ratio",
+        f"{large / 10 / small:.2f}",
+        "<= 1.2",
+        large <= 12 * small,
+    )
     show("  first results", f"{watch.first_results:.1f} s", "< 10 s", 0 < watch.first_results < 10)
     for role, limit in (("client", 500), ("worker", 1000)):
         peak = watch.megabytes[role]

@@ -56,7 +56,10 @@ def main(folder: Path) -> None:
     show("Bytes for each run, with its trace", f"{size / (4 * MILLION):.0f}")
     speedup = seconds(4 * MILLION, workers=1) / walls[4 * MILLION]
     show("Speed-up from 1 to 2 workers, whole process", f"{speedup:.2f}", ">= 1.7", speedup >= 1.7)
-    show("Share of a worker's time in the search", f"{share_in_search(paper_study(folder, MILLION)):.0%}")
+    show(
+        "Share of a worker's time in the search",
+        f"{share_in_search(paper_study(folder, MILLION)):.0%}",
+    )
 
     lanes, single = engine.against_one_at_a_time()
     show("Search in lanes, for each counted evaluation", f"{lanes:.2f} ns")

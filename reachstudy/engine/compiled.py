@@ -1,6 +1,6 @@
 """A formula problem as machine code, for any number of runs at once."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,6 @@ from reachstudy.problems.formula import ARITHMETIC, Program
 from reachstudy.problems.problem import Problem
 
 _MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
-_MOST_UNROLLED = 1500  # instructions; beyond this, compiling costs more than unrolling saves
 
 
 class FormulaEvaluator:
@@ -42,35 +41,34 @@ class FormulaEvaluator:
             self._sweeps[key] = Kernel(lambda block: self._emit_sweep(block, *key))
         return search_all(self._sweeps[key].address, x, rows, controls, box)
 
-    def _trace(self, x: Any) -> list[Vector]:
-        objective, *constraints = (_run_program(program, x) for program in self.programs)
-        return [objective if self.sign > 0 else -objective, *constraints]
+    def _trace(self, block: Block, x: Any) -> Iterator[Vector]:
+        """One value at a time, so that each can be used up before the next takes a register."""
+        for index, program in enumerate(self.programs):
+            value = _run_program(program, x, block)
+            yield -value if index == 0 and self.sign < 0 else value
 
     def _emit_values(self, block: Block) -> None:
-        for row, value in enumerate(self._trace(block), self.n):
+        for row, value in enumerate(self._trace(block, block), self.n):
             block[row] = value
 
     def _emit_sweep(self, block: Block, form: Form, directions: int) -> None:
         def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
-            return merit(self._trace(x), lanes.parameters, self.equalities, form, Vector.where)
+            shape = self.equalities, self.constraints
+            return merit(self._trace(block, x), lanes.parameters, shape, form, Vector.where)
 
-        names = [name for program in self.programs for name, _ in program]
-        calls = sum(name not in (*ARITHMETIC, "number", "variable", "pow") for name in names)
-        unrolled = not directions and (len(names) + 30 * calls) * 2 * self.n <= _MOST_UNROLLED
-        lanes: Any = _Lanes(block, self.n, directions, unrolled)
+        lanes: Any = _Lanes(block, self.n, directions)
         sweep(lanes, merit_at, Vector.where)
 
 
 class _Lanes:
     """A block's rows under the names that the search uses, laid out as in `lanes.py`."""
 
-    def __init__(self, block: Block, n: int, directions: int, unrolled: bool) -> None:
+    def __init__(self, block: Block, n: int, directions: int) -> None:
         sizes = dict.fromkeys(("base", "x", "lower", "upper"), n)
         first = len(SCALARS)
         for name, size in (sizes | {"directions": directions * n, "parameters": 0}).items():
             vars(self)[name], first = Rows(block, first, size), first + size
-        each: Callable[[int], Iterable[Any]] = range if unrolled else block.loop
-        vars(self).update(block=block, each=each)
+        vars(self).update(block=block, each=block.loop)
 
     def __getattr__(self, name: str) -> Any:
         return self.block[SCALARS.index(name)]
@@ -86,7 +84,7 @@ def compile_formulas(problem: Problem) -> FormulaEvaluator:
 _compiled = lru_cache(maxsize=64)(FormulaEvaluator)
 
 
-def _run_program(program: Program, x: Any) -> Vector:
+def _run_program(program: Program, x: Any, block: Block) -> Vector:
     stack: list[Any] = []
     as_vector = x[0].like
     for name, argument in program:
@@ -94,6 +92,7 @@ def _run_program(program: Program, x: Any) -> Vector:
             stack.append(argument if name == "number" else x[argument])
         else:
             stack[-argument:] = [_operate(name, as_vector, *stack[-argument:])]
+            block.keep_short()
     return as_vector(stack[0])
 
 

@@ -82,7 +82,7 @@ class FunctionEvaluator:
         lane.lower, lane.upper = (bound.tolist() for bound in box)
         lane.directions, lane.each = directions.ravel().tolist(), range
         lane.running = float(lane.budget > 2 * len(x))
-        own = parameters[:, 0].tolist()
+        own, shape = parameters[:, 0].tolist(), (self.equalities, self.constraints)
         seen: dict[tuple[float, ...], list[float]] = {}
 
         def merit_at(point: Sequence[float], wanted: float) -> float:
@@ -90,7 +90,7 @@ class FunctionEvaluator:
                 lane.evaluations -= wanted  # the search will count it, but it is not made
             elif wanted:
                 values = seen[tuple(point)] = self._values(point)
-                return merit(values, own, self.equalities, form, _choose)
+                return merit(values, own, shape, form, _choose)
             return -math.inf
 
         while lane.running or lane.unevaluated:

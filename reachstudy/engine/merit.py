@@ -1,11 +1,11 @@
 """The merit function R = F0(f0) + Phi(C).
 
-It is written once and runs on floats (Python models) and on SIMD vectors (formulas), which is why
+Like the search, it is written once and runs on floats (Python models) and on SIMD vectors (formulas), which is why
 the two kinds of problem agree bit for bit.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,18 +43,22 @@ def pack_parameters(
 
 
 def merit(
-    values: Sequence[Any],
+    values: Iterable[Any],
     parameters: Any,
-    equalities: int,
+    shape: tuple[int, int],
     form: Form,
     where: Callable[[Any, Any, Any], Any],
 ) -> Any:
-    """R from f0 and the constraints' values, or -inf where any of them is not finite."""
-    total, *constraints = (rounded(value, form.precision) for value in values)
+    """R from f0 and the constraints' values, or -inf where any of them is not finite.
+
+    `shape` counts the equalities, and all the constraints.
+    """
+    equalities, m = shape
+    constraints = (rounded(value, form.precision) for value in values)
+    total = next(constraints)
     if form.power > 1:
         gap = total - parameters[0]
         total = gap * abs(gap) * 0.5 if form.power == 2 else gap * gap * gap * (1 / 3)
-    m = len(constraints)
     for v, c in enumerate(constraints):
         multiplier, alpha = parameters[1 + v], parameters[1 + m + v]
         if v >= equalities:

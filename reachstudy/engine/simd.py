@@ -11,6 +11,7 @@ from numba import config
 
 from reachstudy.engine.lanes import WIDTH
 
+_LONGEST_STRETCH = 600
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 
@@ -67,22 +68,26 @@ class Vector:
 
     def call(self, name: str, *others: "Vector") -> "Vector":
         """A function of the C maths library; all but two of them go one number at a time."""
-        builder, operands = self.builder, [self.value, *(other.value for other in others)]
-        if name in ("fabs", "sqrt"):
-            function = _declare(builder, f"llvm.{name}.v{WIDTH}f64", _VECTOR, 1)
-            return Vector(builder, builder.call(function, operands))
-        function = _declare(builder, name, _DOUBLE, len(operands))
+        operands = [self.value, *(other.value for other in others)]
+        function = _vector_function(self.builder.module, name, len(operands))
+        return Vector(self.builder, self.builder.call(function, operands))
+
+
+def _vector_function(module: ir.Module, name: str, arity: int) -> ir.Function:
+    is_built_in = name in ("fabs", "sqrt")
+    symbol = f"llvm.{name}.v{WIDTH}f64" if is_built_in else f"{name}.lanes"
+    if symbol in module.globals:
+        return module.globals[symbol]
+    function = ir.Function(module, ir.FunctionType(_VECTOR, [_VECTOR] * arity), symbol)
+    if not is_built_in:
+        scalar = ir.Function(module, ir.FunctionType(_DOUBLE, [_DOUBLE] * arity), name)
+        builder = ir.IRBuilder(function.append_basic_block())
         result = ir.Constant(_VECTOR, ir.Undefined)
         for lane in map(_INDEX, range(WIDTH)):
-            scalars = [builder.extract_element(operand, lane) for operand in operands]
-            result = builder.insert_element(result, builder.call(function, scalars), lane)
-        return Vector(builder, result)
-
-
-def _declare(builder: ir.IRBuilder, name: str, kind: ir.Type, operands: int) -> ir.Function:
-    module = builder.module
-    signature = ir.FunctionType(kind, [kind] * operands)
-    return module.globals.get(name) or ir.Function(module, signature, name)
+            numbers = [builder.extract_element(operand, lane) for operand in function.args]
+            result = builder.insert_element(result, builder.call(scalar, numbers), lane)
+        builder.ret(result)
+    return function
 
 
 class Block:
@@ -125,6 +130,17 @@ class Block:
     def forget(self) -> None:
         self.flush()
         self.held.clear()
+
+    def keep_short(self) -> None:
+        """End a long stretch of straight code: LLVM's time grows with the square of its length."""
+        builder = self.builder
+        if len(builder.block.instructions) > _LONGEST_STRETCH:
+            self.forget()
+            # A branch that is never taken, but that LLVM cannot remove.
+            with builder.if_then(
+                builder.icmp_unsigned("==", self.address, self.address.type(None))
+            ):
+                builder.ret_void()
 
     def loop(self, count: int) -> Iterator["Index"]:
         """Run the body of a `for` once, to emit a loop that will run it `count` times."""

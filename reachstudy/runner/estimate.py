@@ -15,6 +15,7 @@ from reachstudy.study.study import Study
 
 _TRIAL_SECONDS = 8.0
 _RUN_SECONDS = 4.0
+_SAMPLE_SECONDS = 0.4  # a shorter sample is mostly overhead
 
 
 class Estimate(NamedTuple):
@@ -57,8 +58,8 @@ def _trial(
         task = Task.of(backlog.block.batch(numbers), backlog.methods, time_limit, sweep)
         result = compute_and_stage(task, None)
         timed_out = any("timeout" in part.statuses for part, _ in result.parts)
-        if timed_out or (attempt and (result.seconds > 0.1 or count >= most)):
+        if timed_out or (attempt and (result.seconds > _SAMPLE_SECONDS or count >= most)):
             break
-        count *= 8 if result.seconds < 0.1 else 1
+        count *= 8 if result.seconds < _SAMPLE_SECONDS else 1
     size = sum(len(data) for _, files in result.parts for data in files.values())
     return np.array([result.seconds, size]) / len(task), timed_out

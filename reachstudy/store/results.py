@@ -1,6 +1,8 @@
 """Reading a results folder, also while it is being written."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 SOLVED_TOLERANCE = 1e-5
 JUDGED_BY = ["status", "objective", "violation", "tolerance"]
+_READ_AHEAD = 6  # parts
 _GROUP_COLUMNS = ("problem", "scheme", "precision")
 
 
@@ -169,7 +172,16 @@ class Results:
         """Part after part, so that a folder larger than memory can be gone through."""
         self.verify(parts, [dataset])
         names = list(dict.fromkeys(columns or DATASETS[dataset].names))
-        return ((part, read_part(self.folder, part, dataset, names)) for part in parts)
+        return self._read_ahead(dataset, names, parts)
+
+    def _read_ahead(
+        self, dataset: str, names: list[str], parts: list[Part]
+    ) -> Iterator[tuple[Part, pa.Table]]:
+        read = partial(read_part, self.folder, dataset=dataset, columns=names)
+        with ThreadPoolExecutor(2) as pool:
+            for first in range(0, len(parts), _READ_AHEAD):
+                some = parts[first : first + _READ_AHEAD]
+                yield from zip(some, pool.map(read, some), strict=True)
 
     def _matching_runs(
         self, columns: list[str], tolerance: float, filters: dict[str, Any], schema: pa.Schema
@@ -181,7 +193,13 @@ class Results:
                     raise InputError(f"no {key} '{name}' is stored; {suggest(str(name), names)}")
         needed = [*columns, *filters]
         stored = [name for name in needed if name != "solved"] + JUDGED_BY * ("solved" in needed)
-        for part, table in self.read("runs", stored, self.parts(**filters)):
+        parts = self.parts(**filters)
+        if "run_id" in filters:  # a few runs: read whole rows only where they are
+            ids = {"run_id": filters["run_id"]}
+            parts = [
+                p for p, table in self.read("runs", ["run_id"], parts) if _filtered(table, ids)
+            ]
+        for part, table in self.read("runs", stored, parts):
             if "solved" in needed:
                 table = table.append_column(
                     "solved", [self.is_solved(part.problem, table, tolerance)]

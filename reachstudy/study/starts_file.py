@@ -82,8 +82,8 @@ def _misnamed(header: list[str], variables: tuple[str, ...]) -> str:
     return f"the columns are {', '.join(header)[:100]}; name them {', '.join(variables)}"
 
 
-def _split(text: str, n: int) -> list[_Row]:
-    """The rows that hold anything, split by the delimiter that the last of them uses."""
+def _split(text: str, n: int) -> tuple[list[_Row], str]:
+    """The rows that hold anything, and the delimiter, which is the one that the last row uses."""
     lines = text.replace("−", "-").replace("\u200b", "").split("\n")
     data = [line for line in lines if re.search(r"[0-9]", line) and not line.startswith("#")]
     last = re.sub(r'"[^"]*"', "0", data[-1]).strip(" ") if data else ""
@@ -94,7 +94,7 @@ def _split(text: str, n: int) -> list[_Row]:
         delimiter = ";" if all(line.count(",") <= 1 for line in data) else ","  # 1,5
     if announced := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         delimiter, lines[0] = announced[1], ""
-    source = io.StringIO("\n".join(re.sub("^# +", "#", line.strip(" ")) for line in lines))
+    source = io.StringIO("\n".join(re.sub("^# +", "#_", line.strip(" ")) for line in lines))
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -103,14 +103,14 @@ def _split(text: str, n: int) -> list[_Row]:
     for row in rows:
         while row.cells and not row.cells[-1]:
             row.cells.pop()
-    return [row for row in rows if row.cells]
+    return [row for row in rows if row.cells], delimiter
 
 
 def _from_text(text: str, variables: tuple[str, ...]) -> np.ndarray:
     n = len(variables)
-    rows = _split(text, n)
+    rows, delimiter = _split(text, n)
     header = next((row for row in rows[:20] if _positions(row.cells, variables)), None)
-    rows = [row for row in rows if not row.cells[0].startswith("#")]
+    rows = [row for row in rows if not _is_comment(row)]
     if header:
         above = [row for row in rows if row.line < header.line]
         if stray := next((r for r in above if len(r.cells) >= n and _is_numbers(r)), None):
@@ -129,8 +129,16 @@ def _from_text(text: str, variables: tuple[str, ...]) -> np.ndarray:
             )
     chosen = [_Row(row.line, [row.cells[i] for i in positions]) for row in rows]
     points = [[_number(cell, row.line) for cell in row.cells] for row in chosen]
-    _refuse_thousands(chosen)
+    _refuse_thousands(chosen, semicolons=delimiter == ";" and n > 1)
     return np.array(points)
+
+
+def _is_comment(row: _Row) -> bool:
+    """A spreadsheet's #DIV/0! or #### is none: dropping that row would lose a start."""
+    first = row.cells[0]
+    is_error = re.fullmatch(r"#[^\W\d_]\S*", first) and first.isupper()
+    is_overflow = set(first) == {"#"} and any(map(_NUMBER.fullmatch, row.cells))
+    return first.startswith("#") and not (is_error or is_overflow)
 
 
 def _is_numbers(row: _Row) -> bool:
@@ -161,19 +169,22 @@ def _number(cell: str, line: int) -> float:
     return value
 
 
-def _refuse_thousands(rows: list[_Row]) -> None:
-    """A file has one decimal mark, and a comma must show somewhere that it is not grouping."""
+def _refuse_thousands(rows: list[_Row], semicolons: bool) -> None:
+    """A file has one decimal mark, and some value must show that it is not grouping thousands.
+
+    A point is in doubt only between semicolons, the mark of countries that group with it.
+    """
     cells = [(row.line, cell) for row in rows for cell in row.cells]
-    commas = [(line, cell) for line, cell in cells if "," in cell]
-    if not commas:
-        return
-    if point := next(((line, cell) for line, cell in cells if "." in cell), None):
+    commas, points = ([(line, cell) for line, cell in cells if mark in cell] for mark in ",.")
+    if commas and points:
         raise InputError(
-            f"line {commas[0][0]} has '{commas[0][1]}' but line {point[0]} has '{point[1]}'; "
-            "use one decimal mark, and no thousands separator"
+            f"line {commas[0][0]} has '{commas[0][1]}' but line {points[0][0]} has "
+            f"'{points[0][1]}'; use one decimal mark, and no thousands separator"
         )
-    if all(_GROUPED.fullmatch(cell) for _, cell in commas):
+    marked = commas or points * semicolons
+    if marked and all(_GROUPED.fullmatch(cell) for _, cell in marked):
+        line, cell = marked[0]
         raise InputError(
-            f"line {commas[0][0]}: the comma in '{commas[0][1]}' may mark decimals or thousands; "
-            "use a decimal point, and no thousands separator"
+            f"line {line}: '{cell}' may have decimals or thousands; "
+            f"write {cell}0 or {re.sub('[.,]', '', cell)}"
         )
