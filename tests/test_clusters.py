@@ -74,6 +74,18 @@ def test_a_running_scheduler_with_a_worker_killed(dask, local, tmp_path):
     assert scheduler.poll() is workers[1].poll() is None
 
 
+def test_a_lost_scheduler_ends_the_sweep(dask, local, tmp_path):
+    scheduler, _, out = dask("scheduler"), dask("worker"), tmp_path / "out"
+    file = tmp_path / "scheduler.json"
+    process = launch("run", local[0], "--out", out, "--scheduler", file, "--chunk-size", 2)
+    wait_until(lambda: stored_parts(out))
+    scheduler.kill()
+    errors = process.communicate(timeout=100)[1]
+    assert process.returncode == 1
+    assert "the scheduler was lost" in errors
+    assert "Traceback" not in errors
+
+
 def test_tls_and_a_worker_that_cannot_see_the_folder(dask, local, tmp_path):
     secrets = Security.temporary()
     (tmp_path / "cert.pem").write_text(secrets.tls_ca_file)

@@ -24,6 +24,9 @@ class _Commands(click.Group):
         except ReachstudyError as error:
             click.echo(f"error: {error}", err=True)
             ctx.exit(error.exit_code)
+        except (PermissionError, FileNotFoundError) as error:
+            click.echo(f"error: {error.filename}: {error.strerror}; check the path", err=True)
+            ctx.exit(2)
         except KeyboardInterrupt:
             click.echo("interrupted: nothing stored is lost; run the same command again", err=True)
             ctx.exit(1)

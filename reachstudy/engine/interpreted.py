@@ -39,7 +39,7 @@ class FunctionEvaluator:
         return bool(self.failure) and not self._first
 
     def _values(self, x: Sequence[float]) -> list[float]:
-        return (self._first and self._first.pop(tuple(x), None)) or self._call(x)
+        return self._first.pop(tuple(x), None) or self._call(x)
 
     def _call(self, x: Sequence[float]) -> list[float]:
         if self.failure:

@@ -1,7 +1,7 @@
 """The merit function R = F0(f0) + Phi(C).
 
-Like the search, it is written once and runs on floats (Python models) and on SIMD vectors (formulas), which is why
-the two kinds of problem agree bit for bit.
+Like the search, it is written once and runs on floats (Python models) and on SIMD vectors
+(formulas), which is why the two kinds of problem agree bit for bit.
 """
 
 import math

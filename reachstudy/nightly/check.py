@@ -15,6 +15,7 @@ from reachstudy.errors import DamagedResults, InputError, ReachstudyError
 from reachstudy.nightly.baseline import Baseline
 from reachstudy.nightly.compare import Tally, differing_runs, first_difference, one_run
 from reachstudy.nightly.verdict import CheckResult, GroupResult
+from reachstudy.problems.usercode import describe_error
 from reachstudy.runner.clusters import Pool, Where, open_pool
 from reachstudy.runner.dispatch import dispatch
 from reachstudy.runner.tasks import Task, compute_tables
@@ -47,9 +48,10 @@ def check_on(where: Where, folder: Path, sample: int | None, seed: int | None) -
     began = time.monotonic()
     try:
         _check(result, where, folder)
-    except ReachstudyError as error:
+    except Exception as error:  # whatever went wrong, the night must be recorded as unchecked
         result.verdict = "error"
-        result.notes.append(str(error))
+        is_ours = isinstance(error, ReachstudyError)
+        result.notes.append(str(error) if is_ours else describe_error(error))
     result.seconds = round(time.monotonic() - began, 2)
     return result
 
