@@ -39,7 +39,7 @@ def line(label: str, runs: pd.DataFrame, target: str = "", met: bool | None = No
 
 def main() -> None:
     heading("The guarded scheme (median evaluations)")
-    runs = runs_of(problem=BUILT_IN, schemes=["guarded", *RIVALS], max_evaluations=50_000)
+    runs = runs_of(problem=BUILT_IN, schemes=["guarded", *RIVALS])
     ours = runs[runs["scheme"] == "guarded"]
     line(
         "guarded", ours, "29, <= 600", ours["solved"].all() and ours["evaluations"].median() <= 600

@@ -30,7 +30,7 @@ class GaveUp(Exception):
     """SciPy reports that it did not finish; the arguments are its point and its reason."""
 
 
-def scipy_solver(method: str, **options: float) -> Solver:
+def scipy_solver(method: str, iterations_per_variable: int, **options: float) -> Solver:
     def solver(evaluate: Solver, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Any:
         from scipy.optimize import Bounds, minimize
 
@@ -65,7 +65,7 @@ def scipy_solver(method: str, **options: float) -> Solver:
                 for i, kind in kinds.items()
                 if len(part(i)(x0[free]))
             ],
-            options={"maxiter": 10**6, **options},  # so that our own budget ends it
+            options={"maxiter": iterations_per_variable * int(free.sum()), **options},
         )
         x = x0.copy()
         x[free] = result.x
@@ -76,10 +76,11 @@ def scipy_solver(method: str, **options: float) -> Solver:
     return solver
 
 
+# Without limits of their own, a stalled run would spend hours on our budget.
 SCIPY_SOLVERS = {
-    "scipy:COBYLA": scipy_solver("COBYLA", tol=1e-6, catol=1e-6),
-    "scipy:COBYQA": scipy_solver("COBYQA", maxfev=10**6, feasibility_tol=1e-6),
-    "scipy:SLSQP": scipy_solver("SLSQP", ftol=1e-8),
+    "scipy:COBYLA": scipy_solver("COBYLA", 500, tol=1e-6, catol=1e-6),
+    "scipy:COBYQA": scipy_solver("COBYQA", 1000, feasibility_tol=1e-6),
+    "scipy:SLSQP": scipy_solver("SLSQP", 100, ftol=1e-8),
 }
 
 

@@ -70,36 +70,8 @@ def _check(result: CheckResult, where: Where, folder: Path) -> None:
     if not rows:
         raise InputError(f"{folder} holds no runs; run its study first")
 
-    tallies: dict[_Group, Tally] = {}
-    examples: dict[_Group, tuple[Part, Tables, Tables]] = {}
-    machines: list[dict[str, str]] = []
-    parts = [results.contents.parts[name] for name in rows]
-    stored = ((part, baseline.read(part, rows[part.name])) for part in parts)
-    with open_pool(where, len(parts)) as pool:
-        for part, old, new in _recompute(pool, baseline, stored, len(parts), machines):
-            differs = differing_runs(old, new)
-            tallies.setdefault(part.group, Tally(results.best(part.problem))).add(old, new, differs)
-            if differs.any() and part.group not in examples:
-                row = int(differs.argmax())
-                examples[part.group] = part, one_run(old, row), one_run(new, row)
-        # A second go at one differing run tells chance from change.
-        again = [(part, new) for part, _, new in examples.values()]
-        unsteady = {
-            part.group
-            for part, first, second in _recompute(pool, baseline, again, len(again), machines)
-            if len(machines) == 1 and differing_runs(first, second).any()
-        }
-
-    for group, tally in sorted(tallies.items()):
-        drift = tally.drift()
-        if group in unsteady:
-            drift.append("not deterministic: two reruns disagree (unseeded random numbers?)")
-        if tally.differing and (files := baseline.changed_code(group[1])):
-            drift.append(f"the scheme's code changed ({', '.join(files)}), and its results with it")
-        if tally.differing and any(part.group == group for part in altered.values()):
-            drift.append("a stored file was altered")
-        example = first_difference(*examples[group][1:]) if group in examples else None
-        result.groups.append(GroupResult(*group, tally.runs, tally.differing, drift, example))
+    altered_groups = {part.group for part in altered.values()}
+    result.groups, machines = _compare(where, baseline, rows, altered_groups)
     result.changes = baseline.changes(machines)
     if timeouts := results.contents.statuses["timeout"]:
         result.notes.append(f"Left out: {counted(timeouts, 'run')} that ended by timeout.")
@@ -111,6 +83,46 @@ def _check(result: CheckResult, where: Where, folder: Path) -> None:
         result.verdict = "drifted"
     elif result.runs and not damage:
         result.verdict = "equivalent" if result.differing else "identical"
+
+
+def _compare(
+    where: Where, baseline: Baseline, rows: dict[str, Any], altered: set[_Group]
+) -> tuple[list[GroupResult], list[dict[str, str]]]:
+    """Each group's result for the chosen rows of each part, and the machines that computed them."""
+    tallies: dict[_Group, Tally] = {}
+    examples: dict[_Group, tuple[Part, Tables, Tables]] = {}
+    machines: list[dict[str, str]] = []
+    parts = [baseline.results.contents.parts[name] for name in rows]
+    stored = ((part, baseline.read(part, rows[part.name])) for part in parts)
+    with open_pool(where, len(parts)) as pool:
+        for part, old, new in _recompute(pool, baseline, stored, len(parts), machines):
+            differs = differing_runs(old, new)
+            tallies.setdefault(part.group, Tally(baseline.results.best(part.problem))).add(
+                old, new, differs
+            )
+            if differs.any() and part.group not in examples:
+                row = int(differs.argmax())
+                examples[part.group] = part, one_run(old, row), one_run(new, row)
+        # A second go at one differing run tells chance from change.
+        again = [(part, new) for part, _, new in examples.values()]
+        unsteady = {
+            part.group
+            for part, first, second in _recompute(pool, baseline, again, len(again), machines)
+            if len(machines) == 1 and differing_runs(first, second).any()
+        }
+
+    groups = []
+    for group, tally in sorted(tallies.items()):
+        drift = tally.drift()
+        if group in unsteady:
+            drift.append("not deterministic: two reruns disagree (unseeded random numbers?)")
+        if tally.differing and (files := baseline.changed_code(group[1])):
+            drift.append(f"the scheme's code changed ({', '.join(files)}), and its results with it")
+        if tally.differing and group in altered:
+            drift.append("a stored file was altered")
+        example = first_difference(*examples[group][1:]) if group in examples else None
+        groups.append(GroupResult(*group, tally.runs, tally.differing, drift, example))
+    return groups, machines
 
 
 def _is_readable(baseline: Baseline, part: Part) -> bool:

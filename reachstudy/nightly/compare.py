@@ -148,7 +148,9 @@ class Tally:
         reasons = []
         if failed := self.sums["failed"]:
             reasons.append(f"{counted(failed, 'run')} began or ceased to fail")
-        if (moved := self.sums["moved"] / self.runs) > _MOST_MOVED:
+        # In a small sample, one run that rounding sent to another optimum proves nothing.
+        moved = self.sums["moved"] / self.runs
+        if moved > _MOST_MOVED and (self.sums["moved"] > 1 or moved == 1):
             reasons.append(f"{percent(moved)} of the runs end at another objective or feasibility")
         for name in ("converged", "solved"):
             if shift := self._shift(name, _SHARE_SHIFT):

@@ -22,7 +22,6 @@ from reachstudy.validation import Positive, Table, Whole, validate
 
 _CLUSTERS = {n.lower(): n for n in ("SLURM", "PBS", "SGE", "LSF", "Moab", "OAR", "HTCondor")}
 _OURS_TO_SET = {"self", "scheduler", "name", "protocol", "config_name", "args", "base_class_kwargs"}
-_SHELL_LINES = {"job_script_prologue", "job_extra_directives", "job_directives_skip"}
 _ONE_WORD = re.compile(r"[\w@%+=:,./~-]+|\$\{?\w+\}?[\w./-]*")
 
 
@@ -78,9 +77,7 @@ def read_cluster_file(path: Path) -> ClusterFile:
         # dask-jobqueue pastes these into the job script unquoted.
         pasted = (file.model_extra or {}) | {"log_directory": str(file.logs)}
         for key, value in pasted.items():
-            is_word = (
-                key in _SHELL_LINES or not isinstance(value, str) or _ONE_WORD.fullmatch(value)
-            )
+            is_word = not isinstance(value, str) or _ONE_WORD.fullmatch(value)
             if not is_word or (key == "log_directory" and "%" in value):
                 raise InputError(
                     f"{key}: {value!r} cannot stand in a job script; use one plain word"

@@ -13,6 +13,7 @@ import shutil
 import signal
 import sys
 import traceback
+import warnings
 from importlib import import_module
 
 from reachstudy.engine.batch import load_compiler
@@ -38,8 +39,10 @@ async def _serve(address: str, scratch: str) -> None:
 
 
 def _fork_worker(address: str, scratch: str) -> None:
-    if os.fork():
-        return
+    # The only threads can be those of a BLAS that the user asked for, and it prepares for forks.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        if os.fork():
+            return
     try:
         asyncio.run(_serve(address, scratch))
     except BaseException:

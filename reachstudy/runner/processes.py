@@ -11,6 +11,7 @@ from typing import Any
 _ENVIRONMENT = {
     # A process is given one core.
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
+    "JE_ARROW_MALLOC_CONF": "background_thread:false",  # no thread may be running at a fork
     # Keep freed arrays' memory: handing it back makes each batch fault it in again.
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
     "MALLOC_MMAP_THRESHOLD_": str(2**25),

@@ -66,7 +66,10 @@ def sweep(
         others = writer.contents.statuses.total() - stored
         writer.record(other_runs=others)
         if others:
-            log.warning("keeping %s of earlier studies, in summaries and reports too", counted(others, "run"))
+            log.warning(
+                "keeping %s of earlier studies, in summaries and reports too",
+                counted(others, "run"),
+            )
         if not missing:
             return 0
 
