@@ -39,4 +39,4 @@ def heading(title: str) -> None:
 
 def show(label: str, value: str, target: str = "", met: bool | None = None) -> None:
     verdict = "" if met is None else "met" if met else "MISSED"
-    print(f"{label:<58}{value:>14}  {target:<10}{verdict}".rstrip(), flush=True)
+    print(f"{label:<62}{value:>14}  {target:<12}{verdict}".rstrip(), flush=True)

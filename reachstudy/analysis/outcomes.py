@@ -36,17 +36,14 @@ def _evaluations_per_success(runs: pd.DataFrame) -> float:
 
 def brief_table(view: View) -> pd.DataFrame:
     """The table that ends a sweep: no intervals, and one scheme in memory at a time."""
-    rows = []
     costs = ["cycles", "evaluations", "alpha_max"]
-    for scheme in view.schemes:
+
+    def row(scheme: str) -> dict[str, Any]:
         runs = view.measures(scheme, costs)
-        shares = {
-            name: runs[name].to_numpy().mean() for name in ("converged", "solved", "feasible")
-        }
-        rows.append(
-            {"scheme": scheme, "runs": len(runs), **shares, **_spread(runs, [*costs, "error"])}
-        )
-    return pd.DataFrame(rows)
+        shares = {name: runs[name].to_numpy().mean() for name in ("converged", "solved")}
+        return {"scheme": scheme, "runs": len(runs), **shares, **_spread(runs, [*costs, "error"])}
+
+    return pd.DataFrame(map(row, view.schemes))
 
 
 def extended_table(view: View) -> pd.DataFrame:

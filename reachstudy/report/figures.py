@@ -114,6 +114,7 @@ def start_map(samples: dict[str, pd.DataFrame], variables: list[str]) -> Figure:
                 "markeredgewidth": 0.6,
                 "linestyle": "",
             }
+            look["markersize"] *= 1.7 if len(runs) < 100 else 1
             axes.plot(points[:, 0], height, **look, rasterized=len(points) > 100)
         axes.set_title(scheme)
         axes.grid(False)
@@ -140,7 +141,8 @@ def reachability(table: pd.DataFrame, styles: Styles) -> Figure:
         curve, cycles = rows[rows["kind"] == "curve"], rows[rows["kind"] == "cycle"]
         for points, look in zip((curve, cycles), looks.values(), strict=True):
             axes.plot(points["C"], points["objective"], **look)
-        _number_cycles(axes, cycles, apart=0.06 * np.ptp(rows["C"]))
+        rises = curve["objective"].iloc[-1] > curve["objective"].iloc[0]
+        _number_cycles(axes, cycles, apart=0.06 * np.ptp(rows["C"]), on_left=rises)
         axes.axvline(0, color="#999999", linewidth=0.8, zorder=1)
         axes.set(
             xlabel=f"shift C of constraint {number}", ylabel="best objective" * (axes is grid[0])
@@ -153,7 +155,7 @@ def reachability(table: pd.DataFrame, styles: Styles) -> Figure:
     return figure
 
 
-def _number_cycles(axes: Any, cycles: pd.DataFrame, apart: float) -> None:
+def _number_cycles(axes: Any, cycles: pd.DataFrame, apart: float, on_left: bool) -> None:
     """Cycles that land together share one label, such as 2-5."""
     together = (cycles["C"].diff().abs() > apart).cumsum()
     labelled: list[float] = []
@@ -163,4 +165,5 @@ def _number_cycles(axes: Any, cycles: pd.DataFrame, apart: float) -> None:
             labelled.append(last["C"])
             label = f"{first['cycle']:.0f}" + f"–{last['cycle']:.0f}" * (len(group) > 1)
             place = last["C"], last["objective"]
-            axes.annotate(label, place, (-4, 6), textcoords="offset points", ha="right")
+            shift, side = (-4, "right") if on_left else (4, "left")
+            axes.annotate(label, place, (shift, 6), textcoords="offset points", ha=side)

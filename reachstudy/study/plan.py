@@ -92,10 +92,9 @@ def plan(study: Study, stored_ids: StoredIds | None = None) -> list[Backlog]:
     backlogs = []
     for block, methods in _blocks(study):
         shared: dict[tuple[bytes, str], Backlog] = {}
+        lacking = _missing(block, methods, stored_ids) if stored_ids else {}
         for method in methods:
-            name = block.problem.name
-            stored = stored_ids(name, method.name, block.precision) if stored_ids else np.empty(0)
-            missing = _missing(block, method, stored) if len(stored) else None
+            missing = lacking.get(method)
             left = block.size if missing is None else int(np.bitwise_count(missing).sum())
             alone = block.problem.code or method.code or method.is_solver
             key = b"" if missing is None else missing.tobytes(), method.name if alone else ""
@@ -119,20 +118,30 @@ def planned_among(study: Study, group: tuple[str, str, int], ids: np.ndarray) ->
     for block, methods in _blocks(study):
         for method in methods:
             if (block.problem.name, method.name, block.precision) == group:
-                found += [np.intersect1d(ids, window) for window in _run_ids(block, method)]
+                found += [np.intersect1d(ids, window.runs(method)) for window in _windows(block)]
     return np.concatenate(found)
 
 
-def _run_ids(block: Block, method: Method) -> Iterator[np.ndarray]:
+def _windows(block: Block) -> Iterator[Ids]:
     for first in range(0, block.size, _WINDOW):
-        yield Ids(block.batch(range(first, min(first + _WINDOW, block.size)))).runs(method)
+        yield Ids(block.batch(range(first, min(first + _WINDOW, block.size))))
 
 
-def _missing(block: Block, method: Method, stored: np.ndarray) -> np.ndarray:
-    packed = []
-    for ids in _run_ids(block, method):
-        order = ids.argsort()  # sorted look-ups stay in the CPU's cache
-        absent = np.empty(len(ids), bool)
-        absent[order] = stored.take(stored.searchsorted(ids[order]), mode="clip") != ids[order]
-        packed.append(np.packbits(absent))
-    return np.concatenate(packed)
+def _missing(
+    block: Block, methods: list[Method], stored_ids: StoredIds
+) -> dict[Method, np.ndarray]:
+    """Packed bits, for those methods that have any runs stored."""
+    stored = {m: stored_ids(block.problem.name, m.name, block.precision) for m in methods}
+    packed: dict[Method, list[np.ndarray]] = {m: [] for m in methods if len(stored[m])}
+    for window in _windows(block) if packed else ():
+        for method, pieces in packed.items():
+            ids = window.runs(method)
+            pieces.append(np.packbits(_is_absent(ids, stored[method])))
+    return {method: np.concatenate(pieces) for method, pieces in packed.items()}
+
+
+def _is_absent(ids: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    order = ids.argsort()  # sorted look-ups stay in the CPU's cache
+    absent = np.empty(len(ids), bool)
+    absent[order] = stored.take(stored.searchsorted(ids[order]), mode="clip") != ids[order]
+    return absent
