@@ -44,7 +44,9 @@ def outcomes(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "Scheme": row.scheme,
-            "Solved": f"{percent(row.solved)} ({percent(row.solved_low)} to {percent(row.solved_high)})",
+            "Solved": "{} ({} to {})".format(
+                *map(percent, (row.solved, row.solved_low, row.solved_high))
+            ),
             "Converged, not solved": percent(row.converged_not_solved),
             "Cycles": "–" if row.scheme.startswith("scipy") else short(row.cycles_median),
             "Evaluations": short(row.evaluations_median),
