@@ -32,6 +32,13 @@ def test_init_run_status_show(cli, scheduler, tmp_path):
     assert cli("show", "results/study", 1).exit_code == 2
 
 
+def test_a_dry_run_does_not_wait_for_a_slow_model(cli, tmp_path):
+    (tmp_path / "m.py").write_text("import time\ndef f(x): return time.sleep(0.3) or x @ x")
+    study = 'schemes = "powell"\n[problem.p]\nfunction = "m.py:f"\nstart = [1]'
+    (tmp_path / "s.toml").write_text(study)
+    assert "Estimated time: at least" in cli("run", "s.toml", "--dry-run").stdout
+
+
 def test_the_summary_says_when_nothing_is_feasible(cli, scheduler, tmp_path):
     (tmp_path / "s.toml").write_text(
         '[starts]\nkind = "grid"\ncount = 3\n[problem."[p]"]\nminimize = "-x1 + 4*x2"\n'

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from support import PAPER_MODEL, plain_read, sobol, write_model
 
 import reachstudy
+from reachstudy import analysis
 from reachstudy.engine.schemes import PAPER_SCHEMES
 from reachstudy.problems.callables import from_object
 
@@ -77,6 +78,7 @@ def test_a_failure_costs_only_its_own_run(client, tmp_path):
     assert runs["message"][1] == "ValueError: no such reactor"
     assert "exit code 1" in runs["message"][2]
     assert "real numbers" in runs["message"][4]
+    assert analysis.extended_table(results)["cycles_q1"].tolist() == [1]  # not the killed runs' 0
     assert runs["evaluations"][1000] > 1  # a slow run, unlike a hung one, keeps what it did
 
 

@@ -15,6 +15,8 @@ _MOST_MESSAGES = 8
 
 
 def _spread(runs: pd.DataFrame, columns: list[str]) -> dict[str, float]:
+    if not runs["evaluations"].all():  # a run that was killed left no counts: 0 is not its cost
+        runs = runs[runs["evaluations"] > 0]
     return {
         f"{column}_{name}": value
         for column in columns

@@ -1,6 +1,7 @@
 """What a study would cost, from a short trial of it in this process."""
 
 import time
+from collections import defaultdict
 from typing import NamedTuple
 from uuid import uuid4
 
@@ -14,7 +15,7 @@ from reachstudy.study.plan import Backlog, plan
 from reachstudy.study.study import Study
 
 _TRIAL_SECONDS = 8.0
-_RUN_SECONDS = 4.0
+_RUN_SECONDS = 2.0
 _SAMPLE_SECONDS = 0.4  # a shorter sample is mostly overhead
 
 
@@ -25,26 +26,29 @@ class Estimate(NamedTuple):
 
 
 def estimate(study: Study) -> Estimate:
-    """Parts of the study that the trial has no time for are taken to be like the rest."""
-    backlogs = plan(study)
+    """Every scheme is tried. Problems that there is no time for are taken to be like the rest."""
     generator, sweep = np.random.default_rng(0), uuid4().hex
-    deadline = time.monotonic() + _TRIAL_SECONDS
-    totals, covered, cut_short = np.zeros(2), 0, False
+    by_schemes: dict[tuple[str, ...], list[Backlog]] = defaultdict(list)
+    for backlog in plan(study):
+        by_schemes[tuple(method.name for method in backlog.methods)].append(backlog)
+    totals, cut_short = np.zeros(2), False
+    time_limit = min(study.time_limit, _RUN_SECONDS)
     try:
-        for index in generator.permutation(len(backlogs)):
-            backlog = backlogs[index]
-            per_run, timed_out = _trial(
-                backlog, generator, min(study.time_limit, _RUN_SECONDS), sweep
-            )
-            runs = backlog.left * len(backlog.methods)
-            totals, covered = totals + per_run * runs, covered + runs
-            cut_short |= timed_out and study.time_limit > _RUN_SECONDS
-            if time.monotonic() > deadline:
-                break
+        for schemes, backlogs in by_schemes.items():
+            deadline = time.monotonic() + _TRIAL_SECONDS / len(by_schemes)
+            costs, weights = [], []
+            for index in generator.permutation(len(backlogs)):
+                per_run, timed_out = _trial(backlogs[index], generator, time_limit, sweep)
+                costs.append(per_run)
+                weights.append(backlogs[index].left)
+                cut_short |= timed_out and study.time_limit > time_limit
+                if time.monotonic() > deadline:
+                    break
+            runs = len(schemes) * sum(backlog.left for backlog in backlogs)
+            totals += runs * np.average(costs, axis=0, weights=weights)
     finally:
         close_sandboxes(sweep)
-    seconds, size = totals * study.size / covered
-    return Estimate(seconds, size, cut_short)
+    return Estimate(totals[0], totals[1], cut_short)
 
 
 def _trial(
