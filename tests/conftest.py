@@ -20,6 +20,13 @@ def client():
 
 
 @pytest.fixture
+def caplog(caplog):
+    """The shared cluster silences the handlers on Dask's logger, and pytest's is among them."""
+    caplog.set_level(logging.WARNING)
+    return caplog
+
+
+@pytest.fixture
 def scheduler(client):
     return "--scheduler", client.scheduler.address
 
