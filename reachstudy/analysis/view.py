@@ -13,12 +13,18 @@ import pyarrow as pa
 from reachstudy.engine.methods import scheme_order
 from reachstudy.engine.outcome import FAILED
 from reachstudy.store.ledger import Part
-from reachstudy.store.results import JUDGED_BY, Results, has_status, is_feasible, relative_error
-from reachstudy.study.axes import SETTINGS
+from reachstudy.store.results import (
+    JUDGED_BY,
+    Results,
+    has_status,
+    is_feasible,
+    is_solved,
+    relative_error,
+)
+from reachstudy.study.axes import SETTINGS, SOLVER_SETTINGS
 from reachstudy.study.hashing import absorb
 
 COSTS = ["cycles", "steps", "evaluations", "alpha_max"]
-_SOLVERS_SETTINGS = ["tolerance", "max_evaluations"]
 
 
 @dataclass
@@ -56,12 +62,12 @@ class View:
     def judge(self, part: Part, runs: pa.Table) -> dict[str, np.ndarray]:
         """`error` is relative when pooled, since the problems' objectives have different units."""
         objective, best = runs["objective"].to_numpy(), self.results.best(part.problem)
-        feasible, relative = is_feasible(runs), relative_error(objective, best)
-        error = relative if self.is_pooled else abs(objective - best)
+        feasible = is_feasible(runs)
+        error = relative_error(objective, best) if self.is_pooled else abs(objective - best)
         return {
             "converged": has_status(runs, ["converged"]),
             "feasible": feasible,
-            "solved": feasible & (relative <= self.solved_tolerance),
+            "solved": is_solved(feasible, objective, best, self.solved_tolerance),
             "error": np.where(has_status(runs, FAILED), np.nan, error),
         }
 
@@ -83,7 +89,7 @@ class View:
         looks only at the settings that outside solvers have too."""
         number = self.problems.index(part.problem)
         start = runs["start_id"].to_numpy()
-        columns = [np.full(len(runs), number), *(runs[n].to_numpy() for n in _SOLVERS_SETTINGS)]
+        columns = [np.full(len(runs), number), *(runs[n].to_numpy() for n in SOLVER_SETTINGS)]
         loose = case = absorb(start.view(np.uint64), columns)
         if not self.is_solver(part.scheme):
             case = absorb(loose, (runs[name].to_numpy() for name in SETTINGS))

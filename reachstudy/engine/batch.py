@@ -42,6 +42,11 @@ def runs_in_lockstep(problem: Problem, method: Method) -> bool:
     return problem.code is None and not method.is_solver
 
 
+def runs_outside_code(problem: Problem, method: Method) -> bool:
+    """Such runs may crash or hang, so they go to a sandbox, one method at a time."""
+    return bool(problem.code or method.code or method.is_solver)
+
+
 def solve_batch(
     batch: Batch, methods: Sequence[Method], time_limit: float = math.inf
 ) -> Iterator[Outcome]:

@@ -13,7 +13,7 @@ from reachstudy.store.results import (
     SOLVED_TOLERANCE,
     has_status,
     is_feasible,
-    relative_error,
+    is_solved,
 )
 from reachstudy.store.schema import Tables
 from reachstudy.study.hashing import mix
@@ -132,7 +132,7 @@ class Tally:
             "feasible": feasible,
             "failed": has_status(runs, FAILED),
             "converged": has_status(runs, ["converged"]) * 1.0,
-            "solved": (feasible & (relative_error(objective, self.best) <= SOLVED_TOLERANCE)) * 1.0,
+            "solved": is_solved(feasible, objective, self.best, SOLVED_TOLERANCE) * 1.0,
             **{name: np.log(runs[name].to_numpy().clip(1)) for name in ("evaluations", "cycles")},
         }
 

@@ -15,7 +15,7 @@ _MOST_VALUES = 20_000_000  # of a batch's traces or models, to bound a worker's 
 
 class Chunker:
     def __init__(self, backlogs: list[Backlog], time_limit: float, chunk_size: int | None) -> None:
-        self.backlogs, self.time_limit, self.chunk_size = backlogs, time_limit, chunk_size
+        self.time_limit, self.chunk_size = time_limit, chunk_size
         self.sweep = uuid4().hex
         self.sizes = {_key(backlog): _first_size(backlog) for backlog in backlogs}
         self.waiting = backlogs[::-1]

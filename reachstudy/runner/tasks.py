@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from reachstudy.engine.batch import Batch, load_compiler, solve_batch
+from reachstudy.engine.batch import Batch, load_compiler, runs_outside_code, solve_batch
 from reachstudy.engine.methods import Method
 from reachstudy.errors import ReachstudyError
 from reachstudy.runner.sandbox import solve_in_sandbox
@@ -60,7 +60,7 @@ def compute(task: Task) -> Iterator[Tables]:
         )
     runs = task.runs
     batch = runs.block.batch(runs.numbers) if isinstance(runs, Slice) else runs
-    if not any(batch.problem.code or method.code or method.is_solver for method in task.methods):
+    if not any(runs_outside_code(batch.problem, method) for method in task.methods):
         ids = Ids(batch)
         for method, outcome in zip(task.methods, solve_batch(batch, task.methods), strict=True):
             yield to_tables(batch, method, outcome, ids)

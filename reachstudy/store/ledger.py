@@ -11,7 +11,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 from uuid import uuid4
 
 import pyarrow as pa
@@ -105,7 +105,7 @@ class Contents:
         *lines, _unfinished = (ledger.read_bytes() if ledger.exists() else b"").split(b"\n")
         for line in lines:
             try:
-                contents.apply(json.loads(line))
+                contents.apply(line)
             except (ValueError, TypeError, AttributeError):
                 continue  # the files of a spoilt line show up as unlisted
         known = {f"{name}.parquet" for name in (*contents.parts, *contents.removed)}
@@ -114,7 +114,8 @@ class Contents:
         )
         return contents
 
-    def apply(self, entry: dict[str, Any]) -> None:
+    def apply(self, line: bytes) -> None:
+        entry = json.loads(line)
         if added := entry.get("add"):
             self.parts[added["name"]] = Part(**added)
         if removed := entry.get("remove"):

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 SOLVED_TOLERANCE = 1e-5
 JUDGED_BY = ["status", "objective", "violation", "tolerance"]
+_RUNS_AS_READ = RUNS.append(pa.field("solved", pa.bool_()))
 _READ_AHEAD = 6  # parts
 _GROUP_COLUMNS = ("problem", "scheme", "precision")
 
@@ -47,6 +48,12 @@ def is_feasible(runs: pa.Table) -> np.ndarray:
 
 def relative_error(objective: np.ndarray, best: float) -> np.ndarray:
     return abs(objective - best) / max(1, abs(best))
+
+
+def is_solved(
+    feasible: np.ndarray, objective: np.ndarray, best: float, tolerance: float
+) -> np.ndarray:
+    return feasible & (relative_error(objective, best) <= tolerance)
 
 
 def load(folder: str | PathLike[str]) -> "Results":
@@ -100,19 +107,15 @@ class Results:
 
         A filter is a column and a value or a list of them: `runs(scheme="powell", alpha0=[2, 20])`.
         """
-        schema = RUNS.append(pa.field("solved", pa.bool_()))
-        wanted = _known(columns, schema)
-        tables = self._matching_runs(["run_id", *wanted], solved_tolerance, filters, schema)
-        return _frame([table for _, table in tables], schema, wanted, ["run_id"])
+        wanted = _known(columns, _RUNS_AS_READ)
+        tables = self._matching_runs(["run_id", *wanted], solved_tolerance, filters)
+        return _frame([table for _, table in tables], _RUNS_AS_READ, wanted, ["run_id"])
 
     def traces(self, columns: Sequence[str] | None = None, **filters: Any) -> "DataFrame":
         """A row for each cycle of the runs that `runs(**filters)` gives. `cycle` filters too."""
         wanted, keys = _known(columns, TRACES), ["run_id", "cycle"]
         cycles = {"cycle": filters.pop("cycle")} if "cycle" in filters else {}
-        schema = RUNS.append(pa.field("solved", pa.bool_()))
-        found = [
-            (p, t) for p, t in self._matching_runs(keys[:1], SOLVED_TOLERANCE, filters, schema)
-        ]
+        found = list(self._matching_runs(keys[:1], SOLVED_TOLERANCE, filters))
         chosen = {part.name: runs["run_id"] for part, runs in found if len(runs)}
         tables = [
             _filtered(table, {"run_id": chosen[part.name].to_numpy(), **cycles})
@@ -139,10 +142,6 @@ class Results:
                     ranks.append((tolerance.min(), costs[tolerance == tolerance.min()].min()))
             self._best[problem] = float(sign * min(ranks)[1]) if ranks else np.nan
         return self._best[problem]
-
-    def is_solved(self, problem: str, runs: pa.Table, tolerance: float) -> np.ndarray:
-        error = relative_error(runs["objective"].to_numpy(), self.best(problem))
-        return is_feasible(runs) & (error <= tolerance)
 
     def parts(self, **filters: Any) -> list[Part]:
         """The parts with a given problem, scheme or precision; other filters are ignored."""
@@ -184,9 +183,9 @@ class Results:
                 yield from zip(some, pool.map(read, some), strict=True)
 
     def _matching_runs(
-        self, columns: list[str], tolerance: float, filters: dict[str, Any], schema: pa.Schema
+        self, columns: list[str], tolerance: float, filters: dict[str, Any]
     ) -> Iterator[tuple[Part, pa.Table]]:
-        _known(list(filters) or None, schema)
+        _known(list(filters), _RUNS_AS_READ)
         for key in ("problem", "scheme"):
             for name in _as_list(filters.get(key, [])):
                 if name not in (names := self.manifest[f"{key}s"]):
@@ -201,9 +200,9 @@ class Results:
             ]
         for part, table in self.read("runs", stored, parts):
             if "solved" in needed:
-                table = table.append_column(
-                    "solved", [self.is_solved(part.problem, table, tolerance)]
-                )
+                objective, best = table["objective"].to_numpy(), self.best(part.problem)
+                solved = is_solved(is_feasible(table), objective, best, tolerance)
+                table = table.append_column("solved", [solved])
             yield part, _filtered(table, filters)
 
 

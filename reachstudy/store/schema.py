@@ -9,12 +9,12 @@ import pyarrow.parquet as pq
 from reachstudy.engine.batch import Batch
 from reachstudy.engine.methods import Method
 from reachstudy.engine.outcome import MESSAGES, STATUSES, Outcome
-from reachstudy.study.axes import AXES, WHOLE_AXES
+from reachstudy.study.axes import AXES, SETTINGS, SOLVER_SETTINGS, WHOLE_AXES
 from reachstudy.study.hashing import Ids
 
 _WHOLE, _REAL, _TEXT = pa.int64(), pa.float64(), pa.string()
 _VECTOR = pa.list_(pa.field("element", _REAL, nullable=False))
-_NOT_FOR_SOLVERS = {"alpha0", "step", "step_tolerance", "margin", "max_cycles"}
+_NOT_FOR_SOLVERS = set(SETTINGS) - set(SOLVER_SETTINGS)
 
 
 def _schema(**types: pa.DataType) -> pa.Schema:

@@ -5,7 +5,6 @@ import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from uuid import uuid4
 
@@ -108,11 +107,10 @@ class Writer:
         with self._writing():
             if part:
                 stage(part, files, self.folder)
+            line = ledger_line(part, replacing)
             with (self.folder / LEDGER).open("ab") as ledger:
-                ledger.write(ledger_line(part, replacing))
-            self.contents.apply(
-                {"add": part and asdict(part), "remove": replacing and replacing.name}
-            )
+                ledger.write(line)
+            self.contents.apply(line)
             if replacing:
                 self._delete(replacing.name)
             if part:

@@ -38,10 +38,11 @@ class _LogRange(Table):
 AXES = list(Axes.model_fields)
 WHOLE_AXES = ("precision", "max_cycles", "max_evaluations")
 SETTINGS = [axis for axis in AXES if axis != "precision"]  # these may differ within a batch
+SOLVER_SETTINGS = ["tolerance", "max_evaluations"]  # those that outside solvers have too
 
 
 def settings_of(method: Method) -> list[str]:
-    return ["tolerance", "max_evaluations"] if method.is_solver else SETTINGS
+    return SOLVER_SETTINGS if method.is_solver else SETTINGS
 
 
 def expand_ranges(document: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reachstudy.engine.batch import Batch
+from reachstudy.engine.batch import Batch, runs_outside_code
 from reachstudy.engine.methods import Method
 from reachstudy.problems.problem import Problem
 from reachstudy.study.axes import settings_of
@@ -96,7 +96,7 @@ def plan(study: Study, stored_ids: StoredIds | None = None) -> list[Backlog]:
         for method in methods:
             missing = lacking.get(method)
             left = block.size if missing is None else int(np.bitwise_count(missing).sum())
-            alone = block.problem.code or method.code or method.is_solver
+            alone = runs_outside_code(block.problem, method)
             key = b"" if missing is None else missing.tobytes(), method.name if alone else ""
             shared.setdefault(key, Backlog(block, [], left, missing)).methods.append(method)
         backlogs += [backlog for backlog in shared.values() if backlog.left]
