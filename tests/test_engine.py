@@ -98,11 +98,11 @@ def test_engine_equals_the_naive_search(seed):
 
 @pytest.mark.parametrize("problem", ["paper", "hs71", "hs80"])
 def test_a_run_does_not_depend_on_its_neighbours(problem):
-    starts = {"kind": "random", "count": 40, "radius": 2}
+    starts = {"kind": "random", "count": 150, "radius": 2}
     study = {"problems": problem, "schemes": OURS, "starts": starts, "max_evaluations": 9000}
     batch, together = outcomes(study)
     for method in load_study(study).methods:
-        for run in (0, 17, 39):
+        for run in (0, 70, 149):
             (alone,) = solve_batch(batch[run : run + 1], [method])
             for name, values in alone.runs.items():
                 np.testing.assert_array_equal(values[0], together[method.name].runs[name][run])

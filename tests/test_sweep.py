@@ -235,6 +235,16 @@ def test_format_version_1_opens_whole():
     assert runs.query("scheme == 'powell' and precision == 53")["evaluations"].tolist() == [1589]
 
 
+def test_a_released_folder_is_mended_and_extended_with_the_same_bits(client, tmp_path):
+    """After an edit to the engine that changes no result, add it to engine/fingerprints.py."""
+    released = ROOT / "tests/data/baseline"
+    out = shutil.copytree(released, tmp_path / "out")
+    for path in sorted((out / "traces").iterdir())[::2]:
+        path.unlink()
+    assert computed(released.with_suffix(".toml"), out, client) == 56
+    assert_same_results(out, released)
+
+
 def test_run_ids_never_change(client, tmp_path):
     stored = reachstudy.load(ROOT / "tests/data/format-1").runs()
     assert (

@@ -53,7 +53,7 @@ def solve_batch(
     """An outcome for each method. The batch must be a single run unless they run in lock-step."""
     problem = batch.problem
     # A model must see every counted evaluation, so its searches are never shared.
-    shared: SharedSearches | None = {} if len(methods) > 1 and not problem.code else None
+    shared: SharedSearches | None = [] if len(methods) > 1 and not problem.code else None
     for method in methods:
         with ExitStack() as loaded:
             steer = (

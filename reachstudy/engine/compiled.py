@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from reachstudy.engine.kernel import Kernel, Rows, Table
 from reachstudy.engine.lanes import SCALARS, apply_to_all, search_all
 from reachstudy.engine.merit import Form, merit
 from reachstudy.engine.outcome import Failure
 from reachstudy.engine.search import sweep
-from reachstudy.engine.simd import Block, Kernel, Rows, Vector
+from reachstudy.engine.simd import Vector
 from reachstudy.engine.state import Found, Searches
 from reachstudy.problems.formula import ARITHMETIC, Program
 from reachstudy.problems.problem import Problem
 
 _MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
+_MOST_UNROLLED = 1000  # variables times the formulas' length
 
 
 class FormulaEvaluator:
@@ -29,7 +31,7 @@ class FormulaEvaluator:
         self._sweeps: dict[tuple[Form, int], Kernel] = {}
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
-        return apply_to_all(self._values.address, x, len(self.programs))
+        return apply_to_all(self._values.function, x, len(self.programs))
 
     recall = evaluate  # which costs next to nothing
 
@@ -38,43 +40,45 @@ class FormulaEvaluator:
         rows = np.concatenate([*directions, parameters]) if len(directions) else parameters
         key = form, len(directions)
         if key not in self._sweeps:
-            self._sweeps[key] = Kernel(lambda block: self._emit_sweep(block, *key))
-        return search_all(self._sweeps[key].address, x, rows, controls, box)
+            self._sweeps[key] = Kernel(lambda table: self._emit_sweep(table, *key))
+        return search_all(self._sweeps[key].function, x, rows, controls, box)
 
-    def _trace(self, block: Block, x: Any) -> Iterator[Vector]:
+    def _trace(self, table: Table, x: Any) -> Iterator[Vector]:
         """One value at a time, so that each can be used up before the next takes a register."""
         for index, program in enumerate(self.programs):
-            value = _run_program(program, x, block)
+            value = _run_program(program, x, table)
             yield -value if index == 0 and self.sign < 0 else value
 
-    def _emit_values(self, block: Block) -> None:
-        for row, value in enumerate(self._trace(block, block), self.n):
-            block[row] = value
+    def _emit_values(self, table: Table) -> None:
+        for row, value in enumerate(self._trace(table, table), self.n):
+            table[row] = value
 
-    def _emit_sweep(self, block: Block, form: Form, directions: int) -> None:
+    def _emit_sweep(self, table: Table, form: Form, directions: int) -> None:
         def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
             shape = self.equalities, self.constraints
-            return merit(self._trace(block, x), lanes.parameters, shape, form, Vector.where)
+            return merit(self._trace(table, x), lanes.parameter, shape, form, Vector.where)
 
-        lanes: Any = _Lanes(block, self.n, directions)
+        is_small = self.n * sum(map(len, self.programs)) <= _MOST_UNROLLED
+        lanes: Any = _Lanes(table, self.n, directions, is_small)
         sweep(lanes, merit_at, Vector.where)
 
 
 class _Lanes:
-    """A block's rows under the names that the search uses, laid out as in `lanes.py`."""
+    """A table's rows under the names that the search uses, laid out as in `lanes.py`."""
 
-    def __init__(self, block: Block, n: int, directions: int) -> None:
-        sizes = dict.fromkeys(("base", "x", "lower", "upper"), n)
+    def __init__(self, table: Table, n: int, directions: int, is_small: bool) -> None:
+        sizes = dict.fromkeys(("base", "x", "lower", "upper"), n) | {"directions": directions * n}
         first = len(SCALARS)
-        for name, size in (sizes | {"directions": directions * n, "parameters": 0}).items():
-            vars(self)[name], first = Rows(block, first, size), first + size
-        vars(self).update(block=block, each=block.loop)
+        for name, size in sizes.items():
+            vars(self)[name], first = Rows(table, first, size), first + size
+        vars(self)["parameter"] = lambda row: table.reread(first + row)
+        vars(self).update(table=table, each=table.unrolled if is_small else table.loop)
 
     def __getattr__(self, name: str) -> Any:
-        return self.block[SCALARS.index(name)]
+        return self.table[SCALARS.index(name)]
 
     def __setattr__(self, name: str, value: Vector) -> None:
-        self.block[SCALARS.index(name)] = value
+        self.table[SCALARS.index(name)] = value
 
 
 def compile_formulas(problem: Problem) -> FormulaEvaluator:
@@ -84,7 +88,7 @@ def compile_formulas(problem: Problem) -> FormulaEvaluator:
 _compiled = lru_cache(maxsize=64)(FormulaEvaluator)
 
 
-def _run_program(program: Program, x: Any, block: Block) -> Vector:
+def _run_program(program: Program, x: Any, table: Table) -> Vector:
     stack: list[Any] = []
     as_vector = x[0].like
     for name, argument in program:
@@ -92,7 +96,7 @@ def _run_program(program: Program, x: Any, block: Block) -> Vector:
             stack.append(argument if name == "number" else x[argument])
         else:
             stack[-argument:] = [_operate(name, as_vector, *stack[-argument:])]
-            block.keep_short()
+            table.keep_short()
     return as_vector(stack[0])
 
 

@@ -18,7 +18,7 @@ from reachstudy.engine.state import (
 )
 from reachstudy.problems.problem import Problem
 
-SharedSearches = dict[tuple[object, ...], Found]
+SharedSearches = list[tuple[object, Found]]  # not a dict: comparing costs less than hashing
 _SHARED_CYCLES = 2  # by then the schemes have parted ways
 
 
@@ -115,9 +115,10 @@ def _search(s: State, form: Form, shared: SharedSearches | None) -> Found:
     if shared is None:
         return s.evaluator.search(searches)
     key = form, *(array.tobytes() for array in searches[1:5])
-    if key not in shared:
-        shared[key] = s.evaluator.search(searches)
-    return shared[key][0].copy(), shared[key][1]
+    found = next((found for earlier, found in shared if earlier == key), None)
+    if found is None:
+        shared.append((key, found := s.evaluator.search(searches)))
+    return found[0].copy(), found[1]
 
 
 def _observe(s: State, values: np.ndarray, form: Form) -> None:

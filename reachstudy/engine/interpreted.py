@@ -90,7 +90,7 @@ class FunctionEvaluator:
                 lane.evaluations -= wanted  # the search will count it, but it is not made
             elif wanted:
                 values = seen[tuple(point)] = self._values(point)
-                return merit(values, own, shape, form, _choose)
+                return merit(values, own.__getitem__, shape, form, _choose)
             return -math.inf
 
         while lane.running or lane.unevaluated:

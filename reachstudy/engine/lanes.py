@@ -9,36 +9,39 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
 
-# Two registers' worth: one would wait on its own results, and more would spill to memory.
-WIDTH = 16 if binding.get_host_cpu_features().get("avx512f") else 8
-KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int64)  # takes the address of a block
-_BLOCKS = 2  # their sweeps are independent, so the CPU can overlap them
+LANES = 64
+# It takes the address of a table with a column for each lane, and the number of lanes in use.
+KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 
-# A block's rows: these, then base, x, lower and upper, then the runs' own parameters.
+# A search's rows: these, then base, x, lower and upper, then the runs' own parameters.
 _CONTROLS = ["step", "step_tolerance", "budget"]
 _COUNTS = ["steps", "evaluations", "jumped"]
 SCALARS = [*_CONTROLS, *_COUNTS, "unevaluated", "running", "at_base", "at_x"]
 _FOUND = tuple(map(SCALARS.index, ("at_base", "step", "steps", "evaluations")))
 _BUDGET, _UNEVALUATED, _RUNNING = map(SCALARS.index, ("budget", "unevaluated", "running"))
 _BASE = len(SCALARS)
+# Rows of 512 bytes would crowd a column into an eighth of the CPU's cache.
+ROW_LENGTH = LANES + 8
 
 
-def _blocks(count: int, rows: int) -> np.ndarray:
+def _table(rows: int) -> np.ndarray:
     """Zeros that begin on a cache line."""
-    memory = np.zeros(count * rows * WIDTH + 8)
+    memory = np.zeros(rows * ROW_LENGTH + 8)
     first = -memory.ctypes.data // 8 % 8
-    return memory[first : first + count * rows * WIDTH].reshape(count, rows, WIDTH)
+    return memory[first : first + rows * ROW_LENGTH].reshape(rows, ROW_LENGTH)
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
-    return np.require(array, float, ["C", "W"])  # any other kind would be compiled for again
+    """Any other kind of array would be compiled for again."""
+    return np.array(array, float, order="C", copy=None if array.flags.writeable else True)
 
 
 def search_all(
-    sweep: int,
+    sweep: Any,
     starts: np.ndarray,
     parameters: np.ndarray,
     controls: np.ndarray,
@@ -51,67 +54,77 @@ def search_all(
     n, count = starts.shape
     if parameters.shape[1] != count or controls.shape != (3, count):  # Numba checks no bounds
         raise ValueError("the search needs one column for each run")
-    blocks = _blocks(_BLOCKS, _BASE + 4 * n + len(parameters))
-    blocks[:, _BASE + 2 * n : _BASE + 4 * n] = np.concatenate(box)[:, None]
-    return _search_all(KERNEL(sweep), blocks, *map(_plain, (starts, parameters, controls)))
+    table = _table(_BASE + 4 * n + len(parameters))
+    table[_BASE + 2 * n : _BASE + 4 * n] = np.concatenate(box)[:, None]
+    return _search_all(sweep, table, *map(_plain, (starts, parameters, controls)))
 
 
 @njit(nogil=True, cache=True)
-def _search_all(sweep: Any, blocks: Any, starts: Any, parameters: Any, controls: Any) -> Any:
+def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: Any) -> Any:
     n, count = starts.shape
     points, found = np.empty((n, count)), np.empty((4, count))
-    run_in_lane = np.full((_BLOCKS, WIDTH), -1)
-    queued, unfinished = 0, count
-    while unfinished:
-        for b in range(_BLOCKS):
-            is_busy = False
-            for i in range(WIDTH):
-                if blocks[b, _RUNNING, i] > 0:
-                    is_busy = True
-                    continue
-                run = run_in_lane[b, i]
-                if run >= 0:
-                    for k in range(n):
-                        points[k, run] = blocks[b, _BASE + k, i]
-                    for row in range(4):
-                        found[row, run] = blocks[b, _FOUND[row], i]
-                    run_in_lane[b, i] = -1
-                    unfinished -= 1
-                if queued < count:
-                    run = run_in_lane[b, i] = queued
-                    queued += 1
-                    is_busy = True
-                    for k in range(n):
-                        blocks[b, _BASE + k, i] = blocks[b, _BASE + n + k, i] = starts[k, run]
-                    for row in range(len(parameters)):
-                        blocks[b, _BASE + 4 * n + row, i] = parameters[row, run]
-                    for row in range(3):
-                        blocks[b, row, i], blocks[b, 3 + row, i] = controls[row, run], 0.0
-                    blocks[b, _UNEVALUATED, i] = 1.0
-                    blocks[b, _RUNNING, i] = blocks[b, _BUDGET, i] > 2 * n
-            if is_busy:
-                sweep(blocks.ctypes.data + b * blocks.strides[0])
+    run_in_lane = np.full(LANES, -1)
+    queued, busy = 0, min(count, LANES)  # the busy lanes are always the first ones
+    while busy:
+        vacant = np.uint64(0)  # a bit for each lane: a branch for each would often be mispredicted
+        for each in range(LANES):
+            vacant |= np.uint64((table[_RUNNING, each] == 0) & (each < busy)) << np.uint64(each)
+        while vacant:
+            lane = _highest_bit(vacant)
+            vacant ^= np.uint64(1) << lane
+            run = run_in_lane[lane]
+            if run >= 0:
+                for k in range(n):
+                    points[k, run] = table[_BASE + k, lane]
+                for row in range(4):
+                    found[row, run] = table[_FOUND[row], lane]
+            if queued == count:  # close the gap, so that the last runs fill whole vectors
+                busy -= 1
+                run_in_lane[lane] = run_in_lane[busy]
+                for row in range(len(table)):
+                    table[row, lane] = table[row, busy]
+                continue
+            run = run_in_lane[lane] = queued
+            queued += 1
+            for k in range(n):
+                table[_BASE + k, lane] = table[_BASE + n + k, lane] = starts[k, run]
+            for row in range(len(parameters)):
+                table[_BASE + 4 * n + row, lane] = parameters[row, run]
+            for row in range(3):
+                table[row, lane], table[3 + row, lane] = controls[row, run], 0.0
+            table[_UNEVALUATED, lane] = 1.0
+            table[_RUNNING, lane] = table[_BUDGET, lane] > 2 * n
+        sweep(table.ctypes.data, busy)
     return points, found
 
 
-def apply_to_all(kernel: int, x: np.ndarray, results: int) -> np.ndarray:
-    """Run a kernel, whose block has the rows of x and then its results, on each column of x."""
-    return _apply_to_all(KERNEL(kernel), _blocks(1, len(x) + results)[0], _plain(x))
+@intrinsic
+def _highest_bit(typing_context: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zeros = builder.ctlz(arguments[0], ir.IntType(1)(0))
+        return builder.sub(zeros.type(63), zeros)
+
+    return types.uint64(types.uint64), emit
+
+
+def apply_to_all(kernel: Any, x: np.ndarray, results: int) -> np.ndarray:
+    """Run a kernel, whose table has the rows of x and then its results, on each column of x."""
+    return _apply_to_all(kernel, _table(len(x) + results), _plain(x))
 
 
 @njit(nogil=True, cache=True)
-def _apply_to_all(kernel: Any, block: Any, x: Any) -> Any:
+def _apply_to_all(kernel: Any, table: Any, x: Any) -> Any:
     n, count = x.shape
-    results = np.empty((len(block) - n, count))
-    for first in range(0, count, WIDTH):
-        lanes = min(WIDTH, count - first)
+    results = np.empty((len(table) - n, count))
+    for first in range(0, count, LANES):
+        busy = min(LANES, count - first)
         for k in range(n):
-            for i in range(lanes):
-                block[k, i] = x[k, first + i]
-        kernel(block.ctypes.data)
+            for lane in range(busy):
+                table[k, lane] = x[k, first + lane]
+        kernel(table.ctypes.data, busy)
         for row in range(len(results)):
-            for i in range(lanes):
-                results[row, first + i] = block[n + row, i]
+            for lane in range(busy):
+                results[row, first + lane] = table[n + row, lane]
     return results
 
 
@@ -119,5 +132,5 @@ def _apply_to_all(kernel: Any, block: Any, x: Any) -> Any:
 def load() -> None:
     """Compile the loops, or read them from Numba's cache, by running them on no runs."""
     nothing = np.empty((0, 0))
-    search_all(1, nothing, nothing, np.empty((3, 0)), (np.empty(0), np.empty(0)))
-    apply_to_all(1, nothing, 1)
+    search_all(KERNEL(1), nothing, nothing, np.empty((3, 0)), (np.empty(0), np.empty(0)))
+    apply_to_all(KERNEL(1), nothing, 1)

@@ -44,25 +44,26 @@ def pack_parameters(
 
 def merit(
     values: Iterable[Any],
-    parameters: Any,
+    parameter: Callable[[int], Any],
     shape: tuple[int, int],
     form: Form,
     where: Callable[[Any, Any, Any], Any],
 ) -> Any:
     """R from f0 and the constraints' values, or -inf where any of them is not finite.
 
-    `shape` counts the equalities, and all the constraints.
+    `parameter` reads a row of `pack_parameters`. `shape` counts the equalities, and all the
+    constraints.
     """
     equalities, m = shape
     constraints = (rounded(value, form.precision) for value in values)
     total = next(constraints)
     if form.power > 1:
-        gap = total - parameters[0]
+        gap = total - parameter(0)
         total = gap * abs(gap) * 0.5 if form.power == 2 else gap * gap * gap * (1 / 3)
     for v, c in enumerate(constraints):
-        multiplier, alpha = parameters[1 + v], parameters[1 + m + v]
+        multiplier, alpha = parameter(1 + v), parameter(1 + m + v)
         if v >= equalities:
-            limit = parameters[1 + 2 * m + v - equalities]
+            limit = parameter(1 + 2 * m + v - equalities)
             c = where(limit < c, limit + (c - c), c)  # c - c keeps an infinite c from hiding
         total = total - alpha * abs(c) if form.absolute else total + c * (multiplier - alpha * c)
     total = rounded(total, form.precision)

@@ -1,13 +1,11 @@
-"""All that can stand in a study's `schemes`, and what identifies its numerics."""
+"""All that can stand in a study's `schemes`."""
 
-import ast
-import hashlib
 from dataclasses import dataclass
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from reachstudy.engine.fingerprints import of_file
 from reachstudy.engine.guarded import GUARDED
 from reachstudy.engine.rivals import SCIPY_SOLVERS
 from reachstudy.engine.schemes import PAPER_SCHEMES
@@ -30,7 +28,7 @@ DESCRIPTIONS = {
     "scipy:COBYQA": "SciPy's quadratic-model trust-region solver",
     "scipy:SLSQP": "SciPy's SQP solver, with finite differences",
 }
-_SHARED_FILES = ("compiled", "interpreted", "lanes", "merit", "outcome", "simd")
+_SHARED_FILES = ("compiled", "interpreted", "kernel", "lanes", "merit", "outcome", "simd")
 _SEARCH_FILES = ("cycles", "search", "state")
 
 
@@ -55,7 +53,7 @@ class Method:
             files += ("schemes",)
         if self.name == "guarded":
             files += ("guarded", "local_model")
-        prints = {f"engine/{file}.py": _fingerprint(file) for file in (*_SHARED_FILES, *files)}
+        prints = {f"engine/{file}.py": of_file(file) for file in (*_SHARED_FILES, *files)}
         return prints | ({"scipy": version("scipy")} if self.name in SCIPY_SOLVERS else {})
 
 
@@ -76,19 +74,3 @@ def build_method(entry: Any, folder: Path = Path()) -> Method:
 def scheme_order(name: str) -> tuple[int, str]:
     """A sort key: the paper's columns first, and users' schemes last."""
     return list(BUILT_IN).index(name) if name in BUILT_IN else len(BUILT_IN), name
-
-
-@cache
-def _fingerprint(file: str) -> str:
-    """A hash of a file's syntax, blind to comments, docstrings, layout and Python's version."""
-    tree = ast.parse(Path(__file__).with_name(f"{file}.py").read_bytes())
-    parts: list[Any] = []
-    pending: list[ast.AST] = [tree]
-    while pending:
-        node = pending.pop()
-        is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-        if not is_docstring and not isinstance(node, ast.JoinedStr):
-            leaves = [v for _, v in ast.iter_fields(node) if isinstance(v, str | int | float)]
-            parts += [type(node).__name__, *leaves]
-            pending += ast.iter_child_nodes(node)
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]

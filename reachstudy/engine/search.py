@@ -39,30 +39,29 @@ def sweep(s: Lane, merit: Merit, where: Where) -> None:
     """Evaluate x if it is new, explore around it, then jump or return to the base."""
     s.at_x = where(s.unevaluated > 0, merit(s.x, s.unevaluated), s.at_base)
     s.at_base = where(s.jumped > 0, s.at_base, s.at_x)
-    s.evaluations += s.unevaluated
 
     n = len(s.x)
+    s.evaluations += s.unevaluated + n * s.running  # a second trial is counted where it is made
     explore = _explore_direction if len(s.directions) else _explore_axis
     for k in s.each(n):
         explore(s, k, merit, where)
     s.steps += s.running
 
-    has_moved = None
+    moved = 0.0
     for k in range(n):
         unit = abs(s.directions[k * n + k]) if len(s.directions) else 1.0
-        is_far = abs(s.x[k] - s.base[k]) > s.step * (0.5 * unit)
-        has_moved = is_far if has_moved is None else has_moved | is_far
-    running = s.running > 0
-    better = running & (s.at_x > s.at_base) & has_moved
+        moved = where(abs(s.x[k] - s.base[k]) > s.step * (0.5 * unit), s.running, moved)
+    jumps = where(s.at_x > s.at_base, moved, 0.0)
+    better = jumps > 0
     for k in range(n):
         new, old = s.x[k], s.base[k]
         s.base[k] = where(better, new, old)
         s.x[k] = where(better, _clip(s, k, 2 * new - old, where), old)
     s.at_base = where(better, s.at_x, s.at_base)
     s.step = where(better, s.step, where(s.running > s.jumped, 0.5 * s.step, s.step))
-    s.jumped = where(better, 1.0, 0.0)
+    s.jumped = jumps
     can_afford = s.evaluations + (2 * n + 1) <= s.budget
-    s.running = where(running & (s.step >= s.step_tolerance) & can_afford, 1.0, 0.0)
+    s.running = where((s.step >= s.step_tolerance) & can_afford, s.running, 0.0)
     s.unevaluated = s.running * s.jumped
 
 
@@ -83,17 +82,20 @@ def _explore_axis(s: Lane, k: Any, merit: Merit, where: Where) -> None:
     down = at_minus > s.at_x
     s.x[k] = where(up, plus, where(down, minus, centre))
     s.at_x = where(up, at_plus, where(down, at_minus, s.at_x))
-    s.evaluations += s.running + try_minus
+    s.evaluations += try_minus
 
 
 def _explore_direction(s: Lane, k: Any, merit: Merit, where: Where) -> None:
-    n, wanted = len(s.x), s.running
-    for step in (s.step, -s.step):
+    def improves(step: Any, wanted: Any) -> Any:
+        n = len(s.x)
         trial = [_clip(s, j, s.x[j] + step * s.directions[k * n + j], where) for j in range(n)]
         value = merit(trial, wanted)
         better = (wanted > 0) & (value > s.at_x)
         for j in range(n):
             s.x[j] = where(better, trial[j], s.x[j])
         s.at_x = where(better, value, s.at_x)
-        s.evaluations += wanted
-        wanted = where(better, 0.0, wanted)
+        return better
+
+    try_minus = where(improves(s.step, s.running), 0.0, s.running)
+    improves(-s.step, try_minus)
+    s.evaluations += try_minus
