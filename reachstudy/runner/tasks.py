@@ -38,7 +38,7 @@ class Task:
 
 
 class Stored(NamedTuple):
-    parts: list[tuple[Part, dict[str, pa.Buffer]]]  # with no files where the worker staged them
+    parts: list[tuple[Part, dict[str, bytes]]]  # with no files where the worker staged them
     seconds: float
     machine: dict[str, str]
 

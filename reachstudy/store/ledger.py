@@ -14,9 +14,8 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from uuid import uuid4
 
-import pyarrow as pa
-
-from reachstudy.store.schema import DATASETS, Tables, to_parquet
+from reachstudy.store.parquet import to_parquet
+from reachstudy.store.schema import DATASETS, Tables
 
 LEDGER, INCOMING = "ledger.jsonl", ".incoming"
 
@@ -63,7 +62,7 @@ class Damage(NamedTuple):
         return f"{self.file} {self.fault}"
 
 
-def encode_part(tables: Tables) -> tuple[Part, dict[str, pa.Buffer]]:
+def encode_part(tables: Tables) -> tuple[Part, dict[str, bytes]]:
     """The files of a part, and its ledger entry. All runs share problem, scheme and precision."""
     runs = tables["runs"]
     files = {dataset: to_parquet(table) for dataset, table in tables.items()}
@@ -77,7 +76,7 @@ def encode_part(tables: Tables) -> tuple[Part, dict[str, pa.Buffer]]:
     return part, files
 
 
-def stage(part: Part, files: dict[str, pa.Buffer], folder: Path) -> None:
+def stage(part: Part, files: dict[str, bytes], folder: Path) -> None:
     for dataset, data in files.items():
         (folder / part.staged(dataset)).write_bytes(data)
 

@@ -38,7 +38,8 @@ def read_part(folder: Path, part: Part, dataset: str, columns: list[str] | None 
 
 def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
     column = runs["status"].combine_chunks()
-    return np.isin(column.dictionary.to_pylist(), statuses).take(column.indices.to_numpy())
+    wanted = np.array([status in statuses for status in column.dictionary.to_pylist()], bool)
+    return wanted.take(column.indices.to_numpy())
 
 
 def is_feasible(runs: pa.Table) -> np.ndarray:

@@ -1,10 +1,9 @@
-"""The two datasets' schemas, and the way from the engine's arrays to Parquet."""
+"""The two datasets' schemas, and the way from the engine's arrays to Arrow's tables."""
 
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from reachstudy.engine.batch import Batch
 from reachstudy.engine.methods import Method
@@ -108,26 +107,3 @@ def _labels(codes: np.ndarray, labels: list[str]) -> pa.Array:
     return pa.DictionaryArray.from_arrays(
         _wrap(indices, np.int32), pa.Array.from_buffers(_TEXT, len(distinct), buffers)
     )
-
-
-def to_parquet(table: pa.Table) -> pa.Buffer:
-    text = [f.name for f in table.schema if f.type == _TEXT or pa.types.is_dictionary(f.type)]
-    # Splitting numbers into their bytes lets LZ4 find the equal ones; ids are random anyway.
-    encodings = {
-        field.name + ".list.element" * (field.type == _VECTOR): "BYTE_STREAM_SPLIT"
-        for field in table.schema
-        if field.type in (_REAL, _VECTOR)
-    }
-    encodings |= dict.fromkeys(("steps", "evaluations"), "DELTA_BINARY_PACKED")
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table.combine_chunks().unify_dictionaries(),
-        sink,
-        compression="lz4",
-        column_encoding=encodings,
-        data_page_size=2**18,
-        use_dictionary=text,
-        write_statistics=False,
-        store_schema=False,
-    )
-    return sink.getvalue()

@@ -9,7 +9,6 @@ from pathlib import Path
 from uuid import uuid4
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from reachstudy.engine.outcome import FAILED
@@ -101,7 +100,7 @@ class Writer:
         shutil.rmtree(self.folder / INCOMING, ignore_errors=True)
 
     def commit(
-        self, part: Part | None, files: dict[str, pa.Buffer], replacing: Part | None = None
+        self, part: Part | None, files: dict[str, bytes], replacing: Part | None = None
     ) -> None:
         """Store a part. `files` is empty if a worker has staged them already."""
         with self._writing():

@@ -1,0 +1,62 @@
+"""What we write, Arrow must read back exactly."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from reachstudy.store.parquet import to_parquet
+from reachstudy.store.schema import TRACES
+
+
+def random_traces(lengths):
+    """Random bits, so NaNs of every kind too; each list in a row has that row's length."""
+    generator, offsets = np.random.default_rng(len(lengths)), np.cumsum([0, *lengths])
+
+    def column(kind):
+        is_list = pa.types.is_list(kind)
+        bits = generator.integers(-(2**63), 2**63, offsets[-1] if is_list else len(lengths))
+        values = bits if kind == pa.int64() else bits.view(float)
+        return pa.ListArray.from_arrays(offsets, values, kind) if is_list else values
+
+    return pa.table([column(field.type) for field in TRACES], TRACES)
+
+
+def bits(table):
+    arrays = [column.combine_chunks() for column in table.columns]
+    lengths = [a.value_lengths() for a in arrays if pa.types.is_list(a.type)]
+    flat = [a.flatten() if pa.types.is_list(a.type) else a for a in arrays]
+    return [array.to_numpy().tobytes() for array in flat + lengths]
+
+
+def read_back(table):
+    file = pq.ParquetFile(pa.BufferReader(to_parquet(table)))
+    assert file.schema_arrow == TRACES
+    assert bits(file.read()) == bits(table)
+    return file.metadata
+
+
+@pytest.mark.parametrize(
+    ("rows", "length"), [(1, 1), (7, 3), (8, 2), (129, 9), (2**16, 1), (2**16 + 1, 3), (300, 500)]
+)
+def test_lists_of_one_length_are_written_by_us(rows, length):
+    assert read_back(random_traces([length] * rows)).created_by == "reachstudy"
+
+
+@pytest.mark.parametrize("lengths", [[], [0, 0], [2, 0, 2], [1, 3]])
+def test_other_lists_are_left_to_arrow(lengths):
+    assert "arrow" in read_back(random_traces(lengths)).created_by
+
+
+def test_slices_and_chunks():
+    table = random_traces([3] * 50)
+    read_back(table.slice(11, 20))
+    read_back(pa.concat_tables([table.slice(40), table.slice(0, 3)]))
+
+
+@pytest.mark.parametrize("lengths", [[2, 2], [2, 1]])
+def test_only_floats_are_split_into_bytes(lengths):
+    """DuckDB 1.3, for one, refuses integers that are."""
+    group = read_back(random_traces(lengths)).row_group(0)
+    for column in map(group.column, range(group.num_columns)):
+        assert ("BYTE_STREAM_SPLIT" in column.encodings) == (column.physical_type == "DOUBLE")
