@@ -6,9 +6,10 @@ import pytest
 from scipy.stats import qmc
 from support import ROOT, sobol
 
-from reachstudy import InputError
+from reachstudy import InputError, limits
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
+from reachstudy.study.sobol import sobol_points
 from reachstudy.study.starts_file import read_starts
 from reachstudy.study.study import load_study
 
@@ -101,6 +102,14 @@ def test_the_ready_studies():
 def test_sobol_starts_are_scipys():
     expected = 5 * qmc.Sobol(3, rng=7).random(512)
     np.testing.assert_array_equal(starts(sobol(300) | {"seed": 7}), expected[:300])
+
+
+@pytest.mark.parametrize(
+    ("n", "seed", "first"), [(1, 0, 2**24 - 30), (limits.VARIABLES, 2**62, 5000)]
+)
+def test_sobol_points_far_along_and_in_every_dimension(n, seed, first):
+    expected = qmc.Sobol(n, rng=seed).fast_forward(first).random(64)
+    np.testing.assert_array_equal(sobol_points(n, seed, first + np.arange(64)).T, expected)
 
 
 def test_random_starts_are_uniform_and_extend():

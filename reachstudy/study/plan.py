@@ -83,7 +83,6 @@ class Backlog:
         self.left -= len(numbers)
         if isinstance(self.block.starts, Listed):  # do not send a long list with every task
             return self.block.batch(numbers)
-        self.block.starts.points(np.array([0]))  # sets the design up once, here
         return Slice(self.block, numbers)
 
 

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,13 +13,13 @@ from reachstudy import limits
 from reachstudy.errors import InputError, located, suggest
 from reachstudy.problems.problem import Problem, box, sized
 from reachstudy.study.hashing import mix
+from reachstudy.study.sobol import sobol_points
 from reachstudy.study.starts_file import read_starts
 from reachstudy.text import counted
 from reachstudy.validation import Many, Number, Positive, Table, Whole, validate
 
 log = logging.getLogger("reachstudy")
 _Count = Annotated[Whole, Field(ge=1)]
-_SOBOL_BITS = 30
 
 
 class _Region(Table):
@@ -91,33 +90,7 @@ class Spread:
         return (mix(streams[:, None] ^ mix(indices.astype(np.uint64))) >> np.uint64(11)) * 2.0**-53
 
     def _sobol(self, indices: np.ndarray) -> np.ndarray:
-        first, *flips = self.sobol_basis
-        digits = np.repeat(first[:, None], len(indices), axis=1)
-        gray = (indices ^ (indices >> 1)).astype(np.uint32)
-        for bit, flip in enumerate(flips):
-            digits ^= flip[:, None] * (gray >> bit & 1)
-        return digits * 2.0**-_SOBOL_BITS
-
-    @cached_property
-    def sobol_basis(self) -> list[np.ndarray]:
-        """SciPy's first point, then the digits that each bit of an index's Gray code flips.
-
-        That gives any point at once, where SciPy would step through all those before it.
-        """
-        from scipy.stats import qmc
-
-        engine = qmc.Sobol(len(self.lower), bits=_SOBOL_BITS, rng=self.seed)
-
-        def point(index: int) -> np.ndarray:
-            if index > engine.num_generated:
-                engine.fast_forward(index - engine.num_generated)
-            return (engine.random(1)[0] * 2**_SOBOL_BITS).astype(np.uint32)
-
-        points = {0: point(0)}
-        powers = [2**bit for bit in range((self.count - 1).bit_length())]
-        for index in sorted({*powers, *(power - 1 for power in powers)} - {0}):
-            points[index] = point(index)
-        return [points[0], *(points[power] ^ points[power - 1] for power in powers)]
+        return sobol_points(len(self.lower), self.seed, indices)
 
 
 Starts = Listed | Spread
