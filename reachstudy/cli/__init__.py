@@ -50,7 +50,7 @@ class _Notices(logging.Handler):
 def main() -> None:
     """Parameter studies of constrained direct-search schemes, on Dask."""
     # Imports make many objects and no garbage, and collecting it all again at exit is slow too.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     log = logging.getLogger("reachstudy")
     log.handlers, log.propagate = [_Notices()], False

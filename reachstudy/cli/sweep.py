@@ -4,16 +4,13 @@ import shlex
 import time
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from reachstudy.cli.options import COUNT, PATH, cluster_options, solved_tolerance, where
 from reachstudy.errors import Incomplete, InputError
 from reachstudy.text import counted, short
-
-if TYPE_CHECKING:
-    from reachstudy.study.study import Study
 
 
 @click.command()
@@ -56,22 +53,24 @@ def run(
 
     Only the runs that the results folder lacks are computed.
     """
-    began = time.monotonic()
     from reachstudy.cli.progress import progress_display
-    from reachstudy.engine.outcome import FAILED
-    from reachstudy.runner.sweep import sweep
-    from reachstudy.store.results import Results
-    from reachstudy.study.study import load_study
+    from reachstudy.runner.clusters import head_start
 
-    study, place = load_study(path), where(options)
+    began, place, out = time.monotonic(), where(options), out or Path("results", path.stem)
     if dry_run:
-        _print_estimate(study, place.workers)
+        _print_estimate(path, place.workers)
         return
-    out = out or Path("results", path.stem)
-    with progress_display() as progress:
-        computed = sweep(study, out, place, retry_failed, chunk_size, progress)
+    with head_start(place) as place, progress_display() as progress:
+        from reachstudy.runner.sweep import sweep
+        from reachstudy.study.study import load_study
 
-    from reachstudy.cli.summary import print_summary
+        study = load_study(path)
+        # Imported now, while the workers are still loading, so that pandas costs no time.
+        from reachstudy.cli.summary import print_summary
+        from reachstudy.engine.outcome import FAILED
+        from reachstudy.store.results import Results
+
+        computed = sweep(study, out, place, retry_failed, chunk_size, progress)
 
     results = Results(out, trusted=True)  # the sweep has just checked or written every file
     print_summary(results, solved_tolerance)
@@ -82,17 +81,16 @@ def run(
     click.echo(f"Next: reachstudy report {shlex.quote(str(out))}")
 
 
-def _print_estimate(study: "Study", workers: int | None) -> None:
+def _print_estimate(path: Path, workers: int | None) -> None:
     from rich.filesize import decimal
 
     from reachstudy.runner.clusters import cores
     from reachstudy.runner.estimate import estimate
+    from reachstudy.study.study import load_study
 
-    problems, schemes = (
-        counted(len(study.problems), "problem"),
-        counted(len(study.methods), "scheme"),
-    )
-    click.echo(f"{counted(study.size, 'run')}: {problems}, {schemes}")
+    study = load_study(path)
+    problems = counted(len(study.problems), "problem")
+    click.echo(f"{counted(study.size, 'run')}: {problems}, {counted(len(study.methods), 'scheme')}")
     cost, workers = estimate(study), workers or cores()
     seconds = 3 + cost.core_seconds / min(workers, study.size)  # a local cluster's start-up
     unit, size = next(u for u in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * u[1])

@@ -9,8 +9,8 @@ from reachstudy.study.plan import Backlog, Slice
 
 _TASK_SECONDS = 2.0
 _MOST_GROWTH = 64
-_MOST_RUNS = 32_768
-_MOST_VALUES = 20_000_000  # of a batch's traces or models, to bound a worker's memory
+_MOST_RUNS = 65_536
+_MOST_VALUES = 32_000_000  # of a batch's traces or models, to bound a worker's memory
 
 
 class Chunker:

@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
@@ -38,6 +38,7 @@ class Where:
     tls: tuple[str | None, str | None, str | None] = (None, None, None)  # CA, certificate, key
     wait: float | None = None
     dashboard: bool = False
+    loader: Any = None  # the process of the local workers, if it has a head start
 
     def __post_init__(self) -> None:
         kinds = ("client", "workers", "scheduler", "cluster")
@@ -74,6 +75,21 @@ class Pool:
 
 
 @contextmanager
+def head_start(where: Where) -> Iterator[Where]:
+    """Local workers are slow to load, so let them begin while the study is being read."""
+    with ExitStack() as stack:
+        if where.client is None and where.scheduler is None and where.cluster is None:
+            where = replace(where, loader=_spawn_loader(stack))
+        yield where
+
+
+def _spawn_loader(stack: ExitStack) -> Any:
+    process = spawn("reachstudy.runner.local_workers", bufsize=0)
+    stack.callback(kill, process)
+    return process
+
+
+@contextmanager
 def open_pool(where: Where, most_tasks: int) -> Iterator[Pool]:
     with ExitStack() as stack:
         pool: Pool
@@ -86,7 +102,7 @@ def open_pool(where: Where, most_tasks: int) -> Iterator[Pool]:
 
             pool = QueuePool(Path(where.cluster), where.dashboard, stack)
         else:
-            pool = LocalPool(min(where.workers or cores(), most_tasks), where.dashboard, stack)
+            pool = LocalPool(min(where.workers or cores(), most_tasks), where, stack)
         pool.wait = where.wait or pool.wait
         if where.dashboard:
             log.warning("dashboard: %s", pool.client.dashboard_link)
@@ -151,33 +167,28 @@ class LocalPool(Pool):
     advice = "see what they printed above, and that this machine has memory to spare"
     is_ours = True
 
-    def __init__(self, workers: int, dashboard: bool, stack: ExitStack) -> None:
+    def __init__(self, workers: int, where: Where, stack: ExitStack) -> None:
         scratch = tempfile.TemporaryDirectory(prefix="reachstudy-", ignore_cleanup_errors=True)
         self.scratch = stack.enter_context(scratch)
-        self.workers, self.restarts = workers, 0
-        self._spawn()
-        stack.callback(lambda: kill(self.process))
+        self.workers, self.restarts, self.stack = workers, 0, stack
+        self.process = where.loader or _spawn_loader(stack)
 
         import dask
         from distributed import Scheduler, SpecCluster
 
         quieten_dask(stack)
-        options = {"host": "127.0.0.1", "port": 0, **scheduler_options(dashboard)}
-        with dask.config.set({} if dashboard else LIGHT_MONITORING):
+        options = {"host": "127.0.0.1", "port": 0, **scheduler_options(where.dashboard)}
+        with dask.config.set({} if where.dashboard else LIGHT_MONITORING):
             self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
         stack.callback(self.cluster.close)
         self._introduce()
         super().__init__(open_client(stack, self.cluster))
-        stack.callback(lambda: kill(self.process))  # first, so that closing waits for no task
-
-    def _spawn(self) -> None:
-        self.process: Any = spawn(
-            "reachstudy.runner.local_workers", self.workers, self.scratch, bufsize=0
-        )
+        stack.callback(kill, self.process)  # first, so that closing waits for no task
 
     def _introduce(self) -> None:
+        order = json.dumps([self.workers, self.cluster.scheduler_address, self.scratch])
         with suppress(BrokenPipeError):
-            self.process.stdin.write(f"{self.cluster.scheduler_address}\n".encode())
+            self.process.stdin.write(f"{order}\n".encode())
 
     def tend(self, tasks_left: int) -> None:
         if self.process.poll() is not None:
@@ -185,7 +196,7 @@ class LocalPool(Pool):
             if self.restarts > 1:
                 raise ReachstudyError(f"the workers keep failing; {self.advice}")
             kill(self.process)
-            self._spawn()
+            self.process = _spawn_loader(self.stack)
             self._introduce()
 
     def capacity(self, threads: int) -> int:

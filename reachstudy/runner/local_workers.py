@@ -1,11 +1,12 @@
 """The local cluster's workers. One process loads everything, once, and forks them.
 
-It reads the scheduler's address from standard input, replaces workers that die, and ends them all
-when that input closes, which it does however the parent ends.
+It reads their number, the scheduler's address and a scratch folder from standard input. It replaces
+workers that die, and ends them all when that input closes, which it does however the parent ends.
 """
 
 import asyncio
 import gc
+import json
 import logging
 import os
 import select
@@ -17,7 +18,9 @@ import warnings
 from importlib import import_module
 
 from reachstudy.engine.batch import load_compiler
+from reachstudy.engine.methods import build_method
 from reachstudy.runner.clusters import LIGHT_MONITORING
+from reachstudy.runner.tasks import fingerprint
 
 _FAILURES_EACH = 3
 
@@ -51,16 +54,19 @@ def _fork_worker(address: str, scratch: str) -> None:
     os._exit(0)
 
 
-def main(count: int, scratch: str) -> None:
+def main() -> None:
     gc.disable()  # imports make many objects and no garbage
-    for module in ("distributed", "reachstudy.runner.tasks"):
+    for module in ("distributed", "pyarrow.compute"):
         import_module(module)
     load_compiler()
+    fingerprint([build_method("powell")])  # its parts are cached
     gc.freeze()
     gc.enable()
     logging.disable()
-    address = sys.stdin.readline().strip()
-    for _ in range(count if address else 0):
+    if not (order := sys.stdin.readline()):
+        return
+    count, address, scratch = json.loads(order)
+    for _ in range(count):
         _fork_worker(address, scratch)
     failures = 0
     while failures <= _FAILURES_EACH * count and not select.select([sys.stdin], [], [], 0.2)[0]:
@@ -73,4 +79,4 @@ def main(count: int, scratch: str) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main()
