@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import reachstudy
+from reachstudy.engine import compiled
 from reachstudy.engine.batch import solve_batch
 from reachstudy.engine.methods import BUILT_IN
 from reachstudy.engine.schemes import PAPER_SCHEMES
@@ -98,14 +99,20 @@ def test_engine_equals_the_naive_search(seed):
 
 @pytest.mark.parametrize("problem", ["paper", "hs71", "hs80"])
 def test_a_run_does_not_depend_on_its_neighbours(problem):
-    starts = {"kind": "random", "count": 150, "radius": 2}
+    """Nor on unrolling, which the large batch gets and the lone runs before it do not."""
+    compiled._compiled.cache_clear()
+    starts = {"kind": "random", "count": compiled._MANY_RUNS + 3, "radius": 2}
     study = {"problems": problem, "schemes": OURS, "starts": starts, "max_evaluations": 9000}
-    batch, together = outcomes(study)
-    for method in load_study(study).methods:
-        for run in (0, 70, 149):
-            (alone,) = solve_batch(batch[run : run + 1], [method])
-            for name, values in alone.runs.items():
-                np.testing.assert_array_equal(values[0], together[method.name].runs[name][run])
+    (backlog,) = plan(load_study(study))
+    alone = {
+        run: list(solve_batch(backlog.block.batch(range(run, run + 1)), backlog.methods))
+        for run in (0, 70, backlog.left - 1)
+    }
+    _, together = outcomes(study)
+    for run, found in alone.items():
+        for scheme, outcome in zip(OURS, found, strict=True):
+            for name, values in outcome.runs.items():
+                np.testing.assert_array_equal(values[0], together[scheme].runs[name][run])
 
 
 @pytest.mark.parametrize("scheme", BUILT_IN)

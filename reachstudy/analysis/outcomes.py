@@ -1,7 +1,6 @@
 """Table 3 as statistics: how often each scheme succeeds, and at what cost."""
 
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,7 @@ def _evaluations_per_success(runs: pd.DataFrame) -> float:
 
 
 def brief_table(view: View) -> pd.DataFrame:
-    """The table that ends a sweep: no intervals, and only two schemes in memory at a time."""
+    """The table that ends a sweep: no intervals, and one scheme in memory at a time."""
     costs = ["cycles", "evaluations", "alpha_max"]
 
     def row(scheme: str) -> dict[str, Any]:
@@ -46,8 +45,7 @@ def brief_table(view: View) -> pd.DataFrame:
         shares = {name: runs[name].to_numpy().mean() for name in ("converged", "solved")}
         return {"scheme": scheme, "runs": len(runs), **shares, **_spread(runs, [*costs, "error"])}
 
-    with ThreadPoolExecutor(2) as pool:
-        return pd.DataFrame(pool.map(row, view.schemes))
+    return pd.DataFrame(map(row, view.schemes))
 
 
 def extended_table(view: View) -> pd.DataFrame:

@@ -17,7 +17,9 @@ from reachstudy.problems.formula import ARITHMETIC, Program
 from reachstudy.problems.problem import Problem
 
 _MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
-_MOST_UNROLLED = 1000  # variables times the formulas' length
+# Unrolling gains a tenth and takes twice as long to compile: it is for many runs of a small problem.
+_MANY_RUNS = 500
+_SMALL_PROBLEM = 1000  # variables times the formulas' length
 
 
 class FormulaEvaluator:
@@ -28,7 +30,8 @@ class FormulaEvaluator:
         self.programs, self.equalities, self.sign, self.n = programs, equalities, sign, n
         self.constraints = len(programs) - 1
         self._values = Kernel(self._emit_values)
-        self._sweeps: dict[tuple[Form, int], Kernel] = {}
+        self._sweeps: dict[tuple[Form, int, bool], Kernel] = {}
+        self._is_small = n * sum(map(len, programs)) <= _SMALL_PROBLEM
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         return apply_to_all(self._values.function, x, len(self.programs))
@@ -38,7 +41,8 @@ class FormulaEvaluator:
     def search(self, searches: Searches) -> Found:
         form, x, parameters, directions, controls, box = searches
         rows = np.concatenate([*directions, parameters]) if len(directions) else parameters
-        key = form, len(directions)
+        unroll = self._is_small and x.shape[1] >= _MANY_RUNS
+        key = form, len(directions), unroll or (form, len(directions), True) in self._sweeps
         if key not in self._sweeps:
             self._sweeps[key] = Kernel(lambda table: self._emit_sweep(table, *key))
         return search_all(self._sweeps[key].function, x, rows, controls, box)
@@ -53,26 +57,25 @@ class FormulaEvaluator:
         for row, value in enumerate(self._trace(table, table), self.n):
             table[row] = value
 
-    def _emit_sweep(self, table: Table, form: Form, directions: int) -> None:
+    def _emit_sweep(self, table: Table, form: Form, directions: int, unroll: bool) -> None:
         def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
             shape = self.equalities, self.constraints
             return merit(self._trace(table, x), lanes.parameter, shape, form, Vector.where)
 
-        is_small = self.n * sum(map(len, self.programs)) <= _MOST_UNROLLED
-        lanes: Any = _Lanes(table, self.n, directions, is_small)
+        lanes: Any = _Lanes(table, self.n, directions, unroll)
         sweep(lanes, merit_at, Vector.where)
 
 
 class _Lanes:
     """A table's rows under the names that the search uses, laid out as in `lanes.py`."""
 
-    def __init__(self, table: Table, n: int, directions: int, is_small: bool) -> None:
+    def __init__(self, table: Table, n: int, directions: int, unroll: bool) -> None:
         sizes = dict.fromkeys(("base", "x", "lower", "upper"), n) | {"directions": directions * n}
         first = len(SCALARS)
         for name, size in sizes.items():
             vars(self)[name], first = Rows(table, first, size), first + size
         vars(self)["parameter"] = lambda row: table.reread(first + row)
-        vars(self).update(table=table, each=table.unrolled if is_small else table.loop)
+        vars(self).update(table=table, each=table.unrolled if unroll else table.loop)
 
     def __getattr__(self, name: str) -> Any:
         return self.table[SCALARS.index(name)]

@@ -8,7 +8,7 @@ from typing import Any
 
 # A released fingerprint (None for a new file) and today's, where the edit changed no result.
 _SAME_RESULTS: set[tuple[str | None, str | None]] = {
-    ("4521f3a080ec", "182e0c8d1f1c"),  # compiled
+    ("4521f3a080ec", "678b43e2c6df"),  # compiled
     ("65a286ee7a5e", "da5ec8e11eaa"),  # cycles
     ("362fd62d4231", "9878ef23efc3"),  # interpreted
     (None, "f81bed27e06a"),  # kernel
