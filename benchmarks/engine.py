@@ -75,18 +75,18 @@ def in_lanes(table: dict[str, Any], starts: np.ndarray) -> Callable[[], int]:
     return lambda: int(compile_formulas(problem).search(searches)[1][3].sum())
 
 
-def nanoseconds(*searches: Callable[[], int], rounds: int) -> list[float]:
-    """For each evaluation: the median of rounds taken in turn, so that noise hits all alike."""
+def nanoseconds(*searches: Callable[[], int], rounds: int) -> np.ndarray:
+    """For each evaluation, as (search, round). They take turns, so that noise hits all alike."""
     counts, times = [search() for search in searches], []
     for _ in range(rounds):
         for search in searches:
             began = time.perf_counter()
             search()
             times.append(time.perf_counter() - began)
-    return (1e9 * np.median(np.reshape(times, (rounds, -1)), axis=0) / counts).tolist()
+    return (1e9 * np.reshape(times, (rounds, -1)) / counts).T
 
 
-def against_one_at_a_time() -> list[float]:
+def against_one_at_a_time() -> np.ndarray:
     starts = np.random.default_rng(1).uniform(0, 5, (3, 20_000))
     arguments = starts, np.zeros(2), np.full(2, 2.0), np.zeros(3), np.full(3, np.inf)
     lanes = in_lanes(library()["paper"], starts)
@@ -102,4 +102,4 @@ def with_variables(n: int) -> tuple[float, float]:
         "constraints": [f"{'^2 + '.join(names)}^2 == {n}", f"{' + '.join(names)} == {n / 2}"],
     }
     search = in_lanes(table, np.random.default_rng(1).uniform(0, 2, (n, runs := 4000 // n)))
-    return nanoseconds(search, rounds=3)[0], search() / runs
+    return np.median(nanoseconds(search, rounds=5)), search() / runs
