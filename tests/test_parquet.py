@@ -48,6 +48,19 @@ def test_other_lists_are_left_to_arrow(lengths):
     assert "arrow" in read_back(random_traces(lengths)).created_by
 
 
+@pytest.mark.parametrize(
+    ("rows", "least", "most"),
+    [(1, 0, 0), (13, 0, 12), (13, -1, 5), (70_001, 1, 2**16 - 1), (70_001, 0, 2**16)],
+)
+def test_counts_on_both_sides_of_the_dictionarys_limits(rows, least, most):
+    steps = np.linspace(least, most, rows).round().astype(int)
+    table = random_traces([2] * rows).set_column(
+        TRACES.names.index("steps"), TRACES.field("steps"), [steps]
+    )
+    column = read_back(table).row_group(0).column(TRACES.names.index("steps"))
+    assert column.has_dictionary_page == (least >= 0 and most < 2**16)
+
+
 def test_slices_and_chunks():
     table = random_traces([3] * 50)
     read_back(table.slice(11, 20))

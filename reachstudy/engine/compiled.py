@@ -17,7 +17,7 @@ from reachstudy.problems.formula import ARITHMETIC, Program
 from reachstudy.problems.problem import Problem
 
 _MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
-# Unrolling gains a tenth and takes twice as long to compile: it is for many runs of a small problem.
+# Unrolling gains a tenth and doubles the time to compile: only for many runs of a small problem.
 _MANY_RUNS = 500
 _SMALL_PROBLEM = 1000  # variables times the formulas' length
 

@@ -1,8 +1,9 @@
 """As much of Thrift's compact protocol as Parquet's page headers and footer need."""
 
+from itertools import pairwise
 from typing import Any
 
-Struct = dict[int, Any]  # by field number, rising in steps of at most 15
+Struct = dict[int, Any]  # by field number; gaps of at most 15
 
 
 class Long(int):
@@ -27,7 +28,7 @@ def encode(value: int | str | list[Any] | Struct) -> bytes:
         head = min(len(value), 15) << 4 | _TYPE_CODES[type(value[0])]
         return bytes([head]) + size + b"".join(map(encode, value))
     fields = (
-        bytes([number - previous << 4 | _TYPE_CODES[type(member)]]) + encode(member)
-        for previous, (number, member) in zip([0, *value], value.items(), strict=False)
+        bytes([(number - previous) << 4 | _TYPE_CODES[type(value[number])]]) + encode(value[number])
+        for previous, number in pairwise([0, *sorted(value)])
     )
     return b"".join(fields) + b"\0"
