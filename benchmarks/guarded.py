@@ -1,12 +1,16 @@
 """How often `guarded` is right, and at what cost: python benchmarks/guarded.py"""
 
+import functools
 import tempfile
 import tomllib
 from pathlib import Path
 from typing import Any
 
+import nlopt
+import numpy as np
 import pandas as pd
 from common import heading, show
+from scaling import scaled
 
 import reachstudy
 from reachstudy.problems.problem import library
@@ -21,14 +25,23 @@ def runs_of(**study: Any) -> pd.DataFrame:
         return reachstudy.run({"schemes": "guarded", **study}, out).runs()
 
 
-def scaled(table: dict[str, Any], objective: float, constraint: float) -> dict[str, Any]:
-    """Built-in constraints all end in `== 0` or `>= 0`. The first one is scaled."""
-    first, *others = table["constraints"]
-    return table | {
-        "minimize": f"{objective} * ({table['minimize']})",
-        "constraints": [f"{constraint} * ({first[:-5]}){first[-5:]}", *others],
-        "optimum": objective * table["optimum"],
-    }
+def auglag_subplex(evaluate: Any, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Any:
+    """NLopt's direct search, with our step and tolerances. A point is evaluated once."""
+    at = functools.cache(lambda *x: evaluate(np.array(x)))
+    inner, outer = nlopt.opt(nlopt.LN_SBPLX, len(x0)), nlopt.opt(nlopt.AUGLAG, len(x0))
+    for solver in (inner, outer):
+        solver.set_xtol_abs(1e-6)
+        solver.set_initial_step(0.2)
+    outer.set_local_optimizer(inner)
+    outer.set_lower_bounds(lower)
+    outer.set_upper_bounds(upper)
+    outer.set_min_objective(lambda x, _: at(*x)[0])
+    _, equalities, inequalities = at(*x0)
+    for v in range(len(equalities)):
+        outer.add_equality_constraint(lambda x, _, v=v: at(*x)[1][v], 1e-6)
+    for v in range(len(inequalities)):
+        outer.add_inequality_constraint(lambda x, _, v=v: -at(*x)[2][v], 1e-6)
+    return outer.optimize(x0)
 
 
 def line(label: str, runs: pd.DataFrame, target: str = "", met: bool | None = None) -> None:
@@ -39,12 +52,12 @@ def line(label: str, runs: pd.DataFrame, target: str = "", met: bool | None = No
 
 def main() -> None:
     heading("The guarded scheme (median evaluations)")
-    runs = runs_of(problem=BUILT_IN, schemes=["guarded", *RIVALS])
+    runs = runs_of(problem=BUILT_IN, schemes=["guarded", *RIVALS, auglag_subplex])
     ours = runs[runs["scheme"] == "guarded"]
     line(
         "guarded", ours, "29, <= 600", ours["solved"].all() and ours["evaluations"].median() <= 600
     )
-    for scheme in RIVALS:
+    for scheme in [*RIVALS, "python:auglag_subplex"]:
         line(scheme, runs[runs["scheme"] == scheme])
     for factors in ((1000, 1), (0.001, 1), (1, 1000), (1, 0.001)):
         found = runs_of(problem={name: scaled(t, *factors) for name, t in BUILT_IN.items()})

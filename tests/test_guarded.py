@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scaling import scaled
 from support import sobol
 from test_engine import outcomes
 
@@ -7,16 +8,6 @@ import reachstudy
 from reachstudy.problems.problem import library
 
 STANDARD = [name for name in library() if name != "paper"]
-
-
-def scaled(name, objective=1, constraint=1):
-    table = library()[name]
-    first, relation = table["constraints"][0][:-5], table["constraints"][0][-5:]
-    return table | {
-        "minimize": f"{objective} * ({table['minimize']})",
-        "constraints": [f"{constraint} * ({first}){relation}", *table["constraints"][1:]],
-        "optimum": objective * table["optimum"],
-    }
 
 
 def is_solved(violation, objective, optimum):
@@ -33,7 +24,7 @@ def test_solves_every_built_in_problem_at_a_modest_cost():
 
 @pytest.mark.parametrize("factors", [(1000, 1), (0.001, 1), (1, 1000), (1, 0.001)])
 def test_scaling_hardly_matters(factors):
-    tables = [scaled(name, *factors) for name in STANDARD]
+    tables = [scaled(library()[name], *factors) for name in STANDARD]
     runs = map(reachstudy.solve, tables)
     solved = [
         is_solved(r.violation, r.objective, t["optimum"]) for r, t in zip(runs, tables, strict=True)
