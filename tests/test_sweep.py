@@ -235,13 +235,17 @@ def test_format_version_1_opens_whole():
     assert runs.query("scheme == 'powell' and precision == 53")["evaluations"].tolist() == [1589]
 
 
-def test_a_released_folder_is_mended_and_extended_with_the_same_bits(client, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "study"),
+    [("format-1", "studies/table3.toml"), ("baseline", "tests/data/baseline.toml")],
+)
+def test_a_released_folder_is_completed_with_the_same_bits(client, tmp_path, name, study):
     """After an edit to the engine that changes no result, add it to engine/fingerprints.py."""
-    released = ROOT / "tests/data/baseline"
+    released = ROOT / "tests/data" / name
     out = shutil.copytree(released, tmp_path / "out")
     for path in sorted((out / "traces").iterdir())[::2]:
         path.unlink()
-    assert computed(released.with_suffix(".toml"), out, client) == 56
+    assert 2 * computed(ROOT / study, out, client) == len(reachstudy.load(released))
     assert_same_results(out, released)
 
 

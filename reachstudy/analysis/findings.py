@@ -9,6 +9,7 @@ import pandas as pd
 from reachstudy.analysis.statistics import FEWEST_UNITS, LEVEL
 from reachstudy.analysis.view import View
 from reachstudy.engine.outcome import FAILED
+from reachstudy.store.manifest import stated_optimum
 from reachstudy.text import counted, percent, short, vector
 
 _EQUALLY_RELIABLE = 0.01  # a smaller lead in solved share does not outweigh cost
@@ -116,8 +117,9 @@ def _pitfalls(view: View, table: pd.DataFrame, ends: pd.DataFrame) -> Iterator[s
             f"The commonest wrong end is near {vector(trap['x'])} ({trap['outcome']}), "
             f"reached by {percent(trap['share'])} of all runs."
         )
-    records = view.results.manifest["problems"]
-    unknown = [name for name in view.problems if records[name]["table"].get("optimum") is None]
+    unknown = [
+        name for name in view.problems if stated_optimum(name, view.results.manifest) is None
+    ]
     if unknown and table["feasible"].any():
         best = "" if view.is_pooled else f", {view.results.best(view.problem):.8g}"
         which = f" for {counted(len(unknown), 'problem')}" if view.is_pooled else ""

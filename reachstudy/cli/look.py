@@ -1,4 +1,4 @@
-"""The commands that only read: status, report, show, table3 and list."""
+"""The commands that change no results: status, report, show, table3 and list."""
 
 import json
 from pathlib import Path
@@ -29,7 +29,10 @@ def status(folder: Path, as_json: bool) -> None:
             f"{folder}: {found['state']}, {done:,} of {planned:,} runs ({percent(done / planned)})"
         )
         rows = [[name, *(f"{c.get(s, 0):,}" for s in seen)] for name, c in found["schemes"].items()]
-        print_table(heading, ["scheme", *seen], rows) if rows else click.echo(heading)
+        if rows:
+            print_table(heading, ["scheme", *seen], rows)
+        else:
+            click.echo(heading)
         for damage in found["damaged"]:
             click.echo(f"{damage['file']} {damage['fault']}")
         if found["state"] in ("damaged", "incomplete"):

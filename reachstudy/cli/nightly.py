@@ -3,31 +3,35 @@
 import json
 import os
 import subprocess
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from reachstudy.cli.options import COUNT, PATH, cluster_options, json_flag, results_folder, where
+from reachstudy.cli.options import (
+    COUNT,
+    PATH,
+    cluster_options,
+    json_flag,
+    results_folder,
+    together,
+    where,
+)
 from reachstudy.errors import InputError
 
 if TYPE_CHECKING:
     from reachstudy.nightly.verdict import CheckResult
 
 
-def _check_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    options: list[Callable[..., Any]] = [
-        click.option("--sample", type=COUNT, metavar="N", help="Check N runs.  [default: all]"),
-        click.option("--strict", is_flag=True, help="Fail unless identical."),
-        click.option("--history", type=PATH, metavar="DIR2", help="[default: DIR.checks]"),
-        click.option("--junit", type=PATH, metavar="FILE", help="Also write JUnit XML."),
-        click.option("--on-failure", metavar="COMMAND", help="A shell command, fed the diagnosis."),
-        cluster_options,
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+_check_options = together(
+    click.option("--sample", type=COUNT, metavar="N", help="Check N runs.  [default: all]"),
+    click.option("--strict", is_flag=True, help="Fail unless identical."),
+    click.option("--history", type=PATH, metavar="DIR2", help="[default: DIR.checks]"),
+    click.option("--junit", type=PATH, metavar="FILE", help="Also write JUnit XML."),
+    click.option("--on-failure", metavar="COMMAND", help="A shell command, fed the diagnosis."),
+    cluster_options,
+)
 
 
 @click.command()
@@ -114,21 +118,22 @@ def schedule(folder: Path, at: str, kind: str, install: bool, remove: bool, **op
     read_manifest(folder)
     own = ("sample", "strict", "history", "junit", "on_failure")
     where({key: value for key, value in options.items() if key not in own})  # refuse it now
-    flags = []
-    for key, value in options.items():
-        if value:
-            flag = f"--{key.replace('_', '-')}"
-            flags += (
-                [flag]
-                if value is True
-                else [flag, str(value.resolve() if isinstance(value, Path) else value)]
-            )
-    needs = (options["on_failure"] or "").split()[:1] + ["sbatch", "qsub", "bsub"] * bool(
-        options["cluster"]
-    )
-    nightly = Nightly(baseline, history_folder(folder, options["history"]), at, flags, needs)
+    needs = (options["on_failure"] or "").split()[:1]
+    if options["cluster"]:
+        needs += ["sbatch", "qsub", "bsub"]
+    history = history_folder(folder, options["history"])
+    nightly = Nightly(baseline, history, at, list(_as_words(options)), needs)
     entry = getattr(nightly, kind)()
     if install:
         verb = "Replaced" if set_crontab_entry(baseline, entry) else "Installed"
         click.echo(f"{verb} this line in your crontab; the log is {nightly.history}/check.log")
     click.echo(entry)
+
+
+def _as_words(options: dict[str, Any]) -> Iterator[str]:
+    """Options as they would be typed, with absolute paths."""
+    for key, value in options.items():
+        if value:
+            yield f"--{key.replace('_', '-')}"
+            if value is not True:
+                yield str(value.resolve() if isinstance(value, Path) else value)

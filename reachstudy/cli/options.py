@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import click
 if TYPE_CHECKING:
     from reachstudy.runner.clusters import Where
 
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
 POSITIVE = click.FloatRange(min=0, min_open=True)
@@ -25,21 +27,20 @@ solved_tolerance = click.option(
 )
 
 
-def cluster_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    options = [
-        click.option("--workers", type=COUNT, metavar="N", help="Local workers.  [default: cores]"),
-        click.option("--scheduler", metavar="ADDRESS", help="A running scheduler, or its file."),
-        click.option("--cluster", type=_FILE, help="A cluster file: get workers from a job queue."),
-        click.option("--tls-ca-file", type=_FILE, help="The CA certificate of a tls:// scheduler."),
-        click.option("--tls-cert", type=_FILE, help="Our certificate for it."),
-        click.option("--tls-key", type=_FILE, help="Our key for it."),
-        click.option(
-            "--wait", type=POSITIVE, metavar="SECONDS", help="How long to wait for workers."
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+def together(*options: Decorator) -> Decorator:
+    """Several options as one, in the order that --help shows."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+cluster_options = together(
+    click.option("--workers", type=COUNT, metavar="N", help="Local workers.  [default: cores]"),
+    click.option("--scheduler", metavar="ADDRESS", help="A running scheduler, or its file."),
+    click.option("--cluster", type=_FILE, help="A cluster file: get workers from a job queue."),
+    click.option("--tls-ca-file", type=_FILE, help="The CA certificate of a tls:// scheduler."),
+    click.option("--tls-cert", type=_FILE, help="Our certificate for it."),
+    click.option("--tls-key", type=_FILE, help="Our key for it."),
+    click.option("--wait", type=POSITIVE, metavar="SECONDS", help="How long to wait for workers."),
+)
 
 
 def where(options: dict[str, Any]) -> "Where":

@@ -11,6 +11,7 @@ from reachstudy.analysis.outcomes import brief_table
 from reachstudy.analysis.view import views
 from reachstudy.cli.terminal import print_table
 from reachstudy.engine.outcome import FAILED
+from reachstudy.store.manifest import stated_optimum
 from reachstudy.store.results import Results
 from reachstudy.text import counted, percent, short
 
@@ -52,7 +53,7 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
 
 def _print_remarks(results: Results, problem: str) -> None:
     statuses = {status for part in results.parts(problem=problem) for status in part.statuses}
-    is_stated = results.manifest["problems"][problem]["table"].get("optimum") is not None
+    is_stated = stated_optimum(problem, results.manifest) is not None
     if is_stated and "converged" in statuses:
         return
     found = results.best_found(problem)

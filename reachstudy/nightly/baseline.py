@@ -19,6 +19,7 @@ from reachstudy.store.manifest import content_hashes, stored_problem
 from reachstudy.store.results import Results, read_part
 from reachstudy.store.schema import Tables
 from reachstudy.study.axes import settings_of
+from reachstudy.study.plan import Group
 
 
 class Baseline:
@@ -50,7 +51,7 @@ class Baseline:
 
     def sample(self, size: int | None, seed: int) -> dict[str, np.ndarray]:
         """Rows by part. Each problem, scheme and precision gets an even share, and at least one."""
-        groups: dict[tuple[str, str, int], list[Part]] = defaultdict(list)
+        groups: dict[Group, list[Part]] = defaultdict(list)
         for part in self.results.parts():
             groups[part.group].append(part)
         generator, rows = np.random.default_rng(seed), {}

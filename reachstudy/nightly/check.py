@@ -22,9 +22,8 @@ from reachstudy.runner.tasks import Task, compute_tables
 from reachstudy.store.ledger import Part
 from reachstudy.store.results import Results, describe_damage
 from reachstudy.store.schema import DATASETS, Tables
+from reachstudy.study.plan import Group
 from reachstudy.text import counted
-
-_Group = tuple[str, str, int]
 
 
 def check(
@@ -86,11 +85,11 @@ def _check(result: CheckResult, where: Where, folder: Path) -> None:
 
 
 def _compare(
-    where: Where, baseline: Baseline, rows: dict[str, Any], altered: set[_Group]
+    where: Where, baseline: Baseline, rows: dict[str, Any], altered: set[Group]
 ) -> tuple[list[GroupResult], list[dict[str, str]]]:
     """Each group's result for the chosen rows of each part, and the machines that computed them."""
-    tallies: dict[_Group, Tally] = {}
-    examples: dict[_Group, tuple[Part, Tables, Tables]] = {}
+    tallies: dict[Group, Tally] = {}
+    examples: dict[Group, tuple[Part, Tables, Tables]] = {}
     machines: list[dict[str, str]] = []
     parts = [baseline.results.contents.parts[name] for name in rows]
     stored = ((part, baseline.read(part, rows[part.name])) for part in parts)

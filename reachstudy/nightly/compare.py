@@ -9,12 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from reachstudy.engine.outcome import FAILED
-from reachstudy.store.results import (
-    SOLVED_TOLERANCE,
-    has_status,
-    is_feasible,
-    is_solved,
-)
+from reachstudy.store.results import SOLVED_TOLERANCE, has_status, is_feasible, is_solved
 from reachstudy.store.schema import Tables
 from reachstudy.study.hashing import mix
 from reachstudy.text import counted, percent
@@ -25,14 +20,8 @@ _TRACE_FIELDS = [
     *("constraints", "violation", "steps", "evaluations"),
 ]
 _RUN_FIELDS = [
-    "status",
-    "x",
-    "objective",
-    "violation",
-    "cycles",
-    "steps",
-    "evaluations",
-    "alpha_max",
+    *("status", "x", "objective", "violation"),
+    *("cycles", "steps", "evaluations", "alpha_max"),
 ]
 
 # The tolerances of docs/nightly.md.

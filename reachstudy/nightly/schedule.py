@@ -35,21 +35,19 @@ class Nightly:
         return int(match[1]), int(match[2])
 
     @property
+    def _cron_time(self) -> str:
+        hour, minute = self.time
+        return f"{minute} {hour} * * *"
+
+    @property
     def command(self) -> str:
         """A line of shell. The check's own lock keeps two of them from overlapping."""
         settings = [f"{name}={os.environ[name]}" for name in _CARRIED if os.environ.get(name)]
         homes = [str(Path(found).parent) for found in map(shutil.which, self.needs) if found]
         if homes:
             settings.append(f"PATH={os.pathsep.join(dict.fromkeys([*homes, '/usr/bin', '/bin']))}")
-        check = [
-            sys.executable,
-            "-P",
-            "-m",
-            "reachstudy",
-            "check",
-            str(self.baseline),
-            *self.options,
-        ]
+        program = [sys.executable, "-P", "-m", "reachstudy"]
+        check = [*program, "check", str(self.baseline), *self.options]
         words = ["/usr/bin/env", *settings, *check] if settings else check
         history, here = shlex.quote(str(self.history)), shlex.quote(str(Path.cwd()))
         logged = f"(date; cd {here}; {shlex.join(words)}) >> {history}/check.log 2>&1"
@@ -69,13 +67,12 @@ class Nightly:
             raise InputError(
                 "the command is too long for cron; use shorter paths or --format systemd"
             )
-        return "{1} {0} * * * {2}".format(*self.time, command)
+        return f"{self._cron_time} {command}"
 
     def scrontab(self) -> str:
-        directives = (
-            f"#SCRON --job-name={self.name}\n#SCRON --time=04:00:00\n#SCRON --output=/dev/null"
-        )
-        return "{0}\n{2} {1} * * * {3}".format(directives, *self.time, self.command)
+        options = f"--job-name={self.name}", "--time=04:00:00", "--output=/dev/null"
+        directives = "".join(f"#SCRON {option}\n" for option in options)
+        return f"{directives}{self._cron_time} {self.command}"
 
     def systemd(self) -> str:
         escaped = self.command.translate(

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -109,21 +108,18 @@ def _section(view: View, stem: str, folder: Path, styles: Styles) -> Section:
     drawn = {
         name: save(figure, place("figures", name)) for name, figure in _figures(view, data, styles)
     }
-    facts: dict[str, Any] = {
-        "runs": sum(part.runs for part in view.parts()),
-        "units": max(runs["unit"].max() for runs in view.runs.values()) + 1,
-        "swept": view.swept,
-        "has_code": not view.is_pooled and bool(view.record["code"]),
-    }
     return Section(
-        stem,
-        view.problem,
-        view.precision,
-        view.is_pooled,
-        findings(view, data),
-        shown,
-        drawn,
-        **facts,
+        stem=stem,
+        problem=view.problem,
+        precision=view.precision,
+        is_pooled=view.is_pooled,
+        findings=findings(view, data),
+        tables=shown,
+        figures=drawn,
+        runs=sum(part.runs for part in view.parts()),
+        units=max(runs["unit"].max() for runs in view.runs.values()) + 1,
+        swept=view.swept,
+        has_code=not view.is_pooled and bool(view.record["code"]),
     )
 
 

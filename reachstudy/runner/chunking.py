@@ -5,7 +5,7 @@ from uuid import uuid4
 
 from reachstudy.engine.batch import runs_in_lockstep
 from reachstudy.runner.tasks import Task
-from reachstudy.study.plan import Backlog, Slice
+from reachstudy.study.plan import Backlog, Group, Slice
 
 _TASK_SECONDS = 2.0
 _MOST_GROWTH = 64
@@ -42,15 +42,15 @@ class Chunker:
 
     def learn(self, task: Task, seconds: float) -> None:
         shared = task.runs.block if isinstance(task.runs, Slice) else task.runs
-        key = shared.problem.name, shared.precision, task.methods[0].name
+        key = shared.problem.name, task.methods[0].name, shared.precision
         fitting = len(task.runs) * min(_TASK_SECONDS / max(seconds, 1e-6), _MOST_GROWTH)
         # A small task is mostly overhead, so only a slow one may lower the size.
         is_news = seconds > _TASK_SECONDS or fitting > self.sizes[key]
         self.sizes[key] = max(1, int(fitting)) if is_news else self.sizes[key]
 
 
-def _key(backlog: Backlog) -> tuple[str, int, str]:
-    return backlog.block.problem.name, backlog.block.precision, backlog.methods[0].name
+def _key(backlog: Backlog) -> Group:
+    return backlog.block.group(backlog.methods[0])
 
 
 def _is_fast(backlog: Backlog) -> bool:

@@ -49,10 +49,10 @@ def dispatch(
         flying[key] = task, client.submit(work, _Opaque(task), key=key), killed
         client.loop.add_callback(collect, flying[key][1])
 
-    watch = _Watch(pool)
+    watch = _Watch(pool, source)
     try:
         while True:
-            threads = watch.threads(source.tasks_left() + len(flying))
+            threads = watch.threads(len(flying))
             capacity = pool.capacity(threads)
             while len(flying) < 2 * max(threads, min(capacity, 8)) and (
                 task := source.next_task(capacity)
@@ -95,13 +95,13 @@ def _identity(task: Task) -> Task:
 class _Watch:
     """Counts the workers now and then, and gives up on a cluster that has none for too long."""
 
-    def __init__(self, pool: Pool) -> None:
-        self.pool, self.has_worked = pool, False
+    def __init__(self, pool: Pool, source: TaskSource) -> None:
+        self.pool, self.source, self.has_worked = pool, source, False
         self.count, self.next_look, self.last_seen = 0, 0.0, time.monotonic()
 
-    def threads(self, tasks_left: int) -> int:
+    def threads(self, flying: int) -> int:
         now = time.monotonic()
-        if now < self.next_look or not tasks_left:
+        if now < self.next_look or not (tasks_left := self.source.tasks_left() + flying):
             return self.count
         self.next_look = now + _LOOK_SECONDS
         self.pool.tend(tasks_left)

@@ -18,9 +18,7 @@ import warnings
 from importlib import import_module
 
 from reachstudy.engine.batch import load_compiler
-from reachstudy.engine.methods import build_method
 from reachstudy.runner.clusters import LIGHT_MONITORING
-from reachstudy.runner.tasks import fingerprint
 
 _FAILURES_EACH = 3
 
@@ -56,10 +54,9 @@ def _fork_worker(address: str, scratch: str) -> None:
 
 def main() -> None:
     gc.disable()  # imports make many objects and no garbage
-    for module in ("distributed", "pyarrow.compute"):
+    for module in ("distributed", "pyarrow.compute", "reachstudy.runner.tasks"):
         import_module(module)
     load_compiler()
-    fingerprint([build_method("powell")])  # its parts are cached
     gc.freeze()
     gc.enable()
     logging.disable()

@@ -16,6 +16,7 @@ from uuid import uuid4
 
 from reachstudy.store.parquet import to_parquet
 from reachstudy.store.schema import DATASETS, Tables
+from reachstudy.study.plan import Group
 
 LEDGER, INCOMING = "ledger.jsonl", ".incoming"
 
@@ -34,7 +35,7 @@ class Part:
         return sum(self.statuses.values())
 
     @property
-    def group(self) -> tuple[str, str, int]:
+    def group(self) -> Group:
         return self.problem, self.scheme, self.precision
 
     def file(self, dataset: str) -> str:

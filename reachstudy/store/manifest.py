@@ -13,6 +13,7 @@ from reachstudy.problems.problem import Problem, build_problem
 from reachstudy.problems.usercode import UserCode
 from reachstudy.store import provenance
 from reachstudy.study.hashing import digest
+from reachstudy.study.plan import Group
 from reachstudy.study.study import Study
 
 FORMAT_VERSION = 1
@@ -68,6 +69,10 @@ def stored_problem(name: str, manifest: Manifest, code: UserCode | None = None) 
     return build_problem(name, table | ({"function": code} if code else {}))
 
 
+def stated_optimum(name: str, manifest: Manifest) -> float | None:
+    return manifest["problems"][name]["table"].get("optimum")
+
+
 def content_hashes(problem: Problem) -> dict[str, str]:
     return {part: digest(value) for part, value in problem.content.items()}
 
@@ -119,7 +124,7 @@ def _describe_code(code: UserCode | None, folder: Path) -> dict[str, Any] | None
     return record | {"paths": [os.path.relpath(code.path, folder.resolve()), str(code.path)]}
 
 
-def extend(old: Manifest, new: Manifest, groups: set[tuple[str, str, int]]) -> Manifest:
+def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
     """Join a study to a folder that has runs in `groups`, unless that would mix results."""
     kept = {
         "problems": {name: old["problems"][name] for name, _, _ in sorted(groups)},

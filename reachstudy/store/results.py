@@ -16,7 +16,7 @@ from reachstudy.engine.methods import scheme_order
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
 from reachstudy.errors import DamagedResults, InputError, suggest
 from reachstudy.store.ledger import Contents, Damage, Part
-from reachstudy.store.manifest import read_manifest
+from reachstudy.store.manifest import read_manifest, stated_optimum
 from reachstudy.store.schema import DATASETS, RUNS, TRACES
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ class Results:
 
     def best(self, problem: str) -> float:
         """What solved is measured from: the known optimum, or else `best_found`."""
-        optimum = self.manifest["problems"][problem]["table"].get("optimum")
+        optimum = stated_optimum(problem, self.manifest)
         return self.best_found(problem) if optimum is None else optimum
 
     def best_found(self, problem: str) -> float:

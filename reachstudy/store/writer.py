@@ -26,6 +26,7 @@ from reachstudy.store.lock import LOCK, locked
 from reachstudy.store.manifest import MANIFEST, describe, extend, read_manifest, write_manifest
 from reachstudy.store.results import read_part
 from reachstudy.store.schema import DATASETS
+from reachstudy.study.plan import Group
 from reachstudy.study.study import Study
 from reachstudy.text import counted
 
@@ -141,18 +142,15 @@ class Writer:
                 self.commit(None, {}, replacing=part)
         self.contents.unlisted = []
 
-    def stored_ids(self, problem: str, scheme: str, precision: int) -> np.ndarray:
-        group = problem, scheme, precision
+    def stored_ids(self, group: Group) -> np.ndarray:
         parts = [part for part in self.contents.parts.values() if part.group == group]
         tables = [read_part(self.folder, part, "runs", ["run_id"]) for part in parts]
         return np.sort(np.concatenate([np.empty(0, np.int64), *(t[0].to_numpy() for t in tables)]))
 
-    def drop_failed(
-        self, planned: Callable[[tuple[str, str, int], np.ndarray], np.ndarray]
-    ) -> None:
+    def drop_failed(self, planned: Callable[[Group, np.ndarray], np.ndarray]) -> None:
         """Rewrite parts without their failed runs, but only those that `planned` picks out."""
         parts = [p for p in self.contents.parts.values() if p.statuses.keys() & set(FAILED)]
-        failed: dict[tuple[str, str, int], list[int]] = defaultdict(list)
+        failed: dict[Group, list[int]] = defaultdict(list)
         for part in parts:
             runs = read_part(self.folder, part, "runs", ["run_id", "status"])
             failed[part.group] += runs.filter(pc.field("status").isin(FAILED))[0].to_pylist()

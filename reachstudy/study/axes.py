@@ -13,21 +13,20 @@ from reachstudy.validation import Many, Positive, Table, Whole, validate
 
 _FILLED = Field(min_length=1, max_length=limits.AXIS_VALUES)
 _Reals = Annotated[Many[Positive], _FILLED]
+_Bits = Annotated[Many[Annotated[Whole, Field(ge=8, le=53)]], _FILLED]
+_Cycles = Annotated[Many[Annotated[Whole, Field(ge=1, le=limits.CYCLES)]], _FILLED]
+_Evaluations = Annotated[Many[Annotated[Whole, Field(ge=1, le=10**12)]], _FILLED]
 
 
 class Axes(Table):
     alpha0: _Reals = Field([2.0])
-    precision: Annotated[Many[Annotated[Whole, Field(ge=8, le=53)]], _FILLED] = Field([53])
+    precision: _Bits = Field([53])
     step: _Reals = Field([0.2])
     step_tolerance: _Reals = Field([1e-6])
     tolerance: _Reals = Field([1e-5])
     margin: _Reals = Field([40.0])
-    max_cycles: Annotated[Many[Annotated[Whole, Field(ge=1, le=limits.CYCLES)]], _FILLED] = Field(
-        [40]
-    )
-    max_evaluations: Annotated[Many[Annotated[Whole, Field(ge=1, le=10**12)]], _FILLED] = Field(
-        [200_000]
-    )
+    max_cycles: _Cycles = Field([40])
+    max_evaluations: _Evaluations = Field([200_000])
 
 
 class _LogRange(Table):

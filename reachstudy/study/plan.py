@@ -15,7 +15,8 @@ from reachstudy.study.starts import Listed, Starts
 from reachstudy.study.study import Study
 
 _WINDOW = 2**17  # runs looked at in one go; a multiple of 8, for packed bits
-StoredIds = Callable[[str, str, int], np.ndarray]  # sorted, by problem, scheme and precision
+Group = tuple[str, str, int]  # problem, scheme and precision
+StoredIds = Callable[[Group], np.ndarray]  # sorted
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Block:
     @property
     def size(self) -> int:
         return self.starts.count * math.prod(map(len, self.axes.values()))
+
+    def group(self, method: Method) -> Group:
+        return self.problem.name, method.name, self.precision
 
     def batch(self, numbers: range | np.ndarray) -> Batch:
         index = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
@@ -111,12 +115,12 @@ def _blocks(study: Study) -> Iterator[tuple[Block, list[Method]]]:
                     yield Block(problem, precision, axes, study.starts[problem.name]), methods
 
 
-def planned_among(study: Study, group: tuple[str, str, int], ids: np.ndarray) -> np.ndarray:
-    """Those of a problem, scheme and precision's run ids that belong to the study."""
+def planned_among(study: Study, group: Group, ids: np.ndarray) -> np.ndarray:
+    """Those of a group's run ids that belong to the study."""
     found = [np.empty(0, np.int64)]
     for block, methods in _blocks(study):
         for method in methods:
-            if (block.problem.name, method.name, block.precision) == group:
+            if block.group(method) == group:
                 found += [np.intersect1d(ids, window.runs(method)) for window in _windows(block)]
     return np.concatenate(found)
 
@@ -130,7 +134,7 @@ def _missing(
     block: Block, methods: list[Method], stored_ids: StoredIds
 ) -> dict[Method, np.ndarray]:
     """Packed bits, for those methods that have any runs stored."""
-    stored = {m: stored_ids(block.problem.name, m.name, block.precision) for m in methods}
+    stored = {m: stored_ids(block.group(m)) for m in methods}
     packed: dict[Method, list[np.ndarray]] = {m: [] for m in methods if len(stored[m])}
     for window in _windows(block) if packed else ():
         for method, pieces in packed.items():

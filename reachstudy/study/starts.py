@@ -184,6 +184,5 @@ def _spread(table: _Region, problem: Problem) -> tuple[Spread, bool]:
             f"count: about 1e{math.log10(count):.0f} starts is over the limit of "
             f'{limits.RUNS:,} runs; use fewer, or kind = "sobol" with a total count'
         )
-    return Spread(table.kind, count, lower, upper, table.seed, levels), (
-        region != asked
-    ).any().item()
+    was_narrowed = not np.array_equal(region, asked)
+    return Spread(table.kind, count, lower, upper, table.seed, levels), was_narrowed
