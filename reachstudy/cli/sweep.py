@@ -54,7 +54,7 @@ def run(
     Only the runs that the results folder lacks are computed.
     """
     from reachstudy.cli.progress import progress_display
-    from reachstudy.runner.clusters import head_start
+    from reachstudy.runner.local_pool import head_start
 
     began, place, out = time.monotonic(), where(options), out or Path("results", path.stem)
     if dry_run:

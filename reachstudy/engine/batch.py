@@ -51,25 +51,27 @@ def solve_batch(
     batch: Batch, methods: Sequence[Method], time_limit: float = math.inf
 ) -> Iterator[Outcome]:
     """An outcome for each method. The batch must be a single run unless they run in lock-step."""
-    problem = batch.problem
     # A model must see every counted evaluation, so its searches are never shared.
-    shared: SharedSearches | None = [] if len(methods) > 1 and not problem.code else None
-    for method in methods:
-        with ExitStack() as loaded:
-            steer = (
-                loaded.enter_context(method.code.loaded()) if method.code else BUILT_IN[method.name]
-            )
-            evaluator: Evaluator
-            if problem.code:
-                model = loaded.enter_context(problem.code.loaded())
-                deadline = time.monotonic() + time_limit
-                evaluator = FunctionEvaluator(model, problem, batch.x0[:, 0], deadline)
-            else:
-                evaluator = load_compiler().compile_formulas(problem)
-                deadline = time.monotonic() + time_limit
-            run = (problem, evaluator, steer, batch.x0, batch.settings, batch.precision)
-            outcome = run_solver(*run, deadline) if method.is_solver else run_cycles(*run, shared)
-        yield outcome
+    shared: SharedSearches | None = [] if len(methods) > 1 and not batch.problem.code else None
+    return (_solve(batch, method, time_limit, shared) for method in methods)
+
+
+def _solve(
+    batch: Batch, method: Method, time_limit: float, shared: SharedSearches | None
+) -> Outcome:
+    problem = batch.problem
+    with ExitStack() as loaded:
+        steer = loaded.enter_context(method.code.loaded()) if method.code else BUILT_IN[method.name]
+        evaluator: Evaluator
+        if problem.code:
+            model = loaded.enter_context(problem.code.loaded())
+            deadline = time.monotonic() + time_limit
+            evaluator = FunctionEvaluator(model, problem, batch.x0[:, 0], deadline)
+        else:
+            evaluator = load_compiler().compile_formulas(problem)
+            deadline = time.monotonic() + time_limit
+        run = (problem, evaluator, steer, batch.x0, batch.settings, batch.precision)
+        return run_solver(*run, deadline) if method.is_solver else run_cycles(*run, shared)
 
 
 def load_compiler() -> ModuleType:

@@ -14,6 +14,7 @@ _SAME_RESULTS: set[tuple[str | None, str | None]] = {
     (None, "f81bed27e06a"),  # kernel
     ("1f2268a84d8d", "7ace1265443d"),  # lanes
     ("01bbd64c36a9", "2caf3e426dbd"),  # merit
+    ("d2411559f4d7", "4ccbaa1642f6"),  # outcome
     ("1a3db80a2c17", "973df4b8ac0a"),  # search
     ("9b510b017c8a", "e7942a7355de"),  # simd
 }

@@ -59,9 +59,13 @@ class Outcome:
 
     @classmethod
     def of_cycles(cls, rows: list[Columns], status: np.ndarray, message: str = "") -> "Outcome":
-        """Join rows that came cycle after cycle, each with the `run` numbers it belongs to."""
-        traces = {name: _join([row[name] for row in rows]) for name in rows[0]}
-        traces["cycle"] = np.repeat(np.arange(1, len(rows) + 1), [len(row["run"]) for row in rows])
+        """Join rows that came cycle after cycle, each with the `run` numbers it belongs to.
+
+        The rows are emptied on the way, so that the traces are not in memory twice.
+        """
+        cycles = np.repeat(np.arange(1, len(rows) + 1), [len(row["run"]) for row in rows])
+        traces = {name: _join([row.pop(name) for row in rows]) for name in list(rows[0])}
+        traces["cycle"] = cycles
         run = traces["run"]
         last = np.zeros(len(status), np.intp)
         np.maximum.at(last, run, np.arange(len(run)))

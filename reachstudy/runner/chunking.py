@@ -10,7 +10,7 @@ from reachstudy.study.plan import Backlog, Group, Slice
 _TASK_SECONDS = 2.0
 _MOST_GROWTH = 64
 _MOST_RUNS = 65_536
-_MOST_VALUES = 32_000_000  # of a batch's traces or models, to bound a worker's memory
+_MOST_VALUES = 25_000_000  # of a batch's traces or models, to bound a worker's memory
 
 
 class Chunker:

@@ -18,7 +18,7 @@ import warnings
 from importlib import import_module
 
 from reachstudy.engine.batch import load_compiler
-from reachstudy.runner.clusters import LIGHT_MONITORING
+from reachstudy.runner.local_pool import LIGHT_MONITORING
 
 _FAILURES_EACH = 3
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,9 +62,9 @@ def compute(task: Task) -> Iterator[Tables]:
     runs = task.runs
     batch = runs.block.batch(runs.numbers) if isinstance(runs, Slice) else runs
     if not any(runs_outside_code(batch.problem, method) for method in task.methods):
-        ids = Ids(batch)
-        for method, outcome in zip(task.methods, solve_batch(batch, task.methods), strict=True):
-            yield to_tables(batch, method, outcome, ids)
+        # Through `map`, so that no variable keeps one method's traces while the next one runs.
+        outcomes = solve_batch(batch, task.methods)
+        yield from map(partial(to_tables, batch, ids=Ids(batch)), task.methods, outcomes)
         return
     for method in task.methods:
         pieces = [
@@ -78,8 +79,7 @@ def compute_and_stage(task: Task, marker: Path | None) -> Stored:
     load_compiler()  # not part of what a run costs
     began = time.perf_counter()
     parts = []
-    for tables in compute(task):
-        part, files = encode_part(tables)
+    for part, files in map(encode_part, compute(task)):
         try:
             if marker and marker.exists():
                 stage(part, files, marker.parents[1])
