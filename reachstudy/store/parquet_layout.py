@@ -92,6 +92,8 @@ def _encoding(values: np.ndarray) -> int:
 
 def _pages(column: Column, encoding: int) -> Iterator[tuple[Struct, np.ndarray]]:
     """Each PageHeader, but for its sizes, and the bytes to compress."""
+    from reachstudy.store.byte_streams import split_after  # only those who write pay for Numba
+
     if encoding == _RLE_DICTIONARY:  # a count is its own index, in 16 bits
         counts = np.arange(column.values.max() + 1)
         yield {1: _DICTIONARY_PAGE, 7: {1: len(counts), 2: _PLAIN}}, counts
@@ -99,19 +101,12 @@ def _pages(column: Column, encoding: int) -> Iterator[tuple[Struct, np.ndarray]]
     for first in range(0, len(column.values), rows_each):
         plain = values = column.values[first : first + rows_each]
         if encoding == _RLE_DICTIONARY:
-            groups = np.pad(values.ravel().astype("<u2"), (0, -len(values) % 8)).reshape(-1, 8)
-            plain = _joined(bytes([16]) + _packed_run(len(groups)), groups.view(np.uint8))
+            indices = np.pad(values.ravel().astype("<u2"), (0, -len(values) % 8))
+            run = bytes([16]) + _packed_run(len(indices) // 8) + indices.tobytes()
+            plain = np.frombuffer(run, np.uint8)
         elif encoding == _BYTE_STREAM_SPLIT:
-            levels = _levels(*values.shape) if column.is_list else b""
-            plain = _joined(levels, values.view(np.uint8).reshape(-1, 8).T)
+            plain = split_after(_levels(*values.shape) if column.is_list else b"", values)
         yield {1: _DATA_PAGE, 5: {1: values.size, 2: encoding, 3: _RLE, 4: _RLE}}, plain
-
-
-def _joined(head: bytes, rows: np.ndarray) -> np.ndarray:
-    joined = np.empty(len(head) + rows.size, np.uint8)
-    joined[: len(head)] = np.frombuffer(head, np.uint8)
-    joined[len(head) :].reshape(rows.shape)[:] = rows
-    return joined
 
 
 def _packed_run(groups_of_eight: int) -> bytes:
