@@ -1,4 +1,7 @@
-"""Throughput against the rival, the engine alone, and start-up: python benchmarks/speed.py"""
+"""Throughput against the rival, the engine alone, and start-up: python benchmarks/speed.py
+
+It takes about ten minutes.
+"""
 
 import cProfile
 import pstats
@@ -48,21 +51,22 @@ def whole_process(folder: Path) -> None:
     show("--help", f"{(took := timed('--help')):.2f} s", "< 0.5 s", took < 0.5)
     show("A study of 100 runs", f"{(took := seconds(100)):.1f} s", "< 6 s", took < 6)
 
-    # A shared machine's speed drifts, so each round is compared with the rival just around it.
+    # A shared machine's speed drifts, so each time is compared with those taken next to it.
     rounds = []
     for _ in range(ROUNDS):
-        alone, before = seconds(4 * MILLION, workers=1), rival.measure()
-        walls, after = (seconds(MILLION), seconds(4 * MILLION)), rival.measure()
-        rounds.append([alone, *walls, *np.mean([before, after], axis=0)])
-    alone, small, large, rates, rival_solved = np.transpose(rounds)
+        small, before = seconds(MILLION), rival.measure()
+        large, after = seconds(4 * MILLION), rival.measure()
+        speedup = seconds(4 * MILLION, workers=1) / seconds(4 * MILLION)
+        rounds.append([small, large, speedup, *np.mean([before, after], axis=0)])
+    smalls, larges, speedups, rates, rival_solved = np.transpose(rounds)
 
     label = "NLopt COBYLA, warm cluster, paying for Python callbacks"
     show(label, f"{np.median(rates):,.0f} runs/s")
-    for runs, times, target in ((MILLION, small, 50), (4 * MILLION, large, 150)):
+    for runs, times, target in ((MILLION, smalls, 50), (4 * MILLION, larges, 150)):
         wall = np.median(times)
         show(f"{runs:,} runs, whole process, {wall:.1f} s", f"{runs / wall:,.0f} runs/s")
         show_rounds("  times the rival", runs / times / rates, target)
-    show_rounds("Speed-up from 1 to 2 workers", alone / large, 1.7, digits=2)
+    show_rounds("Speed-up from 1 to 2 workers", speedups, 1.7, digits=2)
     solved = reachstudy.load(out).runs(["solved"])["solved"].mean()
     show("Solved: ours, and the rival's", f"{solved:.1%}, {rival_solved[0]:.1%}")
     size = sum(path.stat().st_size for path in out.rglob("*.parquet"))

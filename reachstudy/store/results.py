@@ -38,8 +38,9 @@ def read_part(folder: Path, part: Part, dataset: str, columns: list[str] | None 
 
 def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
     column = runs["status"].combine_chunks()
-    wanted = np.array([status in statuses for status in column.dictionary.to_pylist()], bool)
-    return wanted.take(column.indices.to_numpy())
+    wanted = (status in statuses for status in column.dictionary.to_pylist())
+    bits = sum(is_wanted << code for code, is_wanted in enumerate(wanted))
+    return (bits >> column.indices.to_numpy() & 1).astype(bool)  # faster than a look-up
 
 
 def is_feasible(runs: pa.Table) -> np.ndarray:
