@@ -10,12 +10,16 @@ from reachstudy.study.plan import Backlog, Group, Slice
 _TASK_SECONDS = 2.0
 _MOST_GROWTH = 64
 _MOST_RUNS = 65_536
-_MOST_VALUES = 25_000_000  # of a batch's traces or models, to bound a worker's memory
+# Of a batch's traces or models, to keep a worker under 1 GB; and under 80% of that on a cluster,
+# where Dask would pause it.
+_MOST_VALUES, _MOST_VALUES_LOCALLY = 22_000_000, 32_000_000
 
 
 class Chunker:
-    def __init__(self, backlogs: list[Backlog], time_limit: float, chunk_size: int | None) -> None:
-        self.time_limit, self.chunk_size = time_limit, chunk_size
+    def __init__(
+        self, backlogs: list[Backlog], time_limit: float, chunk_size: int | None, is_local: bool
+    ) -> None:
+        self.time_limit, self.chunk_size, self.is_local = time_limit, chunk_size, is_local
         self.sweep = uuid4().hex
         self.sizes = {_key(backlog): _first_size(backlog) for backlog in backlogs}
         self.waiting = backlogs[::-1]
@@ -30,10 +34,10 @@ class Chunker:
         if not self.waiting:
             return None
         backlog = self.waiting[-1]
-        size = min(self._size(backlog), largest_batch(backlog))
+        size = min(self._size(backlog), largest_batch(backlog, self.is_local))
         if not self.chunk_size and len(self.waiting) <= capacity:
             # Shrink towards the end, so that all workers finish together.
-            least = max(size // 8, _first_size(backlog)) if _is_fast(backlog) else 1
+            least = max(size // 6, _first_size(backlog)) if _is_fast(backlog) else 1
             size = min(size, max(least, backlog.left // (2 * capacity)))
         runs = backlog.take(size)
         if not backlog.left:
@@ -64,10 +68,10 @@ def _first_size(backlog: Backlog) -> int:
     return min(512, max(8, 200_000 // sweep_cost)) if _is_fast(backlog) else 1
 
 
-def largest_batch(backlog: Backlog) -> int:
+def largest_batch(backlog: Backlog, is_local: bool) -> int:
     problem, axes = backlog.block.problem, backlog.block.axes
     n, functions = len(problem.variables), max(len(problem.programs), 1)
     values = int(max(axes.get("max_cycles", [1]))) * (n + 3 * functions + 4)
     if any(method.name == "guarded" for method in backlog.methods):
         values += (3 * functions + 8) * n * n
-    return max(1, min(_MOST_RUNS, _MOST_VALUES // values))
+    return max(1, min(_MOST_RUNS, (_MOST_VALUES_LOCALLY if is_local else _MOST_VALUES) // values))

@@ -32,6 +32,10 @@ class Where:
     dashboard: bool = False
     loader: Any = None  # the process of the local workers, if it has a head start
 
+    @property
+    def is_local(self) -> bool:
+        return self.client is None and self.scheduler is None and self.cluster is None
+
     def __post_init__(self) -> None:
         kinds = ("client", "workers", "scheduler", "cluster")
         if len(given := [kind for kind in kinds if getattr(self, kind) is not None]) > 1:

@@ -56,7 +56,7 @@ def _trial(
 ) -> tuple[np.ndarray, bool]:
     """Seconds and bytes for each run, from ever larger samples; the first pays for loading."""
     count = 64 if runs_in_lockstep(backlog.block.problem, backlog.methods[0]) else 1
-    most = min(backlog.left, largest_batch(backlog))
+    most = min(backlog.left, largest_batch(backlog, is_local=False))
     for attempt in range(4):
         numbers = generator.integers(backlog.left, size=min(count, most))
         task = Task.of(backlog.block.batch(numbers), backlog.methods, time_limit, sweep)

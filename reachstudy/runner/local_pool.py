@@ -23,7 +23,7 @@ LIGHT_MONITORING = {
 def head_start(where: Where) -> Iterator[Where]:
     """Local workers are slow to load, so let them begin while the study is being read."""
     with ExitStack() as stack:
-        if where.client is None and where.scheduler is None and where.cluster is None:
+        if where.is_local:
             where = replace(where, loader=_spawn_loader(stack))
         yield where
 

@@ -56,7 +56,10 @@ def main() -> None:
     gc.disable()  # imports make many objects and no garbage
     for module in ("distributed", "pyarrow.compute", "reachstudy.runner.tasks"):
         import_module(module)
+    # Numba would import SciPy's BLAS, which is slow to load and which we never compile against.
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
     load_compiler()
+    del sys.modules["scipy.linalg"]
     gc.freeze()
     gc.enable()
     logging.disable()

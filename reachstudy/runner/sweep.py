@@ -75,7 +75,7 @@ def sweep(
 
         report = progress or (lambda stored, planned: None)
         report(stored, planned)
-        chunker = Chunker(backlogs, study.time_limit, chunk_size)
+        chunker = Chunker(backlogs, study.time_limit, chunk_size, where.is_local)
         work = partial(compute_and_stage, marker=writer.marker)
         with (
             open_pool(where, chunker.tasks_left()) as pool,
