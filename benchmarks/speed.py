@@ -49,16 +49,16 @@ def whole_process(folder: Path) -> None:
 
     seconds(100)  # fills Numba's cache
     show("--help", f"{(took := timed('--help')):.2f} s", "< 0.5 s", took < 0.5)
-    show("A study of 100 runs", f"{(took := seconds(100)):.1f} s", "< 6 s", took < 6)
+    show("A study of 100 runs", f"{(least := seconds(100)):.1f} s", "< 6 s", least < 6)
 
     # A shared machine's speed drifts, so each time is compared with those taken next to it.
     rounds = []
     for _ in range(ROUNDS):
         small, before = seconds(MILLION), rival.measure()
         large, after = seconds(4 * MILLION), rival.measure()
-        speedup = seconds(4 * MILLION, workers=1) / seconds(4 * MILLION)
-        rounds.append([small, large, speedup, *np.mean([before, after], axis=0)])
-    smalls, larges, speedups, rates, rival_solved = np.transpose(rounds)
+        one, two = seconds(4 * MILLION, workers=1), seconds(4 * MILLION)
+        rounds.append([small, large, one, two, *np.mean([before, after], axis=0)])
+    smalls, larges, ones, twos, rates, rival_solved = np.transpose(rounds)
 
     label = "NLopt COBYLA, warm cluster, paying for Python callbacks"
     show(label, f"{np.median(rates):,.0f} runs/s")
@@ -66,7 +66,9 @@ def whole_process(folder: Path) -> None:
         wall = np.median(times)
         show(f"{runs:,} runs, whole process, {wall:.1f} s", f"{runs / wall:,.0f} runs/s")
         show_rounds("  times the rival", runs / times / rates, target)
-    show_rounds("Speed-up from 1 to 2 workers", speedups, 1.7, digits=2)
+    show_rounds("Speed-up from 1 to 2 workers", ones / twos, 1.7, digits=2)
+    net = np.median((ones - least) / (twos - least))
+    show("  with the time of the 100-run study taken off both", f"{net:.2f}")
     solved = reachstudy.load(out).runs(["solved"])["solved"].mean()
     show("Solved: ours, and the rival's", f"{solved:.1%}, {rival_solved[0]:.1%}")
     size = sum(path.stat().st_size for path in out.rglob("*.parquet"))
