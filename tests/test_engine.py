@@ -105,14 +105,14 @@ def test_a_run_does_not_depend_on_its_neighbours(problem):
     study = {"problems": problem, "schemes": OURS, "starts": starts, "max_evaluations": 9000}
     (backlog,) = plan(load_study(study))
     alone = {
-        run: list(solve_batch(backlog.block.batch(range(run, run + 1)), backlog.methods))
+        (method.name, run): next(solve_batch(backlog.block.batch(range(run, run + 1)), [method]))
+        for method in backlog.methods
         for run in (0, 70, backlog.left - 1)
     }
     _, together = outcomes(study)
-    for run, found in alone.items():
-        for scheme, outcome in zip(OURS, found, strict=True):
-            for name, values in outcome.runs.items():
-                np.testing.assert_array_equal(values[0], together[scheme].runs[name][run])
+    for (scheme, run), outcome in alone.items():
+        for name, values in outcome.runs.items():
+            np.testing.assert_array_equal(values[0], together[scheme].runs[name][run])
 
 
 @pytest.mark.parametrize("scheme", BUILT_IN)
