@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 # A released fingerprint (None for a new file) and today's, where the edit changed no result.
-_SAME_RESULTS: set[tuple[str | None, str | None]] = {
+SAME_RESULTS: set[tuple[str | None, str | None]] = {
     ("4521f3a080ec", "678b43e2c6df"),  # compiled
     ("65a286ee7a5e", "da5ec8e11eaa"),  # cycles
     ("362fd62d4231", "9878ef23efc3"),  # interpreted
@@ -18,12 +18,6 @@ _SAME_RESULTS: set[tuple[str | None, str | None]] = {
     ("1a3db80a2c17", "973df4b8ac0a"),  # search
     ("9b510b017c8a", "e7942a7355de"),  # simd
 }
-
-
-def changed(stored: dict[str, str], today: dict[str, str]) -> list[str]:
-    """The files whose change may have changed results."""
-    pairs = {file: (stored.get(file), today.get(file)) for file in stored | today}
-    return [file for file, (a, b) in pairs.items() if a != b and (a, b) not in _SAME_RESULTS]
 
 
 @cache

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from reachstudy.engine import fingerprints
 from reachstudy.engine.batch import Batch
 from reachstudy.engine.methods import Method, build_method
 from reachstudy.errors import InputError
@@ -88,7 +87,7 @@ class Baseline:
         """The files of a scheme, or of our engine under it, that differ from the baseline's."""
         record, method = self.results.manifest["schemes"][scheme], self.methods[scheme]
         then, now = record["content"] | record["numerics"], method.content | method.numerics
-        return [key for key in fingerprints.changed(then, now) if key != "scipy"]
+        return [key for key in provenance.differences_that_matter(then, now) if key != "scipy"]
 
     def changes(self, machines: list[dict[str, str]]) -> list[str]:
         """What is different today, in words."""

@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from reachstudy.engine import fingerprints
 from reachstudy.errors import DamagedResults, InputError
 from reachstudy.problems.problem import Problem, build_problem
 from reachstudy.problems.usercode import UserCode
@@ -135,7 +134,7 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
         for name, record in new[kind].items():
             for aspect in ("content", "numerics"):
                 before = records.get(name, record).get(aspect, {})
-                if changed := fingerprints.changed(before, record.get(aspect, {})):
+                if changed := provenance.differences_that_matter(before, record.get(aspect, {})):
                     what = "the numerics of " * (aspect == "numerics") + f"{kind[:-1]} '{name}'"
                     raise InputError(
                         f"{what} changed since the stored runs ({', '.join(changed)}); {cure}"
