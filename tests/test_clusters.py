@@ -74,16 +74,25 @@ def test_a_running_scheduler_with_a_worker_killed(dask, local, tmp_path):
     assert scheduler.poll() is workers[1].poll() is None
 
 
-def test_a_lost_scheduler_ends_the_sweep(dask, local, tmp_path):
-    scheduler, _, out = dask("scheduler"), dask("worker"), tmp_path / "out"
+DIE_AT_REQUEST = """
+import os
+def dask_setup(scheduler):
+    handlers = scheduler.handlers if {0!r} in scheduler.handlers else scheduler.stream_handlers
+    handlers[{0!r}] = lambda **_: os._exit(1)
+"""
+
+
+@pytest.mark.parametrize("last_request", ["ncores", "update-graph", "gather"])
+def test_a_lost_scheduler_ends_the_sweep(dask, local, tmp_path, last_request):
+    """It dies when asked to count the workers, to take a task, or to hand a result over."""
+    dask("scheduler", "--preload", DIE_AT_REQUEST.format(last_request))
+    if last_request == "gather":
+        dask("worker")
     file = tmp_path / "scheduler.json"
-    process = launch("run", local[0], "--out", out, "--scheduler", file, "--chunk-size", 2)
-    wait_until(lambda: stored_parts(out))
-    scheduler.kill()
-    errors = process.communicate(timeout=100)[1]
-    assert process.returncode == 1
-    assert "the scheduler was lost" in errors
-    assert "Traceback" not in errors
+    result = command("run", local[0], "--out", tmp_path / "out", "--scheduler", file)
+    assert result.returncode == 1, result.stderr
+    assert "the scheduler was lost" in result.stderr
+    assert "Traceback" not in result.stderr
 
 
 def test_tls_and_a_worker_that_cannot_see_the_folder(dask, local, tmp_path):

@@ -15,6 +15,8 @@ from reachstudy.runner.tasks import Task
 
 _LOOK_SECONDS = 0.5
 _MOST_KILLED = 3  # Dask itself tries a task on four workers before each of these
+_AGAIN = "what is stored is safe, and the same command goes on from there"
+_LOST = f"the scheduler was lost; {_AGAIN}"
 
 
 class TaskSource(Protocol):
@@ -46,10 +48,13 @@ def dispatch(
     def submit(task: Task, killed: int = 0) -> None:
         # A key of its own, or Dask would serve a rerun from the first run's result.
         key = f"reachstudy-{uuid4().hex}"
-        flying[key] = task, client.submit(work, _Opaque(task), key=key), killed
-        client.loop.add_callback(collect, flying[key][1])
+        try:
+            flying[key] = task, client.submit(work, _Opaque(task), key=key), killed
+            client.loop.add_callback(collect, flying[key][1])
+        except Exception as error:
+            raise _explained(error, pool, in_task=False) from None
 
-    watch = _Watch(pool, source)
+    watch, has_worked = _Watch(pool, source), False
     try:
         while True:
             threads = watch.threads(len(flying))
@@ -65,14 +70,19 @@ def dispatch(
             except queue.Empty:
                 continue
             task, future, killed = flying.pop(key)
+            in_task = future.status == "error"
             future.release()
             if isinstance(error, KilledWorker) and killed < _MOST_KILLED:
                 submit(task, killed + 1)
             elif error:
-                raise _explained(error, pool) from None
+                raise _explained(error, pool, in_task) from None
             else:
-                watch.has_worked = True
+                has_worked = True
                 yield task, result
+    except ReachstudyError as error:
+        if has_worked and type(error) is ReachstudyError:  # too late for "could not start"
+            raise Incomplete(str(error)) from None
+        raise
     finally:
         if not pool.is_ours and client.status == "running":
             _leave_clean(client, [future for _, future, _ in flying.values()], source.sweep)
@@ -96,7 +106,7 @@ class _Watch:
     """Counts the workers now and then, and gives up on a cluster that has none for too long."""
 
     def __init__(self, pool: Pool, source: TaskSource) -> None:
-        self.pool, self.source, self.has_worked = pool, source, False
+        self.pool, self.source = pool, source
         self.count, self.next_look, self.last_seen = 0, 0.0, time.monotonic()
 
     def threads(self, flying: int) -> int:
@@ -108,29 +118,29 @@ class _Watch:
         try:
             client = self.pool.client
             self.count = sum(client.sync(client.scheduler.ncores, callback_timeout=120).values())
-        except (OSError, AttributeError, RuntimeError) as error:
-            raise _explained(ConnectionError(error), self.pool) from None
+        except (OSError, AttributeError, RuntimeError):
+            raise Incomplete(_LOST) from None
         if self.count:
             self.last_seen = now
         elif now - self.last_seen > self.pool.wait:
-            failure = Incomplete if self.has_worked else ReachstudyError
-            raise failure(f"no worker came within {self.pool.wait:g} s; {self.pool.advice}")
+            raise ReachstudyError(f"no worker came within {self.pool.wait:g} s; {self.pool.advice}")
         return self.count
 
 
-def _explained(error: BaseException, pool: Pool) -> ReachstudyError:
+def _explained(error: BaseException, pool: Pool, in_task: bool) -> ReachstudyError:
+    """`in_task` says that the error is the task's own, and did not arise on its way."""
     from distributed import KilledWorker
 
-    again = "what is stored is safe, and the same command goes on from there"
     if isinstance(error, ReachstudyError):
         return error
     if isinstance(error, KilledWorker):
-        return Incomplete(f"workers keep dying ({pool.advice}); {again}")
-    if isinstance(error, ConnectionError) or "Cancelled" in type(error).__name__:
-        return Incomplete(f"the scheduler was lost; {again}")
+        return Incomplete(f"workers keep dying ({pool.advice}); {_AGAIN}")
+    is_cut_off = isinstance(error, OSError) or "Cancelled" in type(error).__name__
+    if not in_task and (is_cut_off or pool.client.status != "running"):
+        return Incomplete(_LOST)
     return ReachstudyError(
         f"a task failed with {describe_error(error)}; check that the scheduler and every worker "
-        f"have this version of reachstudy and enough memory; {again}"
+        f"have this version of reachstudy and enough memory; {_AGAIN}"
     )
 
 
