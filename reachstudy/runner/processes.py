@@ -14,6 +14,7 @@ _ENVIRONMENT = {
     "JE_ARROW_MALLOC_CONF": "background_thread:false",  # no thread may be running at a fork
     # Keep freed arrays' memory: handing it back makes each batch fault it in again.
     "ARROW_DEFAULT_MEMORY_POOL": "system",
+    "MALLOC_ARENA_MAX": "1",  # a thread's own arena hands memory back despite the next line
     "MALLOC_TRIM_THRESHOLD_": str(2**29),
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
 }
