@@ -6,13 +6,14 @@ either unrecorded or whole, and readers that do not find a recorded file look in
 """
 
 import json
-import zlib
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from uuid import uuid4
+
+from zlib_ng.zlib_ng import crc32  # zlib's values, three times as fast
 
 from reachstudy.store.parquet import to_parquet
 from reachstudy.store.schema import DATASETS, Tables
@@ -72,7 +73,7 @@ def encode_part(tables: Tables) -> tuple[Part, dict[str, bytes]]:
         f"part-{uuid4().hex[:16]}",
         **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
         statuses={count["values"]: count["counts"] for count in counts},
-        checksums={dataset: [len(data), zlib.crc32(data)] for dataset, data in files.items()},
+        checksums={dataset: [len(data), crc32(data)] for dataset, data in files.items()},
     )
     return part, files
 
@@ -143,7 +144,7 @@ class Contents:
         try:
             with part.open(self.folder, dataset) as file:
                 while block := file.read(2**20):
-                    size, checksum = size + len(block), zlib.crc32(block, checksum)
+                    size, checksum = size + len(block), crc32(block, checksum)
         except FileNotFoundError:
             return "is missing"
         if size < part.checksums[dataset][0]:
