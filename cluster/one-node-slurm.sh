@@ -10,12 +10,28 @@ mkdir -p "$2"
 dir=$(realpath "$2")
 export SLURM_CONF=$dir/slurm.conf
 
-if [[ $1 == stop ]]; then
-  timeout 10 scancel --user="$(id -un)" || true
-  for daemon in slurmd slurmctld munged; do
-    [[ -f $dir/$daemon.pid ]] && kill "$(cat "$dir/$daemon.pid")" || true
+within_30s() {
+  local end=$((SECONDS + 30))
+  until "$@"; do
+    ((SECONDS < end)) || return 1
+    sleep 0.1
   done
-  exit
+}
+has_no_jobs() { [[ -z $(timeout 10 squeue --noheader) ]]; }
+has_ended() { ! grep -qsE '^State:\s+[^Z[:space:]]' "/proc/$1/status"; }  # a zombie has
+is_idle() { [[ $(sinfo --noheader --format=%t 2>/dev/null) == idle ]]; }
+
+if [[ $1 == stop ]]; then
+  # Jobs and daemons write to DIR as they end, so wait for each: the caller may remove it next.
+  if [[ -f $dir/slurmctld.pid ]] && timeout 10 scancel --user="$(id -un)"; then
+    within_30s has_no_jobs || true
+  fi
+  for daemon in slurmd slurmctld munged; do
+    if pid=$(cat "$dir/$daemon.pid" 2>/dev/null) && kill "$pid"; then
+      within_30s has_ended "$pid" || kill -KILL "$pid"
+    fi
+  done
+  exit 0
 fi
 
 free_port() { python3 -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])'; }
@@ -53,9 +69,6 @@ PartitionName=main Nodes=localhost Default=YES State=UP
 CONF
 slurmctld
 slurmd -N localhost
-for _ in {1..60}; do
-  [[ $(sinfo --noheader --format=%t 2>/dev/null) == idle ]] && exit
-  sleep 0.5
-done
+within_30s is_idle && exit
 echo "Slurm did not start; see $dir/slurmctld.log and $dir/slurmd.log" >&2
 exit 1

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 
 import psutil
@@ -240,3 +241,17 @@ def test_slurm_refusing_the_job(slurm, local, tmp_path):
     assert result.returncode == 2
     assert "invalid partition" in result.stderr.lower()
     assert "Traceback" not in result.stderr
+
+
+def test_stopping_slurm_waits_for_its_daemons(slurm, tmp_path):
+    """They write to their folder as they end, so until then it cannot be removed."""
+    script, folder = ROOT / "cluster/one-node-slurm.sh", tmp_path / "slurm"
+    subprocess.run([script, "start", folder], check=True)
+    daemons = [psutil.Process(int(file.read_text())) for file in sorted(folder.glob("*.pid"))]
+    daemons[-1].suspend()
+    stop = subprocess.Popen([script, "stop", folder])
+    time.sleep(1)
+    returned_early = stop.poll() is not None
+    daemons[-1].resume()
+    assert (stop.wait(60), returned_early, len(daemons)) == (0, False, 3)
+    assert not list(folder.glob("*.pid"))
