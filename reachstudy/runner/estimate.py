@@ -65,5 +65,5 @@ def _trial(
         if timed_out or (attempt and (result.seconds > _SAMPLE_SECONDS or count >= most)):
             break
         count *= 8 if result.seconds < _SAMPLE_SECONDS else 1
-    size = sum(len(data) for _, files in result.parts for data in files.values())
+    size = sum(size for part, _ in result.parts for size, _ in part.checksums.values())
     return np.array([result.seconds, size]) / len(task), timed_out

@@ -14,8 +14,8 @@ from reachstudy.engine.methods import Method
 from reachstudy.errors import ReachstudyError
 from reachstudy.runner.sandbox import solve_in_sandbox
 from reachstudy.store import provenance
-from reachstudy.store.ledger import Part, encode_part, stage
-from reachstudy.store.schema import DATASETS, Tables, to_tables
+from reachstudy.store.ledger import Files, Part, encode_part, stage
+from reachstudy.store.schema import DATASETS, TRACES, Tables, to_tables
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import Slice
 
@@ -39,7 +39,7 @@ class Task:
 
 
 class Stored(NamedTuple):
-    parts: list[tuple[Part, dict[str, bytes]]]  # with no files where the worker staged them
+    parts: list[tuple[Part, Files]]  # with no files where the worker staged them
     seconds: float
     machine: dict[str, str]
 
@@ -93,6 +93,7 @@ def compute_and_stage(task: Task, marker: Path | None) -> Stored:
 def compute_tables(task: Task) -> tuple[Tables, dict[str, str]]:
     """For a check, which stores nothing: one method's tables, and the machine that made them."""
     (tables,) = compute(task)
+    tables = {"runs": tables["runs"], "traces": tables["traces"].cast(TRACES)}
     return {name: table.combine_chunks() for name, table in tables.items()}, provenance.machine()
 
 

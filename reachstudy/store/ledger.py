@@ -7,8 +7,10 @@ either unrecorded or whole, and readers that do not find a recorded file look in
 
 import json
 from collections import Counter
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from uuid import uuid4
@@ -16,10 +18,12 @@ from uuid import uuid4
 from zlib_ng.zlib_ng import crc32  # zlib's values, three times as fast
 
 from reachstudy.store.parquet import to_parquet
+from reachstudy.store.parquet_layout import Pieces
 from reachstudy.store.schema import DATASETS, Tables
 from reachstudy.study.plan import Group
 
 LEDGER, INCOMING = "ledger.jsonl", ".incoming"
+Files = dict[str, Pieces]  # by dataset
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Damage(NamedTuple):
         return f"{self.file} {self.fault}"
 
 
-def encode_part(tables: Tables) -> tuple[Part, dict[str, bytes]]:
+def encode_part(tables: Tables) -> tuple[Part, Files]:
     """The files of a part, and its ledger entry. All runs share problem, scheme and precision."""
     runs = tables["runs"]
     files = {dataset: to_parquet(table) for dataset, table in tables.items()}
@@ -73,14 +77,22 @@ def encode_part(tables: Tables) -> tuple[Part, dict[str, bytes]]:
         f"part-{uuid4().hex[:16]}",
         **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
         statuses={count["values"]: count["counts"] for count in counts},
-        checksums={dataset: [len(data), crc32(data)] for dataset, data in files.items()},
+        checksums={dataset: _size_and_crc(pieces) for dataset, pieces in files.items()},
     )
     return part, files
 
 
-def stage(part: Part, files: dict[str, bytes], folder: Path) -> None:
-    for dataset, data in files.items():
-        (folder / part.staged(dataset)).write_bytes(data)
+def _size_and_crc(pieces: Iterable[bytes]) -> list[int]:
+    size = crc = 0
+    for piece in pieces:
+        size, crc = size + len(piece), crc32(piece, crc)
+    return [size, crc]
+
+
+def stage(part: Part, files: Files, folder: Path) -> None:
+    for dataset, pieces in files.items():
+        with (folder / part.staged(dataset)).open("wb") as file:
+            file.writelines(pieces)
 
 
 def ledger_line(add: Part | None, remove: Part | None) -> bytes:
@@ -140,11 +152,9 @@ class Contents:
         return found + [Damage(file, "is not in the ledger") for file in self.unlisted]
 
     def _fault(self, part: Part, dataset: str) -> str | None:
-        size = checksum = 0
         try:
             with part.open(self.folder, dataset) as file:
-                while block := file.read(2**20):
-                    size, checksum = size + len(block), crc32(block, checksum)
+                size, checksum = _size_and_crc(iter(partial(file.read, 2**20), b""))
         except FileNotFoundError:
             return "is missing"
         if size < part.checksums[dataset][0]:

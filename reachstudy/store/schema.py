@@ -55,7 +55,7 @@ Tables = dict[str, pa.Table]  # by dataset
 
 
 def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Tables:
-    """Text columns are dictionary-encoded in memory; Parquet stores them as the declared text."""
+    """Text and the traces' ids are dictionary-encoded in memory; files have the declared types."""
     zeros, status = np.zeros(len(batch), np.int8), outcome.runs["status"].astype(np.int8)
     run_ids = ids.runs(method)
     runs = batch.settings | outcome.runs
@@ -70,8 +70,8 @@ def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Table
         "message": _labels(status, [outcome.message or text for text in MESSAGES.values()]),
     }
     traces = {field.name: np.empty((0, 0) if field.type == _VECTOR else 0) for field in TRACES}
-    if outcome.traces:
-        traces = outcome.traces | {"run_id": run_ids.take(outcome.traces["run"])}
+    traces |= {"run": np.empty(0)} | outcome.traces
+    traces["run_id"] = _indexed(traces["run"], _wrap(run_ids, np.int64))
     return {"runs": _table(RUNS, runs), "traces": _table(TRACES, traces)}
 
 
@@ -84,10 +84,10 @@ def _table(schema: pa.Schema, columns: dict[str, Any]) -> pa.Table:
 def _array(values: Any, kind: pa.DataType, rows: int) -> pa.Array:
     if values is None:
         return pa.nulls(rows, kind)
-    if kind == _TEXT:
+    if isinstance(values, pa.Array):
         return values
     if kind == _VECTOR:
-        offsets = _wrap(np.arange(rows + 1) * values.shape[1], np.int32)
+        offsets = _wrap(np.arange(rows + 1, dtype=np.int32) * values.shape[1], np.int32)
         return pa.ListArray.from_arrays(offsets, _wrap(values, np.float64), type=_VECTOR)
     return _wrap(values, np.int64 if kind == _WHOLE else np.float64)
 
@@ -104,6 +104,8 @@ def _labels(codes: np.ndarray, labels: list[str]) -> pa.Array:
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     indices = np.array([distinct.index(label) for label in labels], np.int32).take(codes)
-    return pa.DictionaryArray.from_arrays(
-        _wrap(indices, np.int32), pa.Array.from_buffers(_TEXT, len(distinct), buffers)
-    )
+    return _indexed(indices, pa.Array.from_buffers(_TEXT, len(distinct), buffers))
+
+
+def _indexed(indices: np.ndarray, dictionary: pa.Array) -> pa.Array:
+    return pa.DictionaryArray.from_arrays(_wrap(indices, np.int32), dictionary, safe=False)

@@ -1,6 +1,6 @@
 """As much of Thrift's compact protocol as Parquet's page headers and footer need."""
 
-from itertools import pairwise
+from functools import lru_cache
 from typing import Any
 
 Struct = dict[int, Any]  # by field number; gaps of at most 15
@@ -13,6 +13,7 @@ class Long(int):
 _TYPE_CODES = {int: 5, Long: 6, str: 8, list: 9, dict: 12}
 
 
+@lru_cache(maxsize=1024)
 def varint(number: int) -> bytes:
     """Seven bits to a byte, the lowest first."""
     return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
@@ -27,8 +28,9 @@ def encode(value: int | str | list[Any] | Struct) -> bytes:
         size = varint(len(value)) if len(value) >= 15 else b""
         head = min(len(value), 15) << 4 | _TYPE_CODES[type(value[0])]
         return bytes([head]) + size + b"".join(map(encode, value))
-    fields = (
-        bytes([(number - previous) << 4 | _TYPE_CODES[type(value[number])]]) + encode(value[number])
-        for previous, number in pairwise([0, *sorted(value)])
-    )
-    return b"".join(fields) + b"\0"
+    fields, previous = bytearray(), 0
+    for number, member in sorted(value.items()):
+        fields.append((number - previous) << 4 | _TYPE_CODES[type(member)])
+        fields += encode(member)
+        previous = number
+    return bytes(fields) + b"\0"

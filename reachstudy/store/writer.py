@@ -17,6 +17,7 @@ from reachstudy.store.ledger import (
     INCOMING,
     LEDGER,
     Contents,
+    Files,
     Part,
     encode_part,
     ledger_line,
@@ -100,9 +101,7 @@ class Writer:
                 staged.replace(self.folder / part.file(staged.suffix[1:]))
         shutil.rmtree(self.folder / INCOMING, ignore_errors=True)
 
-    def commit(
-        self, part: Part | None, files: dict[str, bytes], replacing: Part | None = None
-    ) -> None:
+    def commit(self, part: Part | None, files: Files, replacing: Part | None = None) -> None:
         """Store a part. `files` is empty if a worker has staged them already."""
         with self._writing():
             if part:
