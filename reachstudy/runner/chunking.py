@@ -36,9 +36,7 @@ class Chunker:
         backlog = self.waiting[-1]
         size = min(self._size(backlog), largest_batch(backlog, self.is_local))
         if not self.chunk_size and len(self.waiting) <= capacity:
-            # Shrink towards the end, so that all workers finish together.
-            least = max(size // 6, _first_size(backlog)) if _is_fast(backlog) else 1
-            size = min(size, max(least, backlog.left // (2 * capacity)))
+            size = min(size, _closing_size(backlog, size, capacity))
         runs = backlog.take(size)
         if not backlog.left:
             self.waiting.pop()
@@ -61,11 +59,21 @@ def _is_fast(backlog: Backlog) -> bool:
     return runs_in_lockstep(backlog.block.problem, backlog.methods[0])
 
 
+def _closing_size(backlog: Backlog, usual: int, capacity: int) -> int:
+    """Tasks shrink towards the end, so that all workers finish together.
+
+    In lock-step they shrink less: their cost is steady, and a small one is mostly overhead.
+    """
+    if _is_fast(backlog):
+        return max(usual // 4, _first_size(backlog), backlog.left // capacity)
+    return max(1, backlog.left // (2 * capacity))
+
+
 def _first_size(backlog: Backlog) -> int:
     """A guess from the formulas' length, or one run of a model whose cost is unknown."""
     problem = backlog.block.problem
     sweep_cost = len(problem.variables) * sum(map(len, problem.programs))
-    return min(512, max(8, 200_000 // sweep_cost)) if _is_fast(backlog) else 1
+    return min(2048, max(8, 200_000 // sweep_cost)) if _is_fast(backlog) else 1
 
 
 def largest_batch(backlog: Backlog, is_local: bool) -> int:
