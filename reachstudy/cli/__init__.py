@@ -3,6 +3,7 @@
 import atexit
 import gc
 import logging
+import os
 import signal
 import sys
 from typing import Any
@@ -52,6 +53,8 @@ def main() -> None:
     # Imports make many objects and no garbage, and collecting it all again at exit is slow too.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
+    # Arrow then reuses what NumPy frees, which takes less memory and fewer page faults.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     log = logging.getLogger("reachstudy")
     log.handlers, log.propagate = [_Notices()], False
     for name in (signal.SIGINT, signal.SIGTERM):
