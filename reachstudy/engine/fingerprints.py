@@ -17,6 +17,7 @@ SAME_RESULTS: set[tuple[str | None, str | None]] = {
     ("d2411559f4d7", "4ccbaa1642f6"),  # outcome
     ("1a3db80a2c17", "973df4b8ac0a"),  # search
     ("9b510b017c8a", "e7942a7355de"),  # simd
+    ("42f6322edbe4", "d41c10c6dac5"),  # state
 }
 
 

@@ -92,7 +92,7 @@ class State:
         per_run = self.run.shape
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and value.shape[-1:] == per_run:
-                vars(self)[name] = value.take(runs, axis=-1)
+                vars(self)[name] = value.take(runs, axis=-1, mode="clip")  # faster than "raise"
 
     def probe(self, points: np.ndarray, wanted: np.ndarray | bool = True) -> np.ndarray:
         """Evaluate and count one more point in each run; NaN if unwanted or over the budget."""
