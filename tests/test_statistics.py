@@ -52,9 +52,23 @@ def test_tests_agree_with_scipy_and_a_worked_example():
     for count in (12, 300):
         values = np.random.default_rng(2).normal(0.2, size=count)
         assert statistics.wilcoxon(values) == pytest.approx(stats.wilcoxon(values).pvalue)
-        assert statistics.quartiles(values) == pytest.approx(np.quantile(values, [0.25, 0.5, 0.75]))
     adjusted = statistics.holm(np.array([0.01, 0.04, np.nan, 0.03, 0.005]))
     np.testing.assert_allclose(adjusted, [0.03, 0.06, np.nan, 0.06, 0.02])
+
+
+@pytest.mark.parametrize("count", [1, 2, 12, 100_001])
+def test_quartiles_are_numpys_of_the_finite_values(count):
+    random = np.random.default_rng(2)
+    counts = [random.integers(0, most, count) for most in (40, 2**40)]
+    for values in (10 ** random.normal(0, 5, count), *counts, counts[0].astype(np.int32)):
+        expected = np.quantile(values, [0.25, 0.5, 0.75])
+        for given in (values, np.append(values, [np.nan, np.inf, -np.inf])):
+            np.testing.assert_allclose(statistics.quartiles(given), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("values", [np.empty(0, int), np.array([np.nan, np.inf])])
+def test_quartiles_of_nothing_are_nan(values):
+    np.testing.assert_array_equal(statistics.quartiles(values), [np.nan] * 3)
 
 
 @pytest.fixture(scope="module")

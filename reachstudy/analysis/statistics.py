@@ -3,6 +3,7 @@
 from statistics import NormalDist
 
 import numpy as np
+import pyarrow.compute as pc
 
 LEVEL = 0.95
 FEWEST_UNITS = 5  # for a bootstrap
@@ -93,10 +94,5 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 def quartiles(values: np.ndarray) -> np.ndarray:
     """Lower quartile, median and upper quartile of the finite values."""
-    finite = values[np.isfinite(values)]
-    finite.sort()  # with SIMD this beats partitioning, above all when many values are equal
-    if not len(finite):
-        return np.full(3, np.nan)
-    places = (len(finite) - 1) * np.array([0.25, 0.5, 0.75])
-    below, above = finite[np.floor(places).astype(int)], finite[np.ceil(places).astype(int)]
-    return below + (above - below) * (places % 1)
+    # Arrow's are exact too. NumPy is slower: at partitioning, and at sorting on AMD's Zen 4.
+    return np.array(pc.quantile(values[np.isfinite(values)], q=[0.25, 0.5, 0.75]), float)
