@@ -52,6 +52,7 @@ def test_tests_agree_with_scipy_and_a_worked_example():
     for count in (12, 300):
         values = np.random.default_rng(2).normal(0.2, size=count)
         assert statistics.wilcoxon(values) == pytest.approx(stats.wilcoxon(values).pvalue)
+        assert statistics.quartiles(values) == pytest.approx(np.quantile(values, [0.25, 0.5, 0.75]))
     adjusted = statistics.holm(np.array([0.01, 0.04, np.nan, 0.03, 0.005]))
     np.testing.assert_allclose(adjusted, [0.03, 0.06, np.nan, 0.06, 0.02])
 
