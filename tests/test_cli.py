@@ -1,6 +1,7 @@
 """The commands and the docs, as a new user meets them."""
 
 import ast
+import pickle
 import re
 import shlex
 import shutil
@@ -12,7 +13,9 @@ import pytest
 from support import ROOT, need
 
 import reachstudy
-from reachstudy.study.study import load_study
+from reachstudy.runner.tasks import Task
+from reachstudy.study.plan import plan
+from reachstudy.study.study_file import load_study
 
 LAYERS = ["problems", "engine", "study", "store", "runner", "analysis", "report", "nightly", "cli"]
 
@@ -67,6 +70,17 @@ def test_a_path_that_is_not_there(cli, verb):
 def test_help_loads_no_heavy_library():
     script = "import sys, reachstudy.cli; print({'numpy', 'pydantic', 'rich'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_a_worker_loads_no_library_that_only_the_client_needs():
+    (backlog,) = plan(load_study({"problems": "paper"}))
+    task = pickle.dumps(Task.of(backlog.take(1), backlog.methods, 1, ""))
+    script = (
+        "import pickle, sys, reachstudy.runner.local_workers, reachstudy.runner.tasks as tasks;"
+        "tasks.compute_and_stage(pickle.load(sys.stdin.buffer), None);"
+        "print({'pandas', 'pyarrow.compute', 'pydantic'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], input=task) == b"set()\n"
 
 
 def test_a_package_imports_only_those_above_it():

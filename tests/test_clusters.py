@@ -26,7 +26,7 @@ import reachstudy
 from reachstudy.runner.jobqueue import _options, read_cluster_file
 from reachstudy.runner.tasks import Task, compute_and_stage
 from reachstudy.study.plan import plan
-from reachstudy.study.study import load_study
+from reachstudy.study.study_file import load_study
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
 

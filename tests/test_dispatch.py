@@ -9,7 +9,7 @@ from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.clusters import Pool
 from reachstudy.runner.dispatch import dispatch
 from reachstudy.study.plan import plan
-from reachstudy.study.study import load_study
+from reachstudy.study.study_file import load_study
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from reachstudy.engine.batch import solve_batch
 from reachstudy.engine.methods import BUILT_IN
 from reachstudy.engine.schemes import PAPER_SCHEMES
 from reachstudy.study.plan import plan
-from reachstudy.study.study import load_study
+from reachstudy.study.study_file import load_study
 
 OURS = [*PAPER_SCHEMES, "guarded"]
 OPTIMUM = [3.51212134, 0.21698794, 3.55217115]

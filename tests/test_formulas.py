@@ -5,7 +5,7 @@ import pytest
 
 from reachstudy import InputError
 from reachstudy.engine.compiled import compile_formulas
-from reachstudy.problems.problem import build_problem
+from reachstudy.problems.table import build_problem
 
 FUNCTIONS = "exp expm1 log2 log1p sin cos tan asin acos atan sinh cosh tanh erf asinh atanh"
 

@@ -5,7 +5,7 @@ from support import sobol
 from test_engine import outcomes
 
 import reachstudy
-from reachstudy.problems.problem import library
+from reachstudy.problems.table import library
 
 STANDARD = [name for name in library() if name != "paper"]
 

@@ -7,11 +7,13 @@ from scipy.stats import qmc
 from support import ROOT, sobol
 
 from reachstudy import InputError, limits
+from reachstudy.study.axes import AXES
+from reachstudy.study.axes_table import Axes
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
 from reachstudy.study.sobol import sobol_points
 from reachstudy.study.starts_file import read_starts
-from reachstudy.study.study import load_study
+from reachstudy.study.study_file import load_study
 
 PAPER = 'problems = ["paper"]\n'
 OWN = '[problem.p]\nminimize = "x1 + x2"\n'
@@ -218,3 +220,7 @@ def test_doubtful_starts_are_refused_with_their_line(tmp_path, data, line):
     (tmp_path / "starts.csv").write_bytes(data)
     with pytest.raises(InputError, match=rf"starts.csv.*line {line}\b"):
         read_starts(tmp_path / "starts.csv", ("x1", "x2"))
+
+
+def test_every_axis_of_a_study_file_is_swept():
+    assert list(Axes.model_fields) == AXES

@@ -62,7 +62,7 @@ def run(
         return
     with head_start(place) as place, progress_display() as progress:
         from reachstudy.runner.sweep import sweep
-        from reachstudy.study.study import load_study
+        from reachstudy.study.study_file import load_study
 
         study = load_study(path)
         # Imported now, while the workers are still loading, so that pandas costs no time.
@@ -86,7 +86,7 @@ def _print_estimate(path: Path, workers: int | None) -> None:
 
     from reachstudy.runner.clusters import cores
     from reachstudy.runner.estimate import estimate
-    from reachstudy.study.study import load_study
+    from reachstudy.study.study_file import load_study
 
     study = load_study(path)
     problems = counted(len(study.problems), "problem")

@@ -54,7 +54,7 @@ def _fork_worker(address: str, scratch: str) -> None:
 
 def main() -> None:
     gc.disable()  # imports make many objects and no garbage
-    for module in ("distributed", "pyarrow.compute", "reachstudy.runner.tasks"):
+    for module in ("distributed", "reachstudy.runner.tasks"):
         import_module(module)
     # Numba would import SciPy's BLAS, which is slow to load and which we never compile against.
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]

@@ -8,12 +8,12 @@ import numpy as np
 
 from reachstudy.engine.batch import solve_batch
 from reachstudy.errors import InputError, suggest
-from reachstudy.problems.problem import ProblemTable, library
+from reachstudy.problems.table import ProblemTable, library
 from reachstudy.store.schema import TRACES, to_tables
 from reachstudy.study.axes import AXES
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
-from reachstudy.study.study import load_study
+from reachstudy.study.study_file import load_study
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -16,7 +16,8 @@ from reachstudy.runner.tasks import compute_and_stage
 from reachstudy.store.results import Results
 from reachstudy.store.writer import open_for_study
 from reachstudy.study.plan import plan, planned_among
-from reachstudy.study.study import Study, StudySource, load_study
+from reachstudy.study.study import Study
+from reachstudy.study.study_file import StudySource, load_study
 from reachstudy.text import counted
 
 log = logging.getLogger("reachstudy")

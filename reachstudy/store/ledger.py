@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from uuid import uuid4
 
+import numpy as np
 from zlib_ng.zlib_ng import crc32  # zlib's values, three times as fast
 
 from reachstudy.store.parquet import to_parquet
@@ -72,11 +73,12 @@ def encode_part(tables: Tables) -> tuple[Part, Files]:
     """The files of a part, and its ledger entry. All runs share problem, scheme and precision."""
     runs = tables["runs"]
     files = {dataset: to_parquet(table) for dataset, table in tables.items()}
-    counts = runs["status"].combine_chunks().value_counts().to_pylist()
+    status = runs["status"].combine_chunks()
+    counts = np.bincount(np.from_dlpack(status.indices)).tolist()
     part = Part(
         f"part-{uuid4().hex[:16]}",
         **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
-        statuses={count["values"]: count["counts"] for count in counts},
+        statuses={status.dictionary[code].as_py(): n for code, n in enumerate(counts) if n},
         checksums={dataset: _size_and_crc(pieces) for dataset, pieces in files.items()},
     )
     return part, files

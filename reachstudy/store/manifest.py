@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from reachstudy.errors import DamagedResults, InputError
-from reachstudy.problems.problem import Problem, build_problem
+from reachstudy.problems.problem import Problem
+from reachstudy.problems.table import build_problem
 from reachstudy.problems.usercode import UserCode
 from reachstudy.store import provenance
 from reachstudy.study.hashing import digest

@@ -28,10 +28,11 @@ def _regular(field: pa.Field, array: pa.Array) -> Column | None:
     if array.null_count or field.type == pa.string():
         return None
     if pa.types.is_list(field.type):
-        lengths = np.diff(np.from_dlpack(array.offsets))
+        offsets = np.from_dlpack(array.offsets)
+        lengths = np.diff(offsets)
         if not 0 < lengths.min() == lengths.max():
             return None
-        path, array = [field.name, "list", "element"], array.flatten()
+        path, array = [field.name, "list", "element"], array.values[offsets[0] : offsets[-1]]
     elif pa.types.is_dictionary(field.type):
         array, entries = array.indices, array.dictionary
         is_text = entries.type == pa.string()
