@@ -1,6 +1,7 @@
 """Table 3 as statistics: how often each scheme succeeds, and at what cost."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,12 @@ _MOST_MESSAGES = 8
 def _spread(runs: pd.DataFrame, columns: list[str]) -> dict[str, float]:
     if not runs["evaluations"].all():  # a run that was killed left no counts: 0 is not its cost
         runs = runs[runs["evaluations"] > 0]
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(quartiles, [runs[column].to_numpy() for column in columns])
     return {
         f"{column}_{name}": value
-        for column in columns
-        for name, value in zip(
-            ("q1", "median", "q3"), quartiles(runs[column].to_numpy()), strict=True
-        )
+        for column, values in zip(columns, found, strict=True)
+        for name, value in zip(("q1", "median", "q3"), values, strict=True)
     }
 
 

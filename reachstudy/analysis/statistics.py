@@ -94,5 +94,6 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 def quartiles(values: np.ndarray) -> np.ndarray:
     """Lower quartile, median and upper quartile of the finite values."""
+    finite = values if (is_finite := np.isfinite(values)).all() else values[is_finite]
     # Arrow's are exact too. NumPy is slower: at partitioning, and at sorting on AMD's Zen 4.
-    return np.array(pc.quantile(values[np.isfinite(values)], q=[0.25, 0.5, 0.75]), float)
+    return np.array(pc.quantile(finite, q=[0.25, 0.5, 0.75]), float)

@@ -1,8 +1,9 @@
 """Reading a results folder, also while it is being written."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 SOLVED_TOLERANCE = 1e-5
 JUDGED_BY = ["status", "objective", "violation", "tolerance"]
 _RUNS_AS_READ = RUNS.append(pa.field("solved", pa.bool_()))
-_READ_AHEAD = 6  # parts
+_READ_AHEAD = 4  # parts
 _GROUP_COLUMNS = ("problem", "scheme", "precision")
 
 
@@ -178,11 +179,12 @@ class Results:
     def _read_ahead(
         self, dataset: str, names: list[str], parts: list[Part]
     ) -> Iterator[tuple[Part, pa.Table]]:
-        read = partial(read_part, self.folder, dataset=dataset, columns=names)
         with ThreadPoolExecutor(2) as pool:
-            for first in range(0, len(parts), _READ_AHEAD):
-                some = parts[first : first + _READ_AHEAD]
-                yield from zip(some, pool.map(read, some), strict=True)
+            reads = (pool.submit(read_part, self.folder, part, dataset, names) for part in parts)
+            under_way = deque(islice(reads, _READ_AHEAD))
+            for part in parts:
+                under_way.extend(islice(reads, 1))
+                yield part, under_way.popleft().result()
 
     def _matching_runs(
         self, columns: list[str], tolerance: float, filters: dict[str, Any]
