@@ -13,7 +13,7 @@ from reachstudy.store.thrift import Struct, varint
 
 PLAIN, RLE, RLE_DICTIONARY, BYTE_STREAM_SPLIT = 0, 3, 8, 9
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
-_PAGE_VALUES = 2**16
+_PAGE_VALUES = 60_000  # with a power of two, the split streams would share lines of the CPU's cache
 Page = tuple[Struct, np.ndarray]  # a PageHeader, but for its sizes, and the bytes to compress
 
 
