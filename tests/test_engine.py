@@ -115,6 +115,18 @@ def test_a_run_does_not_depend_on_its_neighbours(problem):
             np.testing.assert_array_equal(values[0], together[scheme].runs[name][run])
 
 
+def test_like_runs_are_neighbours_in_the_traces():
+    starts = {"kind": "random", "count": 200, "radius": 2}
+    _, by_scheme = outcomes({"problems": "paper", "schemes": OURS, "starts": starts})
+    for outcome in by_scheme.values():
+        traces = outcome.traces
+        first, second = (traces["cycle"] == cycle for cycle in (1, 2))
+        assert (np.diff(traces["objective"][first]) >= 0).all()
+        order, going_on = traces["run"][first].tolist(), traces["run"][second].tolist()
+        assert sorted(order) == list(range(200))
+        assert going_on == [run for run in order if run in going_on]
+
+
 @pytest.mark.parametrize("scheme", BUILT_IN)
 class TestHardCases:
     def test_nothing_is_feasible(self, scheme):

@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from reachstudy.engine.cycles import SharedSearches, run_cycles
+from reachstudy.engine.cycles import Shared, run_cycles
 from reachstudy.engine.interpreted import FunctionEvaluator
 from reachstudy.engine.methods import BUILT_IN, Method
 from reachstudy.engine.outcome import Columns, Outcome
@@ -52,13 +52,11 @@ def solve_batch(
 ) -> Iterator[Outcome]:
     """An outcome for each method. The batch must be a single run unless they run in lock-step."""
     # A model must see every counted evaluation, so its searches are never shared.
-    shared: SharedSearches | None = [] if len(methods) > 1 and not batch.problem.code else None
+    shared: Shared | None = [] if len(methods) > 1 and not batch.problem.code else None
     return (_solve(batch, method, time_limit, shared) for method in methods)
 
 
-def _solve(
-    batch: Batch, method: Method, time_limit: float, shared: SharedSearches | None
-) -> Outcome:
+def _solve(batch: Batch, method: Method, time_limit: float, shared: Shared | None) -> Outcome:
     problem = batch.problem
     with ExitStack() as loaded:
         steer = loaded.enter_context(method.code.loaded()) if method.code else BUILT_IN[method.name]

@@ -1,5 +1,7 @@
 """A formula problem as machine code, for any number of runs at once."""
 
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
@@ -22,6 +24,25 @@ _MANY_RUNS = 500
 _SMALL_PROBLEM = 1000  # variables times the formulas' length
 
 
+class _Compiling(threading.local):
+    seconds = 0.0
+
+
+_compiling = _Compiling()
+
+
+def working_seconds() -> float:
+    """A clock that stands still while this thread compiles, which is no part of a run's cost."""
+    return time.perf_counter() - _compiling.seconds
+
+
+def _compile(body: Callable[[Table], None]) -> Kernel:
+    began = time.perf_counter()
+    kernel = Kernel(body)
+    _compiling.seconds += time.perf_counter() - began
+    return kernel
+
+
 class FormulaEvaluator:
     failure: Failure | None = None
     halted = False
@@ -29,7 +50,7 @@ class FormulaEvaluator:
     def __init__(self, programs: tuple[Program, ...], equalities: int, sign: float, n: int) -> None:
         self.programs, self.equalities, self.sign, self.n = programs, equalities, sign, n
         self.constraints = len(programs) - 1
-        self._values = Kernel(self._emit_values)
+        self._values = _compile(self._emit_values)
         self._sweeps: dict[tuple[Form, int, bool], Kernel] = {}
         self._is_small = n * sum(map(len, programs)) <= _SMALL_PROBLEM
 
@@ -44,7 +65,7 @@ class FormulaEvaluator:
         unroll = self._is_small and x.shape[1] >= _MANY_RUNS
         key = form, len(directions), unroll or (form, len(directions), True) in self._sweeps
         if key not in self._sweeps:
-            self._sweeps[key] = Kernel(lambda table: self._emit_sweep(table, *key))
+            self._sweeps[key] = _compile(lambda table: self._emit_sweep(table, *key))
         return search_all(self._sweeps[key].function, x, rows, controls, box)
 
     def _trace(self, table: Table, x: Any) -> Iterator[Vector]:

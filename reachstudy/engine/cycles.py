@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import count
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from reachstudy.engine.state import (
 )
 from reachstudy.problems.problem import Problem
 
-SharedSearches = list[tuple[object, Found]]  # not a dict: comparing costs less than hashing
+Result = TypeVar("Result")
+Shared = list[tuple[object, Any]]  # not a dict: comparing costs less than hashing
 _SHARED_CYCLES = 2  # by then the schemes have parted ways
 
 
@@ -30,7 +32,7 @@ def run_cycles(
     x0: np.ndarray,
     settings: Columns,
     precision: int,
-    shared: SharedSearches | None = None,
+    shared: Shared | None = None,
 ) -> Outcome:
     """Run a scheme from each column of x0.
 
@@ -48,6 +50,8 @@ def run_cycles(
         state.cycle = cycle
         form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
         state.x, found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
+        if cycle == 1 and len(state.run) > 1:
+            found = _put_like_with_like(state, found, shared)
         merit, state.last_step, steps, evaluations = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
         values = evaluator.recall(state.x)
@@ -107,7 +111,7 @@ def _initial_state(
     )
 
 
-def _search(s: State, form: Form, shared: SharedSearches | None) -> Found:
+def _search(s: State, form: Form, shared: Shared | None) -> Found:
     budget = np.minimum(s.max_evaluations - s.evaluations, s.cycle_budget)
     parameters = pack_parameters(s.lambda0, s.multipliers, s.alpha, s.equalities)
     controls = np.stack([s.step, s.step_tolerance, budget])
@@ -115,10 +119,24 @@ def _search(s: State, form: Form, shared: SharedSearches | None) -> Found:
     if shared is None:
         return s.evaluator.search(searches)
     key = form, *(array.tobytes() for array in searches[1:5])
-    found = next((found for earlier, found in shared if earlier == key), None)
-    if found is None:
-        shared.append((key, found := s.evaluator.search(searches)))
-    return found[0].copy(), found[1]
+    points, found = _once(shared, key, lambda: s.evaluator.search(searches))
+    return points.copy(), found
+
+
+def _put_like_with_like(s: State, found: np.ndarray, shared: Shared | None) -> np.ndarray:
+    """Order the runs by f0. Neighbours then go on alike, so their traces compress far better."""
+    f0 = s.evaluator.recall(s.x)[0]
+    order = _once([] if shared is None else shared, f0.tobytes(), f0.argsort)
+    s.keep(order)
+    return found.take(order, axis=1)
+
+
+def _once(shared: Shared, key: object, compute: Callable[[], Result]) -> Result:
+    for earlier, result in shared:
+        if earlier == key:
+            return result
+    shared.append((key, result := compute()))
+    return result
 
 
 def _observe(s: State, values: np.ndarray, form: Form) -> None:

@@ -6,19 +6,20 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-# A released fingerprint (None for a new file) and today's, where the edit changed no result.
-SAME_RESULTS: set[tuple[str | None, str | None]] = {
-    ("4521f3a080ec", "678b43e2c6df"),  # compiled
-    ("65a286ee7a5e", "da5ec8e11eaa"),  # cycles
-    ("362fd62d4231", "9878ef23efc3"),  # interpreted
-    (None, "f81bed27e06a"),  # kernel
-    ("1f2268a84d8d", "7ace1265443d"),  # lanes
-    ("01bbd64c36a9", "2caf3e426dbd"),  # merit
-    ("d2411559f4d7", "4ccbaa1642f6"),  # outcome
-    ("1a3db80a2c17", "973df4b8ac0a"),  # search
-    ("9b510b017c8a", "e7942a7355de"),  # simd
-    ("42f6322edbe4", "d41c10c6dac5"),  # state
+# Today's fingerprint, and the released ones (None for a new file) that gave the same results.
+_RELEASED_AS: dict[str, list[str | None]] = {
+    "b6d3d599ce44": ["4521f3a080ec", "678b43e2c6df"],  # compiled
+    "5bc48280d022": ["65a286ee7a5e", "da5ec8e11eaa"],  # cycles
+    "9878ef23efc3": ["362fd62d4231"],  # interpreted
+    "f81bed27e06a": [None],  # kernel
+    "4a8da8ce4dad": ["1f2268a84d8d", "7ace1265443d"],  # lanes
+    "2caf3e426dbd": ["01bbd64c36a9"],  # merit
+    "cfb485e8dc24": ["d2411559f4d7", "4ccbaa1642f6"],  # outcome
+    "973df4b8ac0a": ["1a3db80a2c17"],  # search
+    "e7942a7355de": ["9b510b017c8a"],  # simd
+    "d41c10c6dac5": ["42f6322edbe4"],  # state
 }
+SAME_RESULTS = {(then, now) for now, released in _RELEASED_AS.items() for then in released}
 
 
 @cache

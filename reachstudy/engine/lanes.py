@@ -1,7 +1,8 @@
 """The queue that keeps SIMD lanes full: when a search ends, its lane takes the next run.
 
 The loops here call a kernel through a pointer, so Numba compiles them once for all problems.
-Its cache notices edits to this file only, so the file imports nothing of ours.
+Its cache notices edits to this file only, so the file imports nothing of ours. Indices are
+unsigned, or Numba would test each for counting from the end.
 """
 
 import ctypes
@@ -72,8 +73,8 @@ def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: 
         while vacant:
             lane = _highest_bit(vacant)
             vacant ^= np.uint64(1) << lane
-            run = run_in_lane[lane]
-            if run >= 0:
+            if run_in_lane[lane] >= 0:
+                run = np.uint64(run_in_lane[lane])
                 for k in range(n):
                     points[k, run] = table[_BASE + k, lane]
                 for row in range(4):
@@ -84,7 +85,7 @@ def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: 
                 for row in range(len(table)):
                     table[row, lane] = table[row, busy]
                 continue
-            run = run_in_lane[lane] = queued
+            run_in_lane[lane], run = queued, np.uint64(queued)
             queued += 1
             for k in range(n):
                 table[_BASE + k, lane] = table[_BASE + n + k, lane] = starts[k, run]
@@ -120,11 +121,11 @@ def _apply_to_all(kernel: Any, table: Any, x: Any) -> Any:
         busy = min(LANES, count - first)
         for k in range(n):
             for lane in range(busy):
-                table[k, lane] = x[k, first + lane]
+                table[k, lane] = x[k, np.uint64(first + lane)]
         kernel(table.ctypes.data, busy)
         for row in range(len(results)):
             for lane in range(busy):
-                results[row, first + lane] = table[n + row, lane]
+                results[row, np.uint64(first + lane)] = table[n + row, lane]
     return results
 
 

@@ -68,7 +68,7 @@ class Outcome:
         traces["cycle"] = cycles
         run = traces["run"]
         last = np.zeros(len(status), np.intp)
-        np.maximum.at(last, run, np.arange(len(run)))
+        last[run] = np.arange(len(run))  # of a repeated index, the last value stays
         runs = {name: traces[name].take(last, axis=0) for name in ("x", "objective", "violation")}
         runs |= {name: np.bincount(run, traces[name]) for name in ("steps", "evaluations")}
         alpha_max = np.full(len(status), 0.0 if traces["alpha"].size else np.nan)

@@ -1,6 +1,5 @@
 """What a worker does."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -76,8 +75,8 @@ def compute(task: Task) -> Iterator[Tables]:
 
 def compute_and_stage(task: Task, marker: Path | None) -> Stored:
     """Compute and encode. A worker that sees the `marker` writes to the folder itself."""
-    load_compiler()  # not part of what a run costs
-    began = time.perf_counter()
+    clock = load_compiler().working_seconds
+    began = clock()
     parts = []
     for part, files in map(encode_part, compute(task)):
         try:
@@ -87,7 +86,7 @@ def compute_and_stage(task: Task, marker: Path | None) -> Stored:
         except OSError:
             pass  # the client tries next, and reports it if it cannot write either
         parts.append((part, files))
-    return Stored(parts, time.perf_counter() - began, provenance.machine())
+    return Stored(parts, clock() - began, provenance.machine())
 
 
 def compute_tables(task: Task) -> tuple[Tables, dict[str, str]]:
