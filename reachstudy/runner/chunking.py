@@ -65,7 +65,9 @@ def _closing_size(backlog: Backlog, usual: int, capacity: int) -> int:
     In lock-step they shrink less: their cost is steady, and a small one is mostly overhead.
     """
     if _is_fast(backlog):
-        return max(usual // 4, _first_size(backlog), backlog.left // capacity)
+        least = max(usual // 4, _first_size(backlog))
+        size = max(least, backlog.left // capacity)
+        return size if backlog.left - size >= least // 2 else backlog.left
     return max(1, backlog.left // (2 * capacity))
 
 

@@ -59,7 +59,8 @@ def dispatch(
         while True:
             threads = watch.threads(len(flying))
             capacity = pool.capacity(threads)
-            while len(flying) < 2 * max(threads, min(capacity, 8)) and (
+            each = 2 if has_worked else 1  # until a result comes, a task's size is a low guess
+            while len(flying) < each * max(threads, min(capacity, 8)) and (
                 task := source.next_task(capacity)
             ):
                 submit(task)

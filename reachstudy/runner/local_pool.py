@@ -17,6 +17,8 @@ LIGHT_MONITORING = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "5s",
 }
+# At the end of a sweep, no task may wait behind another while a worker is idle.
+_ONE_TASK_EACH = {"distributed.scheduler.worker-saturation": 1.0}
 
 
 @contextmanager
@@ -51,7 +53,7 @@ class LocalPool(Pool):
 
         quieten_dask(stack)
         options = {"host": "127.0.0.1", "port": 0, **scheduler_options(where.dashboard)}
-        with dask.config.set({} if where.dashboard else LIGHT_MONITORING):
+        with dask.config.set(_ONE_TASK_EACH | ({} if where.dashboard else LIGHT_MONITORING)):
             self.cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options})
         stack.callback(self.cluster.close)
         self._introduce()
