@@ -50,7 +50,7 @@ def run_cycles(
         state.cycle = cycle
         form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
         state.x, found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
-        if cycle == 1 and len(state.run) > 1:
+        if cycle == 1 and shared is not None:  # a lone scheme would not earn back the sorting
             found = _put_like_with_like(state, found, shared)
         merit, state.last_step, steps, evaluations = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
@@ -123,10 +123,10 @@ def _search(s: State, form: Form, shared: Shared | None) -> Found:
     return points.copy(), found
 
 
-def _put_like_with_like(s: State, found: np.ndarray, shared: Shared | None) -> np.ndarray:
-    """Order the runs by f0. Neighbours then go on alike, so their traces compress far better."""
+def _put_like_with_like(s: State, found: np.ndarray, shared: Shared) -> np.ndarray:
+    """Order the runs by f0. Neighbours then go on alike, so their traces compress better."""
     f0 = s.evaluator.recall(s.x)[0]
-    order = _once([] if shared is None else shared, f0.tobytes(), f0.argsort)
+    order = _once(shared, f0.tobytes(), f0.argsort)
     s.keep(order)
     return found.take(order, axis=1)
 

@@ -9,7 +9,7 @@ from typing import Any
 # Today's fingerprint, and the released ones (None for a new file) that gave the same results.
 _RELEASED_AS: dict[str, list[str | None]] = {
     "b6d3d599ce44": ["4521f3a080ec", "678b43e2c6df"],  # compiled
-    "5bc48280d022": ["65a286ee7a5e", "da5ec8e11eaa"],  # cycles
+    "df5e577c4cc4": ["65a286ee7a5e", "da5ec8e11eaa"],  # cycles
     "9878ef23efc3": ["362fd62d4231"],  # interpreted
     "f81bed27e06a": [None],  # kernel
     "4a8da8ce4dad": ["1f2268a84d8d", "7ace1265443d"],  # lanes
