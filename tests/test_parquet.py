@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from reachstudy.store.parquet import to_parquet
+from reachstudy.store.parquet_pages import _PAGE_VALUES
 from reachstudy.store.schema import TRACES
 
 
@@ -41,7 +42,11 @@ def read_back(table):
 
 
 @pytest.mark.parametrize(
-    ("rows", "length"), [(1, 1), (7, 3), (8, 2), (129, 9), (2**16, 1), (2**16 + 1, 3), (300, 500)]
+    ("rows", "length"),
+    [
+        *[(1, 1), (7, 3), (8, 2), (129, 9), (2**16, 1), (2**16 + 1, 3), (300, 500)],
+        *[(_PAGE_VALUES, 1), (_PAGE_VALUES + 1, 3)],
+    ],
 )
 def test_lists_of_one_length_are_written_by_us(rows, length):
     assert read_back(random_traces([length] * rows)).created_by == "reachstudy"
@@ -57,6 +62,7 @@ def test_other_lists_are_left_to_arrow(lengths):
     [
         *[(1, 0, 0), (13, 0, 12), (13, -1, 5), (300, 0, 255), (300, 0, 256)],
         *[(70_001, 1, 2**16 - 1), (70_001, 0, 2**16), (2**18 + 3, 0, 9)],
+        (4 * _PAGE_VALUES + 3, 0, 9),
     ],
 )
 def test_counts_on_both_sides_of_the_dictionarys_limits(rows, least, most):
@@ -68,7 +74,7 @@ def test_counts_on_both_sides_of_the_dictionarys_limits(rows, least, most):
     assert column.has_dictionary_page == (least >= 0 and most < 2**16)
 
 
-@pytest.mark.parametrize("rows", [3, 9, 2**18 + 1])
+@pytest.mark.parametrize("rows", [3, 9, 2**18 + 1, 4 * _PAGE_VALUES + 1])
 @pytest.mark.parametrize(("usual", "odd"), [(np.nan, np.nan), (0.0, -0.0), (-0.0, -0.0), (2.5, 3)])
 def test_a_column_is_constant_only_if_all_its_bits_are(rows, usual, odd):
     values = np.full(3 * rows, usual)
