@@ -17,7 +17,7 @@ from common import heading, paper_study, show, timed
 import reachstudy
 from reachstudy.runner.tasks import Task, compute_and_stage
 from reachstudy.study.plan import plan
-from reachstudy.study.study_file import load_study
+from reachstudy.study.study import load_study
 
 MILLION = 2**20
 ROUNDS = 5

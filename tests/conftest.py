@@ -8,6 +8,13 @@ from distributed import Client, LocalCluster
 from reachstudy.cli import main
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def client():
     """Two real worker processes, shared so that each test need not start its own."""

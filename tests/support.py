@@ -11,6 +11,10 @@ import pandas as pd
 import psutil
 import pytest
 
+from reachstudy.methods.batch import solve_batch
+from reachstudy.study.plan import plan
+from reachstudy.study.study import load_study
+
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "reachstudy"]
 PAPER_MODEL = """
@@ -102,3 +106,12 @@ def need(found, what):
             f"needs {what}"
         )
     return found
+
+
+def outcomes(document):
+    study = load_study(document)
+    (backlog,) = plan(study)
+    batch = backlog.block.batch(range(backlog.left))
+    return batch, dict(
+        zip([m.name for m in backlog.methods], solve_batch(batch, backlog.methods), strict=True)
+    )

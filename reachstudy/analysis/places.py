@@ -10,7 +10,8 @@ import pandas as pd
 
 from reachstudy.analysis.view import View
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
-from reachstudy.engine.rivals import SCIPY_SOLVERS, GaveUp
+from reachstudy.methods.referee import GaveUp
+from reachstudy.methods.solvers import SCIPY_SOLVERS
 from reachstudy.problems.problem import Problem
 from reachstudy.store.manifest import stored_problem
 from reachstudy.store.results import JUDGED_BY, has_status
@@ -129,7 +130,7 @@ def reachability(view: View) -> pd.DataFrame:
 
 
 def _curve(problem: Problem, centre: np.ndarray, v: int, reach: float) -> pd.DataFrame:
-    from reachstudy.engine.compiled import compile_formulas
+    from reachstudy.compiler.evaluator import compile_formulas
 
     evaluator = compile_formulas(problem)
     solver, split = SCIPY_SOLVERS["scipy:SLSQP"], 1 + problem.equalities

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from reachstudy.analysis.view import View
-from reachstudy.problems.table import build_problem, library
+from reachstudy.problems.problem import build_problem, library
 from reachstudy.store.manifest import content_hashes
 
 

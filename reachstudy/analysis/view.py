@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from reachstudy.engine.methods import scheme_order
 from reachstudy.engine.outcome import FAILED
+from reachstudy.methods.registry import scheme_order
 from reachstudy.store.ledger import Part
 from reachstudy.store.results import (
     JUDGED_BY,

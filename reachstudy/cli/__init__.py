@@ -1,9 +1,6 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
-import atexit
-import gc
 import logging
-import os
 import signal
 import sys
 from typing import Any
@@ -50,11 +47,6 @@ class _Notices(logging.Handler):
 @click.version_option(__version__, prog_name="reachstudy")
 def main() -> None:
     """Parameter studies of constrained direct-search schemes, on Dask."""
-    # Imports make many objects and no garbage, and collecting it all again at exit is slow too.
-    gc.set_threshold(1_000_000)
-    atexit.register(gc.freeze)
-    # Arrow then reuses what NumPy frees, which takes less memory and fewer page faults.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     log = logging.getLogger("reachstudy")
     log.handlers, log.propagate = [_Notices()], False
     for name in (signal.SIGINT, signal.SIGTERM):

@@ -111,8 +111,8 @@ def table3() -> None:
 def list_() -> None:
     """List the built-in problems and schemes."""
     from reachstudy.cli.terminal import print_table
-    from reachstudy.engine.methods import DESCRIPTIONS
-    from reachstudy.problems.table import build_problem, library
+    from reachstudy.methods.registry import DESCRIPTIONS
+    from reachstudy.problems.problem import build_problem, library
 
     rows = []
     for name, table in library().items():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from reachstudy.runner.clusters import Where
+    from reachstudy.clusters.where import Where
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
@@ -44,7 +44,7 @@ cluster_options = together(
 
 
 def where(options: dict[str, Any]) -> "Where":
-    from reachstudy.runner.clusters import Where
+    from reachstudy.clusters.where import Where
 
     tls = options.pop("tls_ca_file"), options.pop("tls_cert"), options.pop("tls_key")
     return Where(**options, tls=tls)

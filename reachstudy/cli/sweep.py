@@ -54,22 +54,18 @@ def run(
     Only the runs that the results folder lacks are computed.
     """
     from reachstudy.cli.progress import progress_display
-    from reachstudy.runner.local_pool import head_start
+    from reachstudy.cli.summary import print_summary
+    from reachstudy.engine.outcome import FAILED
+    from reachstudy.runner.sweep import sweep
+    from reachstudy.store.results import Results
+    from reachstudy.study.study import load_study
 
     began, place, out = time.monotonic(), where(options), out or Path("results", path.stem)
     if dry_run:
         _print_estimate(path, place.workers)
         return
-    with head_start(place) as place, progress_display() as progress:
-        from reachstudy.runner.sweep import sweep
-        from reachstudy.study.study_file import load_study
-
-        study = load_study(path)
-        # Imported now, while the workers are still loading, so that pandas costs no time.
-        from reachstudy.cli.summary import print_summary
-        from reachstudy.engine.outcome import FAILED
-        from reachstudy.store.results import Results
-
+    study = load_study(path)
+    with progress_display() as progress:
         computed = sweep(study, out, place, retry_failed, chunk_size, progress)
 
     results = Results(out, trusted=True)  # the sweep has just checked or written every file
@@ -84,9 +80,9 @@ def run(
 def _print_estimate(path: Path, workers: int | None) -> None:
     from rich.filesize import decimal
 
-    from reachstudy.runner.clusters import cores
+    from reachstudy.clusters.pool import cores
     from reachstudy.runner.estimate import estimate
-    from reachstudy.study.study_file import load_study
+    from reachstudy.study.study import load_study
 
     study = load_study(path)
     problems = counted(len(study.problems), "problem")

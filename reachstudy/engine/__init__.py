@@ -1,1 +1,1 @@
-"""The solver: arrays in, arrays out. The last axis of every array is the run."""
+"""The paper's method: search, merit, cycles and state. Plain Python and NumPy."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import count
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,8 +18,7 @@ from reachstudy.engine.state import (
 )
 from reachstudy.problems.problem import Problem
 
-Result = TypeVar("Result")
-Shared = list[tuple[object, Any]]  # not a dict: comparing costs less than hashing
+Shared = list[tuple[object, Found]]  # not a dict: comparing costs less than hashing
 _SHARED_CYCLES = 2  # by then the schemes have parted ways
 
 
@@ -50,8 +48,6 @@ def run_cycles(
         state.cycle = cycle
         form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
         state.x, found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
-        if cycle == 1 and shared is not None:  # a lone scheme would not earn back the sorting
-            found = _put_like_with_like(state, found, shared)
         merit, state.last_step, steps, evaluations = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
         values = evaluator.recall(state.x)
@@ -119,24 +115,10 @@ def _search(s: State, form: Form, shared: Shared | None) -> Found:
     if shared is None:
         return s.evaluator.search(searches)
     key = form, *(array.tobytes() for array in searches[1:5])
-    points, found = _once(shared, key, lambda: s.evaluator.search(searches))
-    return points.copy(), found
-
-
-def _put_like_with_like(s: State, found: np.ndarray, shared: Shared) -> np.ndarray:
-    """Order the runs by f0. Neighbours then go on alike, so their traces compress better."""
-    f0 = s.evaluator.recall(s.x)[0]
-    order = _once(shared, f0.tobytes(), f0.argsort)
-    s.keep(order)
-    return found.take(order, axis=1)
-
-
-def _once(shared: Shared, key: object, compute: Callable[[], Result]) -> Result:
-    for earlier, result in shared:
-        if earlier == key:
-            return result
-    shared.append((key, result := compute()))
-    return result
+    known = next((found for earlier, found in shared if earlier == key), None)
+    if known is None:
+        shared.append((key, known := s.evaluator.search(searches)))
+    return known[0].copy(), known[1]
 
 
 def _observe(s: State, values: np.ndarray, form: Form) -> None:

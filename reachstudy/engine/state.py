@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -83,11 +83,6 @@ class State:
     def __init__(self, **members: Any) -> None:
         vars(self).update(members)
 
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> np.ndarray: ...
-        def __setattr__(self, name: str, value: Any) -> None: ...
-
     def keep(self, runs: np.ndarray) -> None:
         per_run = self.run.shape
         for name, value in vars(self).items():
@@ -126,7 +121,7 @@ class Scheme:
     `power` is that of the transform F0 from cycle 2; `absolute` picks the absolute penalty.
     """
 
-    update: Callable[[State], None]
+    update: Callable[[Any], None]
     power: int = 1
     absolute: bool = False
 
@@ -135,5 +130,5 @@ class Scheme:
 class SteeringScheme(Scheme):
     """A scheme that also prepares cycle 1 and has its own stop rule."""
 
-    begin: Callable[[State], None] | None = None
-    stop: Callable[[State], np.ndarray] = is_feasible
+    begin: Callable[[Any], None] | None = None
+    stop: Callable[[Any], np.ndarray] = is_feasible

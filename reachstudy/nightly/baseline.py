@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from reachstudy.engine.batch import Batch
-from reachstudy.engine.methods import Method, build_method
 from reachstudy.errors import InputError
+from reachstudy.methods.batch import Batch
+from reachstudy.methods.fingerprints import changed_numerics
+from reachstudy.methods.registry import Method, build_method
 from reachstudy.problems.usercode import Source, UserCode, from_reference
 from reachstudy.store import provenance
 from reachstudy.store.ledger import Part
@@ -84,10 +85,10 @@ class Baseline:
         return Batch(problem, part.precision, x0, settings), method
 
     def changed_code(self, scheme: str) -> list[str]:
-        """The files of a scheme, or of our engine under it, that differ from the baseline's."""
+        """How a scheme's files, or our numerics under it, differ from the baseline's."""
         record, method = self.results.manifest["schemes"][scheme], self.methods[scheme]
-        then, now = record["content"] | record["numerics"], method.content | method.numerics
-        return [key for key in provenance.differences_that_matter(then, now) if key != "scipy"]
+        ours = [key for key in changed_numerics(record["numerics"], method) if key != "scipy"]
+        return provenance.differences(record["content"], method.content) + ours
 
     def changes(self, machines: list[dict[str, str]]) -> list[str]:
         """What is different today, in words."""

@@ -11,14 +11,15 @@ from uuid import uuid4
 
 import pyarrow as pa
 
+from reachstudy.clusters.pool import Pool
+from reachstudy.clusters.where import Where, open_pool
 from reachstudy.errors import DamagedResults, InputError, ReachstudyError
 from reachstudy.nightly.baseline import Baseline
 from reachstudy.nightly.compare import Tally, differing_runs, first_difference, one_run
 from reachstudy.nightly.verdict import CheckResult, GroupResult
 from reachstudy.problems.usercode import describe_error
-from reachstudy.runner.clusters import Pool, Where, open_pool
 from reachstudy.runner.dispatch import dispatch
-from reachstudy.runner.tasks import Task, compute_tables
+from reachstudy.runner.tasks import PRELOAD, Task, compute_tables
 from reachstudy.store.ledger import Part
 from reachstudy.store.results import Results, describe_damage
 from reachstudy.store.schema import DATASETS, Tables
@@ -93,7 +94,7 @@ def _compare(
     machines: list[dict[str, str]] = []
     parts = [baseline.results.contents.parts[name] for name in rows]
     stored = ((part, baseline.read(part, rows[part.name])) for part in parts)
-    with open_pool(where, len(parts)) as pool:
+    with open_pool(where, len(parts), PRELOAD) as pool:
         for part, old, new in _recompute(pool, baseline, stored, len(parts), machines):
             differs = differing_runs(old, new)
             tallies.setdefault(part.group, Tally(baseline.results.best(part.problem))).add(

@@ -5,7 +5,6 @@ import hashlib
 import importlib
 import importlib.abc
 import importlib.util
-import pickle
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from reachstudy.errors import InputError, suggest
+from reachstudy.problems.pickles import unpickle
 from reachstudy.text import read_bytes
 
 
@@ -64,7 +64,7 @@ class UserCode:
 
     def _find(self) -> Any:
         if self.pickled:
-            return pickle.loads(self.pickled)
+            return unpickle(self.pickled)
         try:
             module = importlib.import_module(self.module)
         except (Exception, SystemExit) as error:

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from reachstudy.engine.methods import BUILT_IN
+from reachstudy.methods.registry import BUILT_IN
 from reachstudy.text import short
 
 # Okabe and Ito's colours, then Tol's. Markers repeat the distinction for print.

@@ -1,1 +1,1 @@
-"""Computing a study on Dask workers."""
+"""The sweep: tasks, their dispatch, and the sandbox for users' code."""

@@ -3,7 +3,7 @@
 import math
 from uuid import uuid4
 
-from reachstudy.engine.batch import runs_in_lockstep
+from reachstudy.methods.batch import runs_in_lockstep
 from reachstudy.runner.tasks import Task
 from reachstudy.study.plan import Backlog, Group, Slice
 

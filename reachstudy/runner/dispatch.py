@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Any, Protocol
 from uuid import uuid4
 
+from reachstudy.clusters.pool import Pool
 from reachstudy.errors import Incomplete, ReachstudyError
 from reachstudy.problems.usercode import describe_error
-from reachstudy.runner.clusters import Pool
 from reachstudy.runner.sandbox import close_sandboxes
 from reachstudy.runner.tasks import Task
 

@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from reachstudy.engine.batch import runs_in_lockstep
+from reachstudy.methods.batch import runs_in_lockstep
 from reachstudy.runner.chunking import largest_batch
 from reachstudy.runner.sandbox import close_sandboxes
 from reachstudy.runner.tasks import Task, compute_and_stage

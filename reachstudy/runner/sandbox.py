@@ -13,11 +13,11 @@ from importlib import import_module
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
-from reachstudy.engine.batch import Batch, load_compiler, runs_in_lockstep, solve_batch
-from reachstudy.engine.methods import Method
+from reachstudy.clusters.processes import die_with_parent, kill, spawn
 from reachstudy.engine.outcome import Failure, Outcome, Status
+from reachstudy.methods.batch import Batch, load_compiler, runs_in_lockstep, solve_batch
+from reachstudy.methods.registry import Method
 from reachstudy.problems.usercode import describe_error
-from reachstudy.runner.processes import die_with_parent, kill, spawn
 
 _GRACE = 1.0  # seconds for a run to notice its own time limit, and so keep its trace
 _LOADING = 600.0  # seconds for imports and compiling, which are not charged to a run

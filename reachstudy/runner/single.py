@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reachstudy.engine.batch import solve_batch
 from reachstudy.errors import InputError, suggest
-from reachstudy.problems.table import ProblemTable, library
-from reachstudy.store.schema import TRACES, to_tables
+from reachstudy.methods.batch import solve_batch
+from reachstudy.problems.problem import ProblemTable, library
+from reachstudy.store.schema import to_tables
 from reachstudy.study.axes import AXES
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
-from reachstudy.study.study_file import load_study
+from reachstudy.study.study import load_study
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -67,5 +67,5 @@ def solve(
     (outcome,) = solve_batch(batch, study.methods, study.time_limit)
     tables = to_tables(batch, study.methods[0], outcome, Ids(batch))
     row = tables["runs"].to_pylist()[0]
-    row |= {"x": np.array(row["x"]), "trace": tables["traces"].cast(TRACES).to_pandas()}
+    row |= {"x": np.array(row["x"]), "trace": tables["traces"].to_pandas()}
     return Solution(**{name: row[name] for name in Solution.__dataclass_fields__})

@@ -8,16 +8,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from reachstudy.clusters.where import Where, open_pool
+from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import InputError
 from reachstudy.runner.chunking import Chunker
-from reachstudy.runner.clusters import Where, open_pool
 from reachstudy.runner.dispatch import dispatch
-from reachstudy.runner.tasks import compute_and_stage
+from reachstudy.runner.tasks import PRELOAD, compute_and_stage
 from reachstudy.store.results import Results
 from reachstudy.store.writer import open_for_study
 from reachstudy.study.plan import plan, planned_among
-from reachstudy.study.study import Study
-from reachstudy.study.study_file import StudySource, load_study
+from reachstudy.study.study import Study, StudySource, load_study
 from reachstudy.text import counted
 
 log = logging.getLogger("reachstudy")
@@ -58,9 +58,13 @@ def sweep(
     if chunk_size is not None and chunk_size < 1:
         raise InputError(f"chunk_size: {chunk_size} is too small; give 1 or more")
     with open_for_study(folder, study) as writer:
+        backlogs = plan(study, writer.stored_ids)
+        failing = {p.scheme for p in writer.contents.parts.values() if p.statuses.keys() & FAILED}
+        retried = [method for method in study.methods if retry_failed and method.name in failing]
+        writer.begin({*retried, *(method for backlog in backlogs for method in backlog.methods)})
         if retry_failed:
             writer.drop_failed(partial(planned_among, study))
-        backlogs = plan(study, writer.stored_ids)
+            backlogs = plan(study, writer.stored_ids)
         planned = study.size
         missing = sum(backlog.left * len(backlog.methods) for backlog in backlogs)
         stored = planned - missing
@@ -79,7 +83,7 @@ def sweep(
         chunker = Chunker(backlogs, study.time_limit, chunk_size, where.is_local)
         work = partial(compute_and_stage, marker=writer.marker)
         with (
-            open_pool(where, chunker.tasks_left()) as pool,
+            open_pool(where, chunker.tasks_left(), PRELOAD) as pool,
             closing(dispatch(pool, chunker, work)) as finished,
         ):
             for task, result in finished:

@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from reachstudy.engine.batch import Batch, load_compiler, runs_outside_code, solve_batch
-from reachstudy.engine.methods import Method
 from reachstudy.errors import ReachstudyError
+from reachstudy.methods.batch import Batch, load_compiler, runs_outside_code, solve_batch
+from reachstudy.methods.fingerprints import numerics
+from reachstudy.methods.registry import Method
 from reachstudy.runner.sandbox import solve_in_sandbox
 from reachstudy.store import provenance
 from reachstudy.store.ledger import Files, Part, encode_part, stage
-from reachstudy.store.schema import DATASETS, TRACES, Tables, to_tables
+from reachstudy.store.schema import DATASETS, Tables, to_tables
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import Slice
+
+PRELOAD = "reachstudy.runner.preload"
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,8 @@ class Stored(NamedTuple):
 
 
 def fingerprint(methods: list[Method]) -> dict[str, str]:
-    numerics = {key: value for method in methods for key, value in method.numerics.items()}
-    return provenance.software() | numerics
+    prints = {f"the fingerprint of {m.name}": " ".join(numerics(m).values()) for m in methods}
+    return provenance.software() | prints
 
 
 def compute(task: Task) -> Iterator[Tables]:
@@ -92,7 +95,6 @@ def compute_and_stage(task: Task, marker: Path | None) -> Stored:
 def compute_tables(task: Task) -> tuple[Tables, dict[str, str]]:
     """For a check, which stores nothing: one method's tables, and the machine that made them."""
     (tables,) = compute(task)
-    tables = {"runs": tables["runs"], "traces": tables["traces"].cast(TRACES)}
     return {name: table.combine_chunks() for name, table in tables.items()}, provenance.machine()
 
 

@@ -14,17 +14,16 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 from uuid import uuid4
+from zlib import crc32
 
-import numpy as np
-from zlib_ng.zlib_ng import crc32  # zlib's values, three times as fast
+import pyarrow as pa
 
 from reachstudy.store.parquet import to_parquet
-from reachstudy.store.parquet_layout import Pieces
 from reachstudy.store.schema import DATASETS, Tables
 from reachstudy.study.plan import Group
 
 LEDGER, INCOMING = "ledger.jsonl", ".incoming"
-Files = dict[str, Pieces]  # by dataset
+Files = dict[str, pa.Buffer]  # by dataset
 
 
 @dataclass(frozen=True)
@@ -72,14 +71,14 @@ class Damage(NamedTuple):
 def encode_part(tables: Tables) -> tuple[Part, Files]:
     """The files of a part, and its ledger entry. All runs share problem, scheme and precision."""
     runs = tables["runs"]
-    files = {dataset: to_parquet(table) for dataset, table in tables.items()}
-    status = runs["status"].combine_chunks()
-    counts = np.bincount(np.from_dlpack(status.indices)).tolist()
+    files = {
+        dataset: to_parquet(table.cast(DATASETS[dataset])) for dataset, table in tables.items()
+    }
     part = Part(
         f"part-{uuid4().hex[:16]}",
         **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
-        statuses={status.dictionary[code].as_py(): n for code, n in enumerate(counts) if n},
-        checksums={dataset: _size_and_crc(pieces) for dataset, pieces in files.items()},
+        statuses={n["values"]: n["counts"] for n in runs["status"].value_counts().to_pylist()},
+        checksums={dataset: _size_and_crc([data]) for dataset, data in files.items()},
     )
     return part, files
 
@@ -92,9 +91,8 @@ def _size_and_crc(pieces: Iterable[bytes]) -> list[int]:
 
 
 def stage(part: Part, files: Files, folder: Path) -> None:
-    for dataset, pieces in files.items():
-        with (folder / part.staged(dataset)).open("wb") as file:
-            file.writelines(pieces)
+    for dataset, data in files.items():
+        (folder / part.staged(dataset)).write_bytes(data)
 
 
 def ledger_line(add: Part | None, remove: Part | None) -> bytes:

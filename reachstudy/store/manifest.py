@@ -8,17 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from reachstudy.errors import DamagedResults, InputError
-from reachstudy.problems.problem import Problem
-from reachstudy.problems.table import build_problem
+from reachstudy.methods.fingerprints import changed_numerics, numerics
+from reachstudy.methods.registry import Method
+from reachstudy.problems.problem import Problem, build_problem
 from reachstudy.problems.usercode import UserCode
 from reachstudy.store import provenance
 from reachstudy.study.hashing import digest
 from reachstudy.study.plan import Group
 from reachstudy.study.study import Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 Manifest = dict[str, Any]
+_CURE = "undo that, or give a new --out folder; the stored results are untouched"
 _KEYS = {"study", "planned_runs", "other_runs", "problems", "schemes", "software", "machines"}
 
 
@@ -100,7 +102,7 @@ def describe(study: Study, folder: Path) -> Manifest:
             method.name: {
                 "is_solver": method.is_solver,
                 "content": method.content,
-                "numerics": method.numerics,
+                "numerics": numerics(method),
                 "code": _describe_code(method.code, folder),
             }
             for method in study.methods
@@ -130,21 +132,28 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
         "problems": {name: old["problems"][name] for name, _, _ in sorted(groups)},
         "schemes": {name: old["schemes"][name] for _, name, _ in sorted(groups)},
     }
-    cure = "undo that, or give a new --out folder; the stored results are untouched"
     for kind, records in kept.items():
         for name, record in new[kind].items():
-            for aspect in ("content", "numerics"):
-                before = records.get(name, record).get(aspect, {})
-                if changed := provenance.differences_that_matter(before, record.get(aspect, {})):
-                    what = "the numerics of " * (aspect == "numerics") + f"{kind[:-1]} '{name}'"
-                    raise InputError(
-                        f"{what} changed since the stored runs ({', '.join(changed)}); {cure}"
-                    )
+            before = records.get(name, record)
+            if changed := provenance.differences(before["content"], record["content"]):
+                raise _changed(f"{kind[:-1]} '{name}'", changed)
+            if kind == "schemes":  # those of the stored runs, until `check_numerics` has passed
+                record["numerics"] = before["numerics"]
             for other, stored in records.items():
                 is_same = all(stored.get(key) == record.get(key) for key in ("content", "twin"))
                 if is_same and other != name:
-                    raise InputError(f"{kind[:-1]} '{name}' is stored as '{other}'; {cure}")
+                    raise InputError(f"{kind[:-1]} '{name}' is stored as '{other}'; {_CURE}")
     merged = {kind: new[kind] | records | new[kind] for kind, records in kept.items()}
     seen = [software for software in old["software"] if software not in new["software"]]
     history = {"software": seen + new["software"], "machines": old["machines"]}
     return new | merged | history | {"created": old.get("created")}
+
+
+def check_numerics(manifest: Manifest, method: Method) -> None:
+    """Before a run is added: the method must compute as it did for those that are stored."""
+    if changed := changed_numerics(manifest["schemes"][method.name]["numerics"], method):
+        raise _changed(f"the numerics of scheme '{method.name}'", changed)
+
+
+def _changed(what: str, parts: list[str]) -> InputError:
+    return InputError(f"{what} changed since the stored runs ({', '.join(parts)}); {_CURE}")

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 import reachstudy
-from reachstudy.engine.fingerprints import SAME_RESULTS
 
 PACKAGES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "dask", "distributed")
 
@@ -38,8 +37,3 @@ def machine() -> dict[str, str]:
 def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:
     """The keys whose values differ."""
     return [key for key in old | new if old.get(key) != new.get(key)]
-
-
-def differences_that_matter(old: dict[str, str], new: dict[str, str]) -> list[str]:
-    """The same, less the engine's files whose edit is known to have changed no result."""
-    return [k for k in differences(old, new) if (old.get(k), new.get(k)) not in SAME_RESULTS]

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from reachstudy.engine.methods import scheme_order
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
 from reachstudy.errors import DamagedResults, InputError, suggest
+from reachstudy.methods.registry import scheme_order
 from reachstudy.store.ledger import Contents, Damage, Part
 from reachstudy.store.manifest import read_manifest, stated_optimum
 from reachstudy.store.schema import DATASETS, RUNS, TRACES
@@ -38,10 +38,8 @@ def read_part(folder: Path, part: Part, dataset: str, columns: list[str] | None 
 
 
 def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
-    column = runs["status"].combine_chunks()
-    wanted = (status in statuses for status in column.dictionary.to_pylist())
-    bits = sum(is_wanted << code for code, is_wanted in enumerate(wanted))
-    return (bits >> column.indices.to_numpy() & 1).astype(bool)  # faster than a look-up
+    column = runs["status"].combine_chunks().dictionary_encode()
+    return np.isin(column.dictionary.to_pylist(), statuses).take(column.indices.to_numpy())
 
 
 def is_feasible(runs: pa.Table) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from reachstudy.engine.batch import Batch
-from reachstudy.engine.methods import Method
 from reachstudy.engine.outcome import MESSAGES, STATUSES, Outcome
+from reachstudy.methods.batch import Batch
+from reachstudy.methods.registry import Method
 from reachstudy.study.axes import AXES, SETTINGS, SOLVER_SETTINGS, WHOLE_AXES
 from reachstudy.study.hashing import Ids
 
@@ -55,57 +55,35 @@ Tables = dict[str, pa.Table]  # by dataset
 
 
 def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Tables:
-    """Text and the traces' ids are dictionary-encoded in memory; files have the declared types."""
-    zeros, status = np.zeros(len(batch), np.int8), outcome.runs["status"].astype(np.int8)
-    run_ids = ids.runs(method)
+    status = outcome.runs["status"]
     runs = batch.settings | outcome.runs
     runs |= {
-        "run_id": run_ids,
-        "problem": _labels(zeros, [batch.problem.name]),
-        "scheme": _labels(zeros, [method.name]),
+        "run_id": ids.runs(method),
+        "problem": pa.repeat(batch.problem.name, len(batch)),
+        "scheme": pa.repeat(method.name, len(batch)),
         "precision": np.full(len(batch), batch.precision),
         "start_id": ids.starts,
         "x0": batch.x0.T,
-        "status": _labels(status, STATUSES),
-        "message": _labels(status, [outcome.message or text for text in MESSAGES.values()]),
+        "status": pa.array(STATUSES).take(status),
+        "message": pa.array([outcome.message or text for text in MESSAGES.values()]).take(status),
     }
-    traces = {field.name: np.empty((0, 0) if field.type == _VECTOR else 0) for field in TRACES}
-    traces |= {"run": np.empty(0)} | outcome.traces
-    traces["run_id"] = _indexed(traces["run"], _wrap(run_ids, np.int64))
+    if not outcome.traces:
+        return {"runs": _table(RUNS, runs), "traces": TRACES.empty_table()}
+    traces = outcome.traces | {"run_id": runs["run_id"].take(outcome.traces["run"])}
     return {"runs": _table(RUNS, runs), "traces": _table(TRACES, traces)}
 
 
 def _table(schema: pa.Schema, columns: dict[str, Any]) -> pa.Table:
     arrays = [_array(columns.get(f.name), f.type, len(columns["run_id"])) for f in schema]
-    fields = [field.with_type(array.type) for field, array in zip(schema, arrays, strict=True)]
-    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+    return pa.Table.from_arrays(arrays, schema=schema)
 
 
 def _array(values: Any, kind: pa.DataType, rows: int) -> pa.Array:
     if values is None:
         return pa.nulls(rows, kind)
-    if isinstance(values, pa.Array):
-        return values
-    if kind == _VECTOR:
-        offsets = _wrap(np.arange(rows + 1, dtype=np.int32) * values.shape[1], np.int32)
-        return pa.ListArray.from_arrays(offsets, _wrap(values, np.float64), type=_VECTOR)
-    return _wrap(values, np.int64 if kind == _WHOLE else np.float64)
+    return as_lists(values) if kind == _VECTOR else pa.array(values).cast(kind)
 
 
-def _wrap(values: np.ndarray, dtype: type) -> pa.Array:
-    """As pa.array, which would make every worker import pandas."""
-    flat: np.ndarray = np.ascontiguousarray(values, dtype).ravel()
-    return pa.Array.from_buffers(pa.from_numpy_dtype(dtype), len(flat), [None, pa.py_buffer(flat)])
-
-
-def _labels(codes: np.ndarray, labels: list[str]) -> pa.Array:
-    distinct = list(dict.fromkeys(labels))
-    encoded = [label.encode() for label in distinct]
-    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    indices = np.array([distinct.index(label) for label in labels], np.int32).take(codes)
-    return _indexed(indices, pa.Array.from_buffers(_TEXT, len(distinct), buffers))
-
-
-def _indexed(indices: np.ndarray, dictionary: pa.Array) -> pa.Array:
-    return pa.DictionaryArray.from_arrays(_wrap(indices, np.int32), dictionary, safe=False)
+def as_lists(rows: np.ndarray) -> pa.Array:
+    offsets = np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
+    return pa.ListArray.from_arrays(offsets, rows.ravel(), type=_VECTOR)

@@ -3,7 +3,7 @@
 import logging
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import Incomplete, InputError, located
+from reachstudy.methods.registry import Method
 from reachstudy.store.ledger import (
     INCOMING,
     LEDGER,
@@ -24,7 +25,14 @@ from reachstudy.store.ledger import (
     stage,
 )
 from reachstudy.store.lock import LOCK, locked
-from reachstudy.store.manifest import MANIFEST, describe, extend, read_manifest, write_manifest
+from reachstudy.store.manifest import (
+    MANIFEST,
+    check_numerics,
+    describe,
+    extend,
+    read_manifest,
+    write_manifest,
+)
 from reachstudy.store.results import read_part
 from reachstudy.store.schema import DATASETS
 from reachstudy.study.plan import Group
@@ -69,10 +77,17 @@ class Writer:
             groups = {part.group for part in self.contents.parts.values()}
             with located(folder):
                 self.manifest = extend(read_manifest(folder), self.manifest, groups)
+        self.damage = self.contents.damage()
+
+    def begin(self, methods: Iterable[Method]) -> None:
+        """Make the first change to the folder, unless these methods' runs would not fit in it."""
+        with located(self.folder):
+            for method in methods:
+                check_numerics(self.manifest, method)
         with self._writing():
-            write_manifest(folder, self.manifest)
+            write_manifest(self.folder, self.manifest)
             for name in DATASETS:
-                (folder / name).mkdir(exist_ok=True)
+                (self.folder / name).mkdir(exist_ok=True)
             self.tidy()
             self.marker.parent.mkdir(exist_ok=True)
             self.marker.touch()
@@ -127,7 +142,7 @@ class Writer:
             (self.folder / dataset / f"{name}.parquet").unlink(missing_ok=True)
 
     def _set_aside_damage(self) -> None:
-        for damage in self.contents.damage():
+        for damage in self.damage:
             log.warning(
                 "%s: its runs are computed again, and %s/ keeps the rest", damage, _SET_ASIDE
             )
@@ -142,7 +157,8 @@ class Writer:
         self.contents.unlisted = []
 
     def stored_ids(self, group: Group) -> np.ndarray:
-        parts = [part for part in self.contents.parts.values() if part.group == group]
+        damaged = [damage.part for damage in self.damage]
+        parts = [p for p in self.contents.parts.values() if p.group == group and p not in damaged]
         tables = [read_part(self.folder, part, "runs", ["run_id"]) for part in parts]
         return np.sort(np.concatenate([np.empty(0, np.int64), *(t[0].to_numpy() for t in tables)]))
 

@@ -1,11 +1,35 @@
-"""The numeric axes of a study."""
+"""The numeric axes of a study: their defaults, limits and ranges."""
 
-from reachstudy.engine.methods import Method
+import math
+from typing import Annotated, Any
 
-AXES = [
-    *("alpha0", "precision", "step", "step_tolerance", "tolerance", "margin"),
-    *("max_cycles", "max_evaluations"),
-]
+import numpy as np
+from pydantic import Field
+
+from reachstudy import limits
+from reachstudy.errors import InputError
+from reachstudy.methods.registry import Method
+from reachstudy.validation import Many, Positive, Table, Whole, validate
+
+_FILLED = Field(min_length=1, max_length=limits.AXIS_VALUES)
+_Reals = Annotated[Many[Positive], _FILLED]
+_Bits = Annotated[Many[Annotated[Whole, Field(ge=8, le=53)]], _FILLED]
+_Cycles = Annotated[Many[Annotated[Whole, Field(ge=1, le=limits.CYCLES)]], _FILLED]
+_Evaluations = Annotated[Many[Annotated[Whole, Field(ge=1, le=10**12)]], _FILLED]
+
+
+class Axes(Table):
+    alpha0: _Reals = Field([2.0])
+    precision: _Bits = Field([53])
+    step: _Reals = Field([0.2])
+    step_tolerance: _Reals = Field([1e-6])
+    tolerance: _Reals = Field([1e-5])
+    margin: _Reals = Field([40.0])
+    max_cycles: _Cycles = Field([40])
+    max_evaluations: _Evaluations = Field([200_000])
+
+
+AXES = list(Axes.model_fields)
 SETTINGS = [axis for axis in AXES if axis != "precision"]  # these may differ within a batch
 WHOLE_AXES = ("precision", "max_cycles", "max_evaluations")
 SOLVER_SETTINGS = ["tolerance", "max_evaluations"]  # those that outside solvers have too
@@ -13,3 +37,23 @@ SOLVER_SETTINGS = ["tolerance", "max_evaluations"]  # those that outside solvers
 
 def settings_of(method: Method) -> list[str]:
     return SOLVER_SETTINGS if method.is_solver else SETTINGS
+
+
+class _LogRange(Table):
+    log: Annotated[list[Positive], Field(min_length=2, max_length=2)]
+    count: Annotated[Whole, Field(ge=2, le=limits.AXIS_VALUES)]
+
+
+def expand_ranges(document: dict[str, Any]) -> dict[str, Any]:
+    """Spell out each `{ log = [a, b], count = n }`."""
+    expanded = dict(document)
+    for axis in AXES:
+        if isinstance(document.get(axis), dict):
+            span = validate(_LogRange, document[axis], axis)
+            if axis == "precision":
+                raise InputError("precision: takes no log range; list the values")
+            exponents = np.linspace(math.log10(span.log[0]), math.log10(span.log[1]), span.count)
+            # Twelve digits: a value then equals the same one typed, and is alike on every CPU.
+            values = [float(f"{10**exponent:.12g}") for exponent in exponents]
+            expanded[axis] = [round(value) for value in values] if axis in WHOLE_AXES else values
+    return expanded

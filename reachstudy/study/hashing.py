@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from reachstudy.engine.batch import Batch
-from reachstudy.engine.methods import Method
+from reachstudy.methods.batch import Batch
+from reachstudy.methods.registry import Method
 
 
 def digest(content: Any) -> str:

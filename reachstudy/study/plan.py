@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reachstudy.engine.batch import Batch, runs_outside_code
-from reachstudy.engine.methods import Method
+from reachstudy.methods.batch import Batch, runs_outside_code
+from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
 from reachstudy.study.axes import settings_of
 from reachstudy.study.hashing import Ids

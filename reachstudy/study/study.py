@@ -1,15 +1,25 @@
-"""A checked study."""
+"""A checked study, made from its file or from a dictionary of the same keys."""
 
+import logging
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
-from reachstudy.engine.methods import Method
-from reachstudy.problems.problem import Problem
-from reachstudy.study.axes import settings_of
-from reachstudy.study.starts import Starts
+from reachstudy import limits
+from reachstudy.errors import InputError, located, suggest
+from reachstudy.methods.registry import TABLE3_SCHEMES, Method, build_method, scheme_order
+from reachstudy.problems.problem import Problem, build_problem, library
+from reachstudy.study.axes import AXES, Axes, expand_ranges, settings_of
+from reachstudy.study.hashing import digest
+from reachstudy.study.starts import Starts, build_starts
+from reachstudy.text import read_toml
+from reachstudy.validation import Many, Positive, plain, validate
 
 
 @dataclass(frozen=True)
@@ -40,3 +50,78 @@ class Study:
             "starts": self.starts_table,
             "problem": {problem.name: problem.table for problem in self.problems},
         }
+
+
+log = logging.getLogger("reachstudy")
+StudySource = str | PathLike[str] | Mapping[str, Any]
+
+
+class _StudyFile(Axes):
+    problems: Annotated[Many[str], Field(min_length=1)] | None = None
+    schemes: Annotated[Many[Any], Field(min_length=1)] = Field(TABLE3_SCHEMES)
+    time_limit: Annotated[Positive, Field(le=1e6)] = 3600.0
+    starts: Any = None
+    problem: dict[str, Any] = Field(default_factory=dict)
+
+
+def load_study(source: StudySource) -> Study:
+    if isinstance(source, Mapping):
+        return _build(plain(source), Path())
+    path = Path(source)
+    document = read_toml(path)
+    with located(path):
+        return _build(document, path.parent)
+
+
+def _build(document: dict[str, Any], folder: Path) -> Study:
+    if isinstance(document.get("problem"), str | list):
+        raise InputError("problem: takes [problem.NAME] tables; to choose by name write 'problems'")
+    file = validate(_StudyFile, expand_ranges(document))
+    problems = _problems(file, folder)
+    with located("schemes"):
+        methods = _methods(file.schemes, folder)
+    axes = {axis: np.array(sorted(_once(axis, getattr(file, axis)))) for axis in AXES}
+    starts = build_starts(file.starts, problems, folder)
+    study = Study(problems, methods, axes, starts, file.time_limit, file.starts)
+    if study.size > limits.RUNS:
+        raise InputError(
+            f"the study has {study.size:,} runs and the limit is {limits.RUNS:,}; "
+            "use fewer starts or axis values"
+        )
+    return study
+
+
+def _once(key: str, values: list[Any]) -> list[Any]:
+    distinct = list(dict.fromkeys(values))
+    if len(distinct) < len(values):
+        log.warning("%s has repeated values: each is run once", key)
+    return distinct
+
+
+def _problems(file: _StudyFile, folder: Path) -> list[Problem]:
+    tables = library() | file.problem
+    names = _once("problems", file.problems or list(file.problem))
+    if not names:
+        raise InputError('problems: none is given; add problems = ["paper"] or a [problem.NAME]')
+    problems = {}
+    contents = set()
+    for name in sorted(names):
+        if name not in tables:
+            raise InputError(f"problems: unknown problem '{name}'; {suggest(name, tables)}")
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise InputError(f"problem: {name!r} cannot be a name; use printable characters")
+        problem = build_problem(name, tables[name], folder)
+        content = digest(problem.content)
+        problems[name] = replace(problem, twin=name) if content in contents else problem
+        contents.add(content)
+    return [problems[name] for name in names]
+
+
+def _methods(entries: list[Any], folder: Path) -> list[Method]:
+    built = [build_method(entry, folder) for entry in entries]
+    by_content = {digest(method.content): method for method in built}
+    _once("schemes", [digest(method.content) for method in built])
+    names = [method.name for method in by_content.values()]
+    if clash := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"two different schemes are called '{clash}'; rename one")
+    return sorted(by_content.values(), key=lambda method: scheme_order(method.name))

@@ -1,0 +1,1 @@
+"""Where work runs: here, on a scheduler, or in a queue. Knows nothing of studies."""

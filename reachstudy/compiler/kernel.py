@@ -1,0 +1,181 @@
+"""A kernel: machine code that works on a table of doubles, with a column for each lane.
+
+It is a chain of stages. Each stage is a short loop over the lanes, WIDTH at a time. Its turns do
+not depend on each other, so the CPU overlaps them, and its values fit in the registers.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+
+from llvmlite import binding, ir
+from numba import config
+
+from reachstudy.compiler.lanes import KERNEL, ROW_LENGTH
+from reachstudy.compiler.simd import INDEX, VECTOR, WIDTH, Vector
+
+_LONGEST_STRETCH = 600
+
+
+class Index:
+    """A row number that is known only when the kernel runs."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    def __add__(self, other: int) -> "Index":
+        return Index(self.builder, self.builder.add(self.value, INDEX(other)))
+
+    def __mul__(self, other: int) -> "Index":
+        return Index(self.builder, self.builder.mul(self.value, INDEX(other)))
+
+
+class _Loop:
+    """What is emitted between its creation and `close` runs once or more."""
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        before = builder.block
+        self.builder, self.body = builder, builder.append_basic_block()
+        builder.branch(self.body)
+        builder.position_at_end(self.body)
+        self.counter = builder.phi(INDEX)
+        self.counter.add_incoming(INDEX(0), before)
+
+    def close(self, end: ir.Value) -> None:
+        builder, after = self.builder, self.builder.append_basic_block()
+        following = builder.add(self.counter, INDEX(1))
+        self.counter.add_incoming(following, builder.block)
+        builder.cbranch(builder.icmp_signed("<", following, end), self.body, after)
+        builder.position_at_end(after)
+
+
+class Table:
+    """A stand-in for the table. Rows stay in registers until their stage ends."""
+
+    def __init__(self, builder: ir.IRBuilder, address: ir.Value, lanes: ir.Value) -> None:
+        self.builder, self.address = builder, address
+        self.vectors = builder.udiv(builder.add(lanes, INDEX(WIDTH - 1)), INDEX(WIDTH))
+        self.held: dict[int, Vector] = {}
+        self.changed: set[int] = set()
+        self.stage = _Loop(builder)
+
+    def __getitem__(self, row: int | Index) -> Vector:
+        if isinstance(row, Index):
+            self._flush()
+            return self._load(row)
+        if row not in self.held:
+            self.held[row] = self._load(row)
+        return self.held[row]
+
+    def __setitem__(self, row: int | Index, value: Vector) -> None:
+        if isinstance(row, Index):
+            self._forget()
+            self._store(row, value)
+        else:
+            self.held[row] = value
+            self.changed.add(row)
+
+    def reread(self, row: int) -> Vector:
+        """A row that never changes, read at each use so that it takes up no register."""
+        return self._load(row, "reread")
+
+    def _place(self, row: int | Index) -> ir.Value:
+        offset = row * (ROW_LENGTH // WIDTH)
+        column = self.builder.gep(self.address, [self.stage.counter])
+        return self.builder.gep(
+            column, [offset.value if isinstance(offset, Index) else INDEX(offset)]
+        )
+
+    def _load(self, row: int | Index, name: str = "") -> Vector:
+        return Vector(self.builder, self.builder.load(self._place(row), name, align=8))
+
+    def _store(self, row: int | Index, value: Vector) -> None:
+        self.builder.store(value.value, self._place(row), align=8)
+
+    def _flush(self) -> None:
+        for row in sorted(self.changed):
+            self._store(row, self.held[row])
+        self.changed.clear()
+
+    def _forget(self) -> None:
+        self._flush()
+        self.held.clear()
+
+    def end_stage(self) -> None:
+        self._forget()
+        self.stage.close(self.vectors)
+
+    def keep_short(self) -> None:
+        """End a long stretch of straight code: LLVM's time grows with the square of its length."""
+        builder = self.builder
+        if len(builder.block.instructions) > _LONGEST_STRETCH:
+            self._forget()
+            # A branch that is never taken, but that LLVM cannot remove.
+            with builder.if_then(
+                builder.icmp_unsigned("==", self.address, self.address.type(None))
+            ):
+                builder.ret_void()
+
+    def loop(self, count: int) -> Iterator[Index]:
+        """Run the body of a `for` once, to emit a stage that will run `count` times."""
+        self.end_stage()
+        turns = _Loop(self.builder)
+        self.stage = _Loop(self.builder)
+        yield Index(self.builder, turns.counter)
+        self.end_stage()
+        turns.close(INDEX(count))
+        self.stage = _Loop(self.builder)
+
+    def unrolled(self, count: int) -> Iterator[int]:
+        """As `loop`, with a stage for each turn: faster to run, and slower to compile."""
+        for turn in range(count):
+            yield turn
+            self.end_stage()
+            self.stage = _Loop(self.builder)
+
+
+class Rows:
+    """A stretch of a table's rows."""
+
+    def __init__(self, table: Table, first: int, count: int) -> None:
+        self.table, self.first, self.count = table, first, count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, row: int | Index) -> Vector:
+        return self.table[row + self.first]
+
+    def __setitem__(self, row: int | Index, value: Vector) -> None:
+        self.table[row + self.first] = value
+
+
+class Kernel:
+    """Machine code that does to a table what `body` does to its stand-in."""
+
+    def __init__(self, body: Callable[[Table], None]) -> None:
+        module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer(), INDEX])
+        function = ir.Function(module, signature, "kernel")
+        function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
+        table = Table(ir.IRBuilder(function.append_basic_block()), *function.args)
+        body(table)
+        table.end_stage()
+        table.builder.ret_void()
+        # Left free, LLVM would merge rereads, and make masked stores, which are slow on AMD's CPUs.
+        code = re.sub(r'( store|"reread[.\d]*" = load) ', r"\1 volatile ", str(module))
+        self._code = binding.create_mcjit_compiler(binding.parse_assembly(code), _machine())
+        self._code.finalize_object()
+        self.function = KERNEL(self._code.get_function_address("kernel"))
+
+
+def _machine() -> binding.TargetMachine:
+    """The CPU that Numba compiles for, so that NUMBA_CPU_NAME governs all our machine code."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    settings = vars(config)
+    name, features = settings["CPU_NAME"], settings["CPU_FEATURES"]
+    return binding.Target.from_default_triple().create_target_machine(
+        cpu=binding.get_host_cpu_name() if name is None else name,
+        features=binding.get_host_cpu_features().flatten() if features is None else features,
+        jit=True,
+    )

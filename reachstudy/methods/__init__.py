@@ -1,0 +1,1 @@
+"""What a study can compare: the paper's schemes, `guarded`, and other solvers."""

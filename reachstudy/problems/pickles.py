@@ -1,0 +1,36 @@
+"""Load the pickles that folders hold, which may name modules of ours by their earlier names."""
+
+import io
+import pickle
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any
+
+_MOVED = {
+    **{f"engine.{name}": [f"compiler.{name}"] for name in ("kernel", "lanes", "simd")},
+    **{f"engine.{name}": [f"methods.{name}"] for name in ("batch", "guarded", "local_model")},
+    "engine.compiled": ["compiler.evaluator"],
+    "engine.methods": ["methods.registry"],
+    "engine.rivals": ["methods.solvers", "methods.referee"],
+    "engine.schemes": ["methods.paper"],
+}
+
+
+def _module(name: str) -> Any:
+    if not (homes := _MOVED.get(name.partition("reachstudy.")[2])):
+        return import_module(name)
+    modules = [import_module(f"reachstudy.{home}") for home in homes]
+    return SimpleNamespace(**{key: item for each in modules for key, item in vars(each).items()})
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("cloudpickle") and name == "subimport":  # how it stores a module
+            return _module
+        if module.partition("reachstudy.")[2] in _MOVED:
+            return getattr(_module(module), name)
+        return super().find_class(module, name)
+
+
+def unpickle(data: bytes) -> Any:
+    return _Unpickler(io.BytesIO(data)).load()

@@ -1,0 +1,6 @@
+"""Imported once for all local workers, before they are forked."""
+
+import reachstudy.runner.tasks  # noqa: F401
+from reachstudy.compiler import load_compiler
+
+load_compiler()

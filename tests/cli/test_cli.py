@@ -1,0 +1,125 @@
+"""The commands and the docs, as a new user meets them."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+from support import ROOT, need
+
+import reachstudy
+from reachstudy.study.study import load_study
+
+
+def test_init_run_status_show(cli, scheduler, tmp_path):
+    assert cli("init").exit_code == 0
+    assert cli("init").exit_code == 2
+    estimate = cli("run", "study.toml", "--dry-run").stdout
+    assert re.fullmatch(
+        r"192 runs: .*\nEstimated time: .*\nEstimated disk: about .* kB\n", estimate
+    )
+    assert not (tmp_path / "results").exists()
+    assert re.search(r"guarded +100% +100%", cli("run", "study.toml", *scheduler).stdout)
+    assert "complete, 192 of 192 runs" in cli("status", "results/study").stdout
+    run = reachstudy.load("results/study").runs().iloc[5]
+    assert f"{run['objective']:.10g}" in cli("show", "results/study", run["run_id"]).stdout
+    assert cli("show", "results/study", 1).exit_code == 2
+
+
+def test_a_dry_run_does_not_wait_for_a_slow_model(cli, tmp_path):
+    (tmp_path / "m.py").write_text("import time\ndef f(x): return time.sleep(0.3) or x @ x")
+    study = 'schemes = "powell"\n[problem.p]\nfunction = "m.py:f"\nstart = [1]'
+    (tmp_path / "s.toml").write_text(study)
+    assert "Estimated time: at least" in cli("run", "s.toml", "--dry-run").stdout
+
+
+def test_the_summary_says_when_nothing_is_feasible(cli, scheduler, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        '[starts]\nkind = "grid"\ncount = 3\n[problem."[p]"]\nminimize = "-x1 + 4*x2"\n'
+        'constraints = ["x2 - x1 >= 1", "x1 >= x2"]\nlower = -5\nupper = 5'
+    )
+    shown = cli("run", "s.toml", *scheduler).stdout
+    assert "[p]: no run ended at a feasible point" in shown
+    assert re.findall(r"\S*%", shown) == ["0%"] * 8
+
+
+def test_table3_and_list(cli):
+    shown = cli("table3").stdout
+    assert re.search(r"1 +0.3060 +0.0687 +0.3062 +0.0685", shown)
+    assert re.search(r"C of cycle 1.* agrees +agrees", shown)
+    assert re.search(r"powell: cycles 11 +differs", shown)
+    assert len(re.findall(r"^hs\d+ ", cli("list").stdout, re.MULTILINE)) == 29
+
+
+@pytest.mark.parametrize("verb", ["status", "report", "show", "schedule", "run"])
+def test_a_path_that_is_not_there(cli, verb):
+    result = cli(verb, "absent")
+    assert result.exit_code == 2
+    assert "absent" in result.stderr
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, reachstudy.cli; print({'numpy', 'pydantic', 'rich'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_the_own_problems_page(cli, scheduler, tmp_path):
+    """Saves each block that begins with a file's name, and runs the commands and scripts."""
+    text = (ROOT / "docs/own-problems.md").read_text()
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if name := re.match(r"# (\S+\.\w+)\n", block):
+            (tmp_path / name[1]).write_text(block)
+        elif language == "sh":
+            for line in block.splitlines():
+                assert cli(*shlex.split(line)[1:], *scheduler).exit_code == 0, line
+        else:
+            subprocess.run([sys.executable, "-c", block], check=True, timeout=100)
+    formula, function = (
+        reachstudy.load(f"results/{n}").runs(scheme="guarded") for n in ("can", "can-model")
+    )
+    assert formula["solved"].all()
+    assert sorted(formula["objective"]) == sorted(function["objective"])
+
+
+def test_the_study_file_pages_example(tmp_path):
+    block = re.search(r"```toml\n(.*?)```", (ROOT / "docs/study-file.md").read_text(), re.DOTALL)
+    (tmp_path / "s.toml").write_text(block[1])
+    assert load_study(tmp_path / "s.toml").size == 2 * 2 * 3 * 2 * 4096
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(tmp_path, source):
+    """The dependencies and the build tool are this environment's, so nothing is downloaded."""
+
+    def run(*words, cwd=tmp_path):
+        done = subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=200)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    copy = tmp_path / "copy"
+    shutil.copytree(
+        ROOT / "reachstudy", copy / "reachstudy", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    run(sys.executable, "-m", "venv", "--without-pip", "env")
+    (site,) = tmp_path.glob("env/lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    if source == "wheel":
+        run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", cwd=copy)
+        (target,) = copy.glob("dist/*.whl")
+    else:
+        need(shutil.which("git"), "git")
+        author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+        for words in (["init"], ["add", "."], [*author, "commit", "-m", "Copy"]):
+            run("git", *words, cwd=copy)
+        target = f"git+{copy.as_uri()}"
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed"]
+    run("env/bin/python", "-m", "pip", "install", *offline, target)
+    shutil.rmtree(copy)
+    assert str(site) in run("env/bin/python", "-c", "import reachstudy; print(reachstudy.__file__)")
+    run("env/bin/reachstudy", "init")
+    assert "Computed 192 runs" in run("env/bin/reachstudy", "run", "study.toml")

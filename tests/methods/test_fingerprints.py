@@ -1,0 +1,50 @@
+"""A folder goes on for as long as its methods give the same numbers."""
+
+import shutil
+import sys
+
+import pytest
+from support import ROOT, command, paper_study, snapshot
+
+import reachstudy
+from reachstudy.methods import fingerprints
+from reachstudy.methods.registry import Method, build_method
+
+
+@pytest.mark.parametrize("name", [*fingerprints.BUILT_IN, "scheme", "solver"])
+def test_format_1_folders_can_be_extended(name):
+    """If this fails on purpose, take the method out of this test; never edit `_FORMAT_1`."""
+    method = Method(name, False) if name in ("scheme", "solver") else build_method(name)
+    assert set(fingerprints.changed_numerics({}, method)) <= {"scipy"}
+
+
+def test_only_a_change_of_numbers_blocks_and_only_its_own_scheme(client, tmp_path):
+    def run(count, schemes):
+        study = paper_study(tmp_path / "s.toml", count, f"schemes = {schemes}")
+        return command("run", study, "--out", "out", "--workers", 1, cwd=tmp_path)
+
+    both = ["powell", "quadratic-fit"]
+    reachstudy.run(
+        paper_study(tmp_path / "s.toml", 2, f"schemes = {both}"), tmp_path / "out", client
+    )
+    code = shutil.copytree(ROOT / "reachstudy", tmp_path / "reachstudy") / "methods/paper.py"
+    code.write_text(code.read_text().replace("slow", "sluggish").replace("1.2 * abs", "1.21 * abs"))
+    assert run(2, both).returncode == 0
+    assert run(3, ["powell"]).returncode == 0
+    before, refused = snapshot(tmp_path / "out"), run(3, both)
+    assert refused.returncode == 2
+    assert "numerics of scheme 'quadratic-fit' changed" in refused.stderr
+    assert snapshot(tmp_path / "out") == before
+
+
+def test_a_raised_revision_blocks(client, tmp_path, monkeypatch):
+    reachstudy.run({"problems": "paper", "schemes": "powell"}, tmp_path, client)
+    monkeypatch.setitem(fingerprints.REVISIONS, "powell", 2)
+    with pytest.raises(reachstudy.InputError, match=r"'powell' changed.*revision"):
+        reachstudy.run({"problems": "paper", "schemes": "powell", "alpha0": 3}, tmp_path, client)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="its pickles hold 3.11's bytecode")
+def test_pickles_that_name_moved_modules_still_run(client):
+    result = reachstudy.check(ROOT / "tests/data/format-1-notebook", client=client)
+    assert (result.verdict, result.runs) == ("identical", 6), str(result)
