@@ -11,7 +11,8 @@ import pandas as pd
 
 from reachstudy.analysis import curves, outcomes, paired, places, printed
 from reachstudy.analysis.view import View, views
-from reachstudy.store.results import SOLVED_TOLERANCE, Results
+from reachstudy.judge.rule import SOLVED_TOLERANCE
+from reachstudy.store.results import Results
 
 __all__ = [
     "by_axis",

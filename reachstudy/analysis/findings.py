@@ -9,7 +9,6 @@ import pandas as pd
 from reachstudy.analysis.statistics import FEWEST_UNITS, LEVEL
 from reachstudy.analysis.view import View
 from reachstudy.engine.outcome import FAILED
-from reachstudy.store.manifest import stated_optimum
 from reachstudy.text import counted, percent, short, vector
 
 _EQUALLY_RELIABLE = 0.01  # a smaller lead in solved share does not outweigh cost
@@ -117,10 +116,3 @@ def _pitfalls(view: View, table: pd.DataFrame, ends: pd.DataFrame) -> Iterator[s
             f"The commonest wrong end is near {vector(trap['x'])} ({trap['outcome']}), "
             f"reached by {percent(trap['share'])} of all runs."
         )
-    unknown = [
-        name for name in view.problems if stated_optimum(name, view.results.manifest) is None
-    ]
-    if unknown and table["feasible"].any():
-        best = "" if view.is_pooled else f", {view.results.best(view.problem):.8g}"
-        which = f" for {counted(len(unknown), 'problem')}" if view.is_pooled else ""
-        yield f"No optimum is known{which}, so solved means reaching the study's best value{best}."

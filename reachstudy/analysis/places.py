@@ -14,7 +14,7 @@ from reachstudy.methods.referee import GaveUp
 from reachstudy.methods.solvers import SCIPY_SOLVERS
 from reachstudy.problems.problem import Problem
 from reachstudy.store.manifest import stored_problem
-from reachstudy.store.results import JUDGED_BY, has_status
+from reachstudy.store.schema import has_status
 from reachstudy.study.hashing import absorb
 
 OUTCOMES = ["solved", "feasible, not solved", "infeasible"]
@@ -43,7 +43,9 @@ def end_points(view: View) -> pd.DataFrame:
     if view.is_pooled:
         return pd.DataFrame()
     cells: dict[int, _Place] = {}
-    for part, runs in view.results.read("runs", [*JUDGED_BY, "x", "run_id"], view.parts()):
+    for part, runs in view.results.read(
+        "runs", [*view.judged_by, "violation", "x", "run_id"], view.parts()
+    ):
         runs = runs.filter(has_status(runs, ENDED_AT_A_POINT)).sort_by("run_id").combine_chunks()
         if not len(runs):
             continue

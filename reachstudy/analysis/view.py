@@ -11,16 +11,11 @@ import pandas as pd
 import pyarrow as pa
 
 from reachstudy.engine.outcome import FAILED
+from reachstudy.judge.rule import Judge
 from reachstudy.methods.registry import scheme_order
-from reachstudy.store.ledger import Part
-from reachstudy.store.results import (
-    JUDGED_BY,
-    Results,
-    has_status,
-    is_feasible,
-    is_solved,
-    relative_error,
-)
+from reachstudy.store.parts import Part
+from reachstudy.store.results import Results
+from reachstudy.store.schema import has_status
 from reachstudy.study.axes import SETTINGS, SOLVER_SETTINGS
 from reachstudy.study.hashing import absorb
 
@@ -59,22 +54,31 @@ class View:
         labels = {"problem": self.problem, "precision": self.precision}
         return table.assign(**labels)[[*labels, *table.columns]]
 
+    @cached_property
+    def judges(self) -> dict[str, Judge]:
+        return {name: self.results.judge(name, self.solved_tolerance) for name in self.problems}
+
+    @cached_property
+    def judged_by(self) -> list[str]:
+        return self.results.judged_by(self.problems)
+
     def judge(self, part: Part, runs: pa.Table) -> dict[str, np.ndarray]:
         """`error` is relative when pooled, since the problems' objectives have different units."""
-        objective, best = runs["objective"].to_numpy(), self.results.best(part.problem)
-        feasible = is_feasible(runs)
-        error = relative_error(objective, best) if self.is_pooled else abs(objective - best)
+        judge, ends = self.judges[part.problem], self.results.ends(part.problem, runs)
+        error, feasible = judge.error(ends), judge.feasible(ends)
+        with np.errstate(all="ignore"):
+            shown = error / judge.sizes.objective[ends.case] if self.is_pooled else error
         return {
             "converged": has_status(runs, ["converged"]),
             "feasible": feasible,
-            "solved": is_solved(feasible, objective, best, self.solved_tolerance),
-            "error": np.where(has_status(runs, FAILED), np.nan, error),
+            "solved": feasible & (error <= judge.allowed[ends.case]),
+            "error": np.where(has_status(runs, FAILED), np.nan, shown),
         }
 
     def measures(self, scheme: str, costs: list[str], keyed: bool = False) -> pd.DataFrame:
         """A scheme's outcomes and costs, with `keyed` also what pairs them with another's."""
         columns = defaultdict(list)
-        stored = [*JUDGED_BY, *costs, *(["start_id", *SETTINGS] if keyed else [])]
+        stored = [*self.judged_by, *costs, *(["start_id", *SETTINGS] if keyed else [])]
         for part, runs in self.results.read("runs", stored, self.parts(scheme)):
             found = self.judge(part, runs) | {
                 name: _narrow(runs[name].to_numpy()) for name in costs
@@ -123,7 +127,7 @@ class View:
         """About `size` runs, by id. Ids are hashes, so the smallest are a random sample."""
         parts, frames = self.parts(scheme), []
         largest_id = size / sum(part.runs for part in parts) * 2.0**63
-        for part, runs in self.results.read("runs", [*JUDGED_BY, "run_id", *columns], parts):
+        for part, runs in self.results.read("runs", [*self.judged_by, "run_id", *columns], parts):
             runs = runs.filter(runs["run_id"].to_numpy() <= largest_id)
             frames.append(
                 runs.select(["run_id", *columns]).to_pandas().assign(**self.judge(part, runs))

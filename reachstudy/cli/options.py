@@ -23,7 +23,7 @@ solved_tolerance = click.option(
     type=POSITIVE,
     default=1e-5,
     metavar="T",
-    help="Solved means within T * max(1, |best|) of the best.  [default: 1e-5]",
+    help="The error that counts as solved, as a share of the objective's size.  [default: 1e-5]",
 )
 
 

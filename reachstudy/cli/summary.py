@@ -1,6 +1,5 @@
 """The statistical Table 3 that ends a sweep."""
 
-import math
 from typing import Any
 
 import click
@@ -8,10 +7,10 @@ import pyarrow.compute as pc
 from rich.text import Text
 
 from reachstudy.analysis.outcomes import brief_table
+from reachstudy.analysis.remarks import remarks
 from reachstudy.analysis.view import views
 from reachstudy.cli.terminal import print_table
 from reachstudy.engine.outcome import FAILED
-from reachstudy.store.manifest import stated_optimum
 from reachstudy.store.results import Results
 from reachstudy.text import counted, percent, short
 
@@ -47,23 +46,9 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
             ),
         )
     for problem in results.problems:
-        _print_remarks(results, problem)
+        for remark in remarks(results, problem, solved_tolerance):
+            click.echo(f"{problem}: {remark}")
     print_failures(results)
-
-
-def _print_remarks(results: Results, problem: str) -> None:
-    statuses = {status for part in results.parts(problem=problem) for status in part.statuses}
-    is_stated = stated_optimum(problem, results.manifest) is not None
-    if is_stated and "converged" in statuses:
-        return
-    found = results.best_found(problem)
-    if math.isnan(found):
-        ended = ", ".join(sorted(statuses))
-        click.echo(f"{problem}: no run ended at a feasible point, so none is solved ({ended}).")
-    elif not is_stated:
-        click.echo(
-            f"{problem}: no optimum is given, so solved means reaching the best found, {found:.8g}."
-        )
 
 
 def print_failures(results: Results) -> None:

@@ -1,6 +1,8 @@
 """Our own local cluster, as the client sees it."""
 
 import json
+import os
+import signal
 import tempfile
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -17,7 +19,7 @@ class LocalPool(Pool):
     """A scheduler in this process, and worker processes that end when it does."""
 
     advice = "see what they printed above, and that this machine has memory to spare"
-    is_ours = True
+    most_losses, cure_for_losses = 4, "see what kills the workers, such as lack of memory"
 
     def __init__(self, workers: int, dashboard: bool, preload: str, stack: ExitStack) -> None:
         scratch = tempfile.TemporaryDirectory(prefix="reachstudy-", ignore_cleanup_errors=True)
@@ -55,6 +57,10 @@ class LocalPool(Pool):
             kill(self.process)
             self._spawn()
             self._introduce()
+
+    def replace(self, worker: dict[str, Any]) -> None:
+        with suppress(ProcessLookupError):
+            os.kill(int(worker["name"]), signal.SIGKILL)
 
     def capacity(self, threads: int) -> int:
         return self.workers

@@ -26,6 +26,7 @@ async def _serve(address: str, scratch: str) -> None:
 
     worker = await Worker(
         address,
+        name=os.getpid(),
         nthreads=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",

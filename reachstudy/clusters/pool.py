@@ -1,7 +1,6 @@
 """What every kind of cluster has: a pool of workers behind a Dask client."""
 
 import logging
-import os
 import warnings
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -14,7 +13,8 @@ class Pool:
 
     wait = 120.0  # seconds without any worker before giving up
     advice = "start some with `dask worker`, or look at their logs"
-    is_ours = False
+    # How often a run may outlast its worker, and what to do about one that does.
+    most_losses, cure_for_losses = 2, "give the workers a longer life or more memory"
 
     def __init__(self, client: Any) -> None:
         self.client = client
@@ -22,13 +22,19 @@ class Pool:
     def tend(self, tasks_left: int) -> None:
         """Called about once a second, to replace lost workers and to scale."""
 
+    def replace(self, worker: dict[str, Any]) -> None:
+        """Called for a worker that has stalled, with what the scheduler knows of it."""
+
     def capacity(self, threads: int) -> int:
         """How many tasks could run at once, counting workers that are still to come."""
         return max(threads, 1)
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Within this process's affinity and its container's quota."""
+    from dask.system import cpu_count
+
+    return cpu_count()
 
 
 def quieten_dask(stack: ExitStack) -> None:

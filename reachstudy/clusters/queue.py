@@ -1,175 +1,143 @@
-"""Workers from Slurm, or another queue that dask-jobqueue knows."""
+"""Workers from Slurm, or another queue that dask-jobqueue knows.
 
-import inspect
+We keep the list of jobs, and the queue says which have ended. Dask's own scaling would cancel a
+healthy job whose worker is restarting, and would not notice one that dies before it has a worker.
+"""
+
+import logging
 import math
-import re
-import shlex
 import shutil
-import socket
-import sys
+import time
 import warnings
+from collections import Counter
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import ConfigDict, Field
+from reachstudy.clusters.cluster_file import (
+    cluster_class,
+    jobqueue_options,
+    read_cluster_file,
+    refuse_hidden_loopback,
+)
+from reachstudy.clusters.job_states import end_of_log, job_states
+from reachstudy.clusters.pool import Pool, open_client, quieten_dask
+from reachstudy.errors import InputError, ReachstudyError, located
 
-from reachstudy.clusters.pool import Pool, open_client, quieten_dask, scheduler_options
-from reachstudy.errors import InputError, ReachstudyError, located, suggest
-from reachstudy.text import read_toml
-from reachstudy.validation import Positive, Table, Whole, validate
-
-_CLUSTERS = {n.lower(): n for n in ("SLURM", "PBS", "SGE", "LSF", "Moab", "OAR", "HTCondor")}
-_OURS_TO_SET = {"self", "scheduler", "name", "protocol", "config_name", "args", "base_class_kwargs"}
-_ONE_WORD = re.compile(r"[\w@%+=:,./~-]+|\$\{?\w+\}?[\w./-]*")
-
-
-class ClusterFile(Table):
-    """Our own keys. All others go to dask-jobqueue."""
-
-    model_config = ConfigDict(extra="allow")
-    kind: str = "slurm"
-    jobs: Annotated[Whole, Field(ge=1, le=10_000)] = 1
-    cores: Annotated[Whole, Field(ge=1)]
-    processes: Annotated[Whole, Field(ge=1)] | None = None
-    memory: str
-    wait: Positive = 3600.0
-    network: bool = False
-    host: str | None = None
-    interface: str | None = None
-    tls: bool | None = None
-    log_directory: str = "~/.cache/reachstudy/jobs"
-    python: str = sys.executable
-    worker_extra_args: list[str] = Field(default_factory=list)
-    job_script_prologue: list[str] = Field(default_factory=list)
-    job_extra_directives: list[str] = Field(default_factory=list)
-
-    @property
-    def cluster_class(self) -> Any:
-        import dask_jobqueue
-
-        return getattr(dask_jobqueue, f"{_CLUSTERS[self.kind]}Cluster")
-
-    @property
-    def is_loopback(self) -> bool:
-        if self.host:
-            return self.host in ("localhost", "::1") or self.host.startswith("127.")
-        return self.interface == "lo" or not (self.interface or self.network)
-
-    @property
-    def logs(self) -> Path:
-        return Path(self.log_directory).expanduser().resolve()
+log = logging.getLogger("reachstudy")
+_SUBMITTED_AT_ONCE = 10
+_MOST_FAILURES = 3  # in a row, with no job left that could work
+_LONGEST_PAUSE = 120.0  # before another submission, after failures
+_ASK_SECONDS = 2.0, 30.0  # the queue is asked less often as the sweep goes on
+_TELL_SECONDS = 10.0
+_MOST_ABSENT = 120.0  # a job whose workers stay away this long is cancelled
 
 
-def read_cluster_file(path: Path) -> ClusterFile:
-    document = read_toml(path)
-    with located(path):
-        kind = str(document.get("kind", "slurm"))
-        if kind not in _CLUSTERS:
-            raise InputError(f"kind: unknown queue '{kind}'; {suggest(kind, _CLUSTERS)}")
-        job_class = ClusterFile.model_construct(kind=kind).cluster_class.job_cls
-        keys = {key for base in job_class.__mro__ for key in inspect.signature(base).parameters}
-        keys = keys - _OURS_TO_SET - {"security"} | set(ClusterFile.model_fields)
-        for key in document.keys() - keys:
-            raise InputError(f"{key}: unknown key; {suggest(key, sorted(keys))}")
-        file = validate(ClusterFile, document)
-        # dask-jobqueue pastes these into the job script unquoted.
-        pasted = (file.model_extra or {}) | {"log_directory": str(file.logs)}
-        for key, value in pasted.items():
-            is_word = not isinstance(value, str) or _ONE_WORD.fullmatch(value)
-            if not is_word or (key == "log_directory" and "%" in value):
-                raise InputError(
-                    f"{key}: {value!r} cannot stand in a job script; use one plain word"
-                )
-    return file
-
-
-def _options(file: ClusterFile, dashboard: bool) -> dict[str, Any]:
-    scheduler = scheduler_options(dashboard)
-    arguments = ["--dashboard-address", "127.0.0.1:0"]
-    if not file.interface or file.host:
-        scheduler["host"] = file.host or ("127.0.0.1" if file.is_loopback else socket.gethostname())
-    if file.is_loopback and not file.interface:
-        arguments += ["--host", "127.0.0.1"]
-    uses_tls = not file.is_loopback if file.tls is None else file.tls
-    return (file.model_extra or {}) | {
-        "cores": file.cores,
-        "processes": file.processes or file.cores,
-        "memory": file.memory,
-        "interface": file.interface,
-        "python": shlex.quote(file.python),
-        "log_directory": str(file.logs),
-        "job_script_prologue": file.job_script_prologue,
-        "job_extra_directives": file.job_extra_directives,
-        "worker_extra_args": [shlex.quote(word) for word in arguments + file.worker_extra_args],
-        "scheduler_options": scheduler,
-        "security": uses_tls or None,
-        "shared_temp_directory": str(file.logs),  # for the workers' keys, readable by us alone
-    }
+@dataclass
+class _Job:
+    handle: Any
+    state: str = "queued"
+    last_seen: float | None = None  # with a worker
+    is_working: bool = False
 
 
 class QueuePool(Pool):
-    is_ours = True
-
     def __init__(self, path: Path, dashboard: bool, stack: ExitStack) -> None:
         self.path, self.file = path, read_cluster_file(path)
         self.wait = self.file.wait
         self.advice = f"look at the queue, and at the jobs' logs in {self.file.logs}"
         if self.file.is_loopback:
             self.advice += f"; jobs on other machines need network = true in {path}"
-        self.numbers = count()
-        self.seen: set[str] = set()
-        submit = self.file.cluster_class.job_cls.submit_command.split()[0]
-        if not shutil.which(submit):
+        self.cure_for_losses = f"raise walltime or memory in {path}"
+        self.jobs: dict[str, _Job] = {}
+        self.numbers, self.failed, self.failures_in_a_row, self.told = count(), 0, 0, ""
+        self.began = self.next_submission = self.next_question = time.monotonic()
+        self.next_word = self.began + _TELL_SECONDS / 2
+        with located(path):
+            refuse_hidden_loopback(self.file)
+        kind = cluster_class(self.file.kind)
+        if not shutil.which(submit := kind.job_cls.submit_command.split()[0]):
             raise ReachstudyError(f"{path}: {submit} is not installed; run this on a login node")
         quieten_dask(stack)
         try:
             self.file.logs.mkdir(parents=True, exist_ok=True)
             with warnings.catch_warnings(action="ignore"):
-                self.cluster = self.file.cluster_class(**_options(self.file, dashboard))
+                self.cluster = kind(**jobqueue_options(self.file, dashboard))
         except Exception as error:
             raise InputError(f"{path}: cannot set the cluster up: {error}; mend the file") from None
-
-        @stack.callback
-        def cancel_jobs() -> None:
-            with suppress(AssertionError):  # Dask's own check trips over a job that was refused
-                self.cluster.close()
-
+        stack.callback(self.cluster.close)
+        stack.callback(lambda: [self._cancel(name) for name in list(self.jobs)])
         super().__init__(open_client(stack, self.cluster))
 
     def capacity(self, threads: int) -> int:
         return self.file.jobs * self.file.cores
 
     def tend(self, tasks_left: int) -> None:
-        """Dask's adaptive scaling does not reliably replace ended jobs, so we keep the list."""
-        jobs = self.cluster.worker_spec
-        names = [str(worker.name) for worker in list(self.cluster.scheduler.workers.values())]
-        live = {job for job in jobs if any(name.startswith(job) for name in names)}
-        before = set(jobs)
-        for ended in self.seen - live:
-            jobs.pop(ended, None)
-        self.seen = live
+        now = time.monotonic()
+        workers = list(self.cluster.scheduler.workers.values())
+        live = {"-".join(str(worker.name).split("-")[:2]) for worker in workers}
+        for name, job in self.jobs.items():
+            job.is_working = name in live
+            if job.is_working:
+                self.failures_in_a_row *= job.last_seen is not None
+                job.state, job.last_seen = "running", now
+        if now >= self.next_question:
+            self._ask_queue(now)
         wanted = min(self.file.jobs, math.ceil(tasks_left / self.file.cores))
-        for waiting in sorted(jobs.keys() - live)[max(0, wanted - len(live)) :]:
-            del jobs[waiting]
-        while len(jobs) < wanted:
-            jobs[f"reachstudy-{next(self.numbers):06}"] = self.cluster.new_spec
-        if set(jobs) != before:
-            self._submit(set(jobs) - before)
+        waiting = [name for name, job in self.jobs.items() if job.state.startswith("queued")]
+        for name in waiting[::-1][: max(0, len(self.jobs) - wanted)]:
+            self._cancel(name)
+        for _ in range(min(wanted - len(self.jobs), _SUBMITTED_AT_ONCE)):
+            if now >= self.next_submission:
+                self._submit()
+        self._tell(now)
 
-    def _submit(self, new: set[str]) -> None:
+    def _ask_queue(self, now: float) -> None:
+        if not (idle := {name: job for name, job in self.jobs.items() if not job.is_working}):
+            return
+        least, most = _ASK_SECONDS
+        self.next_question = now + min(most, least + (now - self.began) / 20)
+        states = job_states(self.file.kind, [job.handle.job_id for job in idle.values()])
+        for name, job in idle.items():
+            job.state = states.get(number := job.handle.job_id, job.state)
+            if job.state == "ended" or now - (job.last_seen or now) > _MOST_ABSENT:
+                self._cancel(name)
+                if job.last_seen is None:
+                    self.failed += 1
+                    words = end_of_log(self.file.logs, number)
+                    self._note_failure(f"job {number} ended before it had a worker; {words}")
+
+    def _submit(self) -> None:
+        name, spec = f"reachstudy-{next(self.numbers):06}", self.cluster.new_spec
+        with warnings.catch_warnings(action="ignore"):
+            handle = spec["cls"](self.cluster.scheduler.address, name=name, **spec["options"])
+        self.jobs[name] = _Job(handle)  # first, so that an interruption still cancels it
         try:
-            self.cluster.sync(self.cluster.scale_down, [])  # makes the queue match `worker_spec`
+            self.cluster.sync(handle.start)
         except (RuntimeError, ValueError, OSError) as error:
-            refused = {
-                job for job in new if not getattr(self.cluster.workers.get(job), "job_id", 0)
-            }
-            for job in refused:
-                del self.cluster.worker_spec[job]
-                self.cluster.workers.pop(job, None)
-            if not self.cluster.worker_spec:
-                reason = str(error).strip().rpartition("stderr:")[2].strip()
-                raise ReachstudyError(f"{self.path}: the queue refused the job: {reason}") from None
-            # A limit on jobs for each user, say: go on with those that it took.
-            self.file.jobs = len(self.cluster.worker_spec)
+            del self.jobs[name]
+            reason = str(error).strip().rpartition("stderr:")[2].strip()
+            self._note_failure(f"the queue refused the job: {reason}")
+
+    def _note_failure(self, what: str) -> None:
+        """It may pass, or be a limit on each user's jobs, so we try again after a pause."""
+        self.failures_in_a_row += 1
+        if self.failures_in_a_row >= _MOST_FAILURES and not self.jobs:
+            raise ReachstudyError(f"{self.path}: {what}\nMend the file, or {self.advice}")
+        if self.failures_in_a_row == 1:
+            log.warning("%s", what)
+        pause = min(_LONGEST_PAUSE, 2.0 ** min(self.failures_in_a_row - 1, 16))
+        self.next_submission = time.monotonic() + pause
+
+    def _cancel(self, name: str) -> None:
+        with suppress(OSError):
+            self.cluster.sync(self.jobs.pop(name).handle.close)
+
+    def _tell(self, now: float) -> None:
+        states = Counter(job.state for job in self.jobs.values()) + Counter(failed=self.failed)
+        words = ", ".join(f"{number} {state}" for state, number in sorted(states.items()))
+        if words and words != self.told and now >= self.next_word:
+            log.warning("jobs: %s", words)
+            self.told, self.next_word = words, now + _TELL_SECONDS

@@ -45,7 +45,7 @@ class Where:
         if self.dashboard and not (self.client or self.scheduler or find_spec("bokeh")):
             raise InputError("the dashboard needs bokeh; install it with: pip install bokeh")
         if self.cluster is not None:
-            from reachstudy.clusters.queue import read_cluster_file
+            from reachstudy.clusters.cluster_file import read_cluster_file
 
             read_cluster_file(Path(self.cluster))
 

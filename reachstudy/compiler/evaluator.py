@@ -1,13 +1,13 @@
 """A formula problem as machine code, for any number of runs at once."""
 
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from reachstudy.clock import preparing
+from reachstudy.compiler import LOCK
 from reachstudy.compiler.kernel import Kernel, Rows, Table
 from reachstudy.compiler.lanes import SCALARS, apply_to_all, search_all
 from reachstudy.compiler.simd import Vector
@@ -24,23 +24,9 @@ _MANY_RUNS = 500
 _SMALL_PROBLEM = 1000  # variables times the formulas' length
 
 
-class _Compiling(threading.local):
-    seconds = 0.0
-
-
-_compiling = _Compiling()
-
-
-def working_seconds() -> float:
-    """A clock that stands still while this thread compiles, which is no part of a run's cost."""
-    return time.perf_counter() - _compiling.seconds
-
-
 def _compile(body: Callable[[Table], None]) -> Kernel:
-    began = time.perf_counter()
-    kernel = Kernel(body)
-    _compiling.seconds += time.perf_counter() - began
-    return kernel
+    with preparing(), LOCK:
+        return Kernel(body)
 
 
 class FormulaEvaluator:
@@ -65,7 +51,8 @@ class FormulaEvaluator:
         unroll = self._is_small and x.shape[1] >= _MANY_RUNS
         key = form, len(directions), unroll or (form, len(directions), True) in self._sweeps
         if key not in self._sweeps:
-            self._sweeps[key] = _compile(lambda table: self._emit_sweep(table, *key))
+            # Never replaced: another thread may be running the kernel that came first.
+            self._sweeps.setdefault(key, _compile(lambda table: self._emit_sweep(table, *key)))
         return search_all(self._sweeps[key].function, x, rows, controls, box)
 
     def _trace(self, table: Table, x: Any) -> Iterator[Vector]:

@@ -8,9 +8,9 @@ import re
 from collections.abc import Callable, Iterator
 
 from llvmlite import binding, ir
-from numba import config
 
 from reachstudy.compiler.lanes import KERNEL, ROW_LENGTH
+from reachstudy.compiler.machine_code import cpu
 from reachstudy.compiler.simd import INDEX, VECTOR, WIDTH, Vector
 
 _LONGEST_STRETCH = 600
@@ -169,13 +169,11 @@ class Kernel:
 
 
 def _machine() -> binding.TargetMachine:
-    """The CPU that Numba compiles for, so that NUMBA_CPU_NAME governs all our machine code."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    settings = vars(config)
-    name, features = settings["CPU_NAME"], settings["CPU_FEATURES"]
+    name, features = cpu()
     return binding.Target.from_default_triple().create_target_machine(
-        cpu=binding.get_host_cpu_name() if name is None else name,
-        features=binding.get_host_cpu_features().flatten() if features is None else features,
+        cpu=name,
+        features=features,
         jit=True,
     )

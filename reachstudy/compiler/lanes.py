@@ -1,8 +1,7 @@
 """The queue that keeps SIMD lanes full: when a search ends, its lane takes the next run.
 
 The loops here call a kernel through a pointer, so Numba compiles them once for all problems.
-Its cache notices edits to this file only, so the file imports nothing of ours. Indices are
-unsigned, or Numba would test each for counting from the end.
+Indices are unsigned, or Numba would test each for counting from the end.
 """
 
 import ctypes
@@ -13,6 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
+
+from reachstudy.compiler import machine_code
 
 LANES = 64
 # It takes the address of a table with a column for each lane, and the number of lanes in use.
@@ -60,7 +61,7 @@ def search_all(
     return _search_all(sweep, table, *map(_plain, (starts, parameters, controls)))
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True)
 def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: Any) -> Any:
     n, count = starts.shape
     points, found = np.empty((n, count)), np.empty((4, count))
@@ -113,7 +114,7 @@ def apply_to_all(kernel: Any, x: np.ndarray, results: int) -> np.ndarray:
     return _apply_to_all(kernel, _table(len(x) + results), _plain(x))
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True)
 def _apply_to_all(kernel: Any, table: Any, x: Any) -> Any:
     n, count = x.shape
     results = np.empty((len(table) - n, count))
@@ -131,7 +132,9 @@ def _apply_to_all(kernel: Any, table: Any, x: Any) -> Any:
 
 @cache
 def load() -> None:
-    """Compile the loops, or read them from Numba's cache, by running them on no runs."""
-    nothing = np.empty((0, 0))
-    search_all(KERNEL(1), nothing, nothing, np.empty((3, 0)), (np.empty(0), np.empty(0)))
-    apply_to_all(KERNEL(1), nothing, 1)
+    def on_no_runs() -> None:
+        nothing = np.empty((0, 0))
+        search_all(KERNEL(1), nothing, nothing, np.empty((3, 0)), (np.empty(0), np.empty(0)))
+        apply_to_all(KERNEL(1), nothing, 1)
+
+    machine_code.load("lanes", [_search_all, _apply_to_all], on_no_runs)

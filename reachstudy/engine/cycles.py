@@ -6,7 +6,15 @@ from itertools import count
 import numpy as np
 
 from reachstudy.engine.merit import Form, pack_parameters, rounded, slack_limits
-from reachstudy.engine.outcome import RUNNING, Columns, Outcome, Status, ran_away, violation
+from reachstudy.engine.outcome import (
+    RUNNING,
+    Columns,
+    Outcome,
+    Status,
+    ran_away,
+    violation,
+    violations,
+)
 from reachstudy.engine.state import (
     Evaluator,
     Found,
@@ -43,7 +51,7 @@ def run_cycles(
         stop = scheme.stop
     statuses = np.empty(len(state.run), np.int8)
     recorded = np.zeros(len(state.run), np.int64)
-    rows = []
+    rows, unmet = [], np.empty(state.C.shape)
     for cycle in count(1):
         state.cycle = cycle
         form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
@@ -68,6 +76,8 @@ def run_cycles(
             }
         )
         statuses[state.run] = status
+        ended = np.flatnonzero(status != RUNNING)
+        unmet[:, state.run[ended]] = violations(state.values[:, ended], state.equalities)
         going_on = np.flatnonzero(status == RUNNING)
         if not len(going_on):
             break
@@ -76,7 +86,8 @@ def run_cycles(
         recorded = state.evaluations
         scheme.update(state)
         _conform(state)
-    return Outcome.of_cycles(rows, statuses, evaluator.failure.message if evaluator.failure else "")
+    message = evaluator.failure.message if evaluator.failure else ""
+    return Outcome.of_cycles(rows, statuses, unmet, message)
 
 
 def _initial_state(

@@ -14,7 +14,7 @@ from reachstudy.engine.outcome import Failure, Status
 from reachstudy.engine.search import sweep
 from reachstudy.engine.state import Found, Searches
 from reachstudy.problems.problem import Problem
-from reachstudy.problems.usercode import describe_error
+from reachstudy.problems.usercode import AFTER_CALL, describe_error
 
 
 class FunctionEvaluator:
@@ -49,6 +49,9 @@ class FunctionEvaluator:
         except (Exception, SystemExit) as error:
             self.failure = Failure(Status.ERROR, describe_error(error))
             return [math.nan] * (1 + self.constraints)
+        finally:
+            for finish in AFTER_CALL:
+                finish()
         if time.monotonic() > self.deadline:
             self.failure = Failure(Status.TIMEOUT)
         return values

@@ -55,12 +55,16 @@ class Outcome:
         """One run that left nothing but the way it failed."""
         runs = dict.fromkeys(("objective", "violation", "alpha_max"), np.array([np.nan]))
         runs |= dict.fromkeys(("cycles", "steps", "evaluations"), np.array([0]))
+        runs["violations"] = np.empty((1, 0))
         return cls(runs | {"x": x0.T, "status": np.array([failure.status])}, {}, failure.message)
 
     @classmethod
-    def of_cycles(cls, rows: list[Columns], status: np.ndarray, message: str = "") -> "Outcome":
+    def of_cycles(
+        cls, rows: list[Columns], status: np.ndarray, unmet: np.ndarray, message: str = ""
+    ) -> "Outcome":
         """Join rows that came cycle after cycle, each with the `run` numbers it belongs to.
 
+        `unmet` is each run's `violations` at its end, as rounding let it see them.
         The rows are emptied on the way, so that the traces are not in memory twice.
         """
         cycles = np.repeat(np.arange(1, len(rows) + 1), [len(row["run"]) for row in rows])
@@ -75,7 +79,22 @@ class Outcome:
         for alpha in traces["alpha"].T:
             np.maximum.at(alpha_max, run, alpha)
         runs |= {"cycles": traces["cycle"].take(last), "alpha_max": alpha_max, "status": status}
+        runs["violations"] = np.minimum(unmet.T, runs["violation"][:, None])
         return cls(runs, traces, message)
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Outcomes with the same one can be joined."""
+        return self.message, self.runs["violations"].shape[1], bool(self.traces)
+
+    @classmethod
+    def of_singles(cls, singles: list["Outcome"]) -> "Outcome":
+        first = singles[0]
+        runs = {name: np.concatenate([one.runs[name] for one in singles]) for name in first.runs}
+        traces = {name: np.concatenate([s.traces[name] for s in singles]) for name in first.traces}
+        if traces:
+            traces["run"] = np.repeat(np.arange(len(singles)), runs["cycles"])
+        return cls(runs, traces, first.message)
 
 
 def _join(pieces: list[np.ndarray]) -> np.ndarray:
@@ -88,10 +107,14 @@ def _join(pieces: list[np.ndarray]) -> np.ndarray:
     return joined
 
 
+def violations(values: np.ndarray, equalities: int) -> np.ndarray:
+    """Each constraint's violation, from the rows f0, equalities, inequalities."""
+    unmet = np.maximum(0.0 - values[1 + equalities :], 0.0)
+    return np.concatenate([abs(values[1 : 1 + equalities]), unmet])
+
+
 def violation(values: np.ndarray, equalities: int) -> np.ndarray:
-    """The largest constraint violation, from the rows f0, equalities, inequalities."""
-    shortfalls = np.concatenate([abs(values[1 : 1 + equalities]), 0.0 - values[1 + equalities :]])
-    return shortfalls.max(axis=0, initial=0.0)
+    return violations(values, equalities).max(axis=0, initial=0.0)
 
 
 def ran_away(

@@ -24,16 +24,23 @@ class Batch:
     precision: int
     x0: np.ndarray  # (variables, runs)
     settings: Columns  # the other axes that apply, a value for each run
+    numbers: range | np.ndarray  # of the runs, where they came from
 
     def __len__(self) -> int:
         return self.x0.shape[1]
 
     def __getitem__(self, runs: slice | np.ndarray) -> "Batch":
         settings = {name: values[runs] for name, values in self.settings.items()}
-        return replace(self, x0=self.x0[:, runs], settings=settings)
+        return replace(
+            self, x0=self.x0[:, runs], settings=settings, numbers=pick(self.numbers, runs)
+        )
 
     def singles(self) -> Iterator["Batch"]:
         return (self[run : run + 1] for run in range(len(self)))
+
+
+def pick(numbers: range | np.ndarray, runs: slice | np.ndarray) -> range | np.ndarray:
+    return numbers[runs] if isinstance(runs, slice) else np.asarray(numbers)[runs]
 
 
 def runs_in_lockstep(problem: Problem, method: Method) -> bool:

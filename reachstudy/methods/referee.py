@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from reachstudy.engine.merit import rounded
-from reachstudy.engine.outcome import Columns, Failure, Outcome, Status, ran_away, violation
+from reachstudy.engine.outcome import (
+    Columns,
+    Failure,
+    Outcome,
+    Status,
+    ran_away,
+    violation,
+    violations,
+)
 from reachstudy.engine.state import Evaluator
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.usercode import describe_error
@@ -121,4 +129,6 @@ def run_solver(
         "steps": np.array([0]),
         "evaluations": np.array([referee.evaluations]),
     }
-    return Outcome.of_cycles([row], np.array([status]), message)
+    with np.errstate(all="ignore"):
+        unmet = violations(rounded(values, precision), evaluator.equalities)
+    return Outcome.of_cycles([row], np.array([status]), unmet, message)

@@ -1,7 +1,8 @@
 """A results folder as a baseline: its problems and schemes as they are today, and its samples."""
 
 from collections import defaultdict
-from dataclasses import replace
+from contextlib import chdir
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,67 @@ from reachstudy.methods.fingerprints import changed_numerics
 from reachstudy.methods.registry import Method, build_method
 from reachstudy.problems.usercode import Source, UserCode, from_reference
 from reachstudy.store import provenance
-from reachstudy.store.ledger import Part
+from reachstudy.store.data_files import DataFiles, earlier_folder
 from reachstudy.store.manifest import content_hashes, stored_problem
-from reachstudy.store.results import Results, read_part
-from reachstudy.store.schema import Tables
-from reachstudy.study.axes import settings_of
-from reachstudy.study.plan import Group
+from reachstudy.store.parts import Part
+from reachstudy.store.reading import read_part
+from reachstudy.store.results import Results
+from reachstudy.store.schema import INPUTS, Tables, has_status, to_batch
+from reachstudy.study.plan import Group, Shape
+from reachstudy.study.study import site_of
+
+
+@dataclass
+class Reruns:
+    """Stored runs as a source of tasks. They are read only as workers become free."""
+
+    results: Results
+    part: Part
+    rows: np.ndarray
+    methods: list[Method]
+    shape: Shape
+    left: int
+    label: str
+
+    def take(self, count: int) -> Batch:
+        rows, self.rows = self.rows[:count], self.rows[count:]
+        self.left = len(self.rows)
+        runs = read_part(self.results.contents, self.part, "runs", INPUTS).take(rows)
+        return replace(to_batch(runs, self.shape.problem, self.methods[0]), numbers=rows)
 
 
 class Baseline:
     def __init__(self, results: Results) -> None:
         self.results, manifest = results, results.manifest
+        self.folder = results.folder.resolve()
+        self.is_moved_alone = self._is_moved_alone()
+        folder, cwd = (self._place(key) for key in ("folder", "cwd"))
+        with chdir(cwd):  # a model may read a relative path as it is imported
+            self._load()
+        problems = list(self.problems.values())
+        self.site = site_of(problems, list(self.methods.values()), folder, cwd)
+        self.data = self.site and DataFiles(manifest, self.site, earlier_folder(manifest))
+
+    def _place(self, key: str) -> Path:
+        """The study's folder, or the one that it was run from."""
+        relative, absolute = (self.results.manifest.get("site") or {}).get(key, [Path.cwd()] * 2)
+        place = Path(absolute) if self.is_moved_alone else (self.folder / relative).resolve()
+        return place if place.is_dir() else Path.cwd()
+
+    def _is_moved_alone(self) -> bool:
+        """Whether the code and data stayed behind when the results were moved."""
+        manifest = self.results.manifest
+        records = [*manifest["problems"].values(), *manifest["schemes"].values()]
+        files = [r["code"]["paths"] for r in records if r["code"] and "paths" in r["code"]]
+        for place in filter(None, [(manifest.get("site") or {}).get("folder")]):
+            files += [
+                [Path(p, name) for p in place] for r in records for name in r.get("files", ())
+            ]
+        here, there = (sum((self.folder / pair[k]).exists() for pair in files) for k in (0, 1))
+        return there > here
+
+    def _load(self) -> None:
+        results, manifest = self.results, self.results.manifest
         self.problems = {
             name: stored_problem(name, manifest, self._code(manifest["problems"][name]))
             for name in results.problems
@@ -45,7 +96,7 @@ class Baseline:
             }
             return UserCode(code["name"], sources, "", bytes.fromhex(code["pickle"]), code["hash"])
         for place in code["paths"]:
-            if (path := self.results.folder.resolve() / place).is_file():
+            if (path := self.folder / place).is_file():
                 return from_reference(f"{path}:{code['name']}", Path())
         raise InputError(f"the baseline's code {code['paths'][-1]} is gone; put it back")
 
@@ -70,19 +121,25 @@ class Baseline:
                     rows[part.name] = (chosen - (end - part.runs)).astype(np.int32)
         return rows
 
-    def read(self, part: Part, rows: np.ndarray | None) -> Tables:
-        """Some rows of a part with their traces, leaving out runs that a clock ended."""
-        runs = read_part(self.results.folder, part, "runs")
-        runs = (runs if rows is None else runs.take(rows)).filter(pc.field("status") != "timeout")
-        traces = read_part(self.results.folder, part, "traces")
-        return {"runs": runs, "traces": traces.filter(pc.is_in(traces["run_id"], runs["run_id"]))}
+    def read(self, part: Part, rows: np.ndarray | range) -> Tables:
+        """Some rows of a part, with their traces."""
+        runs = read_part(self.results.contents, part, "runs").take(np.asarray(rows))
+        traces = read_part(self.results.contents, part, "traces")
+        if len(runs) < part.runs:
+            traces = traces.filter(pc.is_in(traces["run_id"], runs["run_id"]))
+        return {"runs": runs, "traces": traces}
 
-    def batch(self, part: Part, tables: Tables) -> tuple[Batch, Method]:
-        runs, method = tables["runs"], self.methods[part.scheme]
-        problem = self.problems[part.problem]
-        x0 = pc.list_flatten(runs["x0"]).to_numpy().reshape(len(runs), len(problem.variables)).T
-        settings = {name: runs[name].to_numpy() for name in settings_of(method)}
-        return Batch(problem, part.precision, x0, settings), method
+    def reruns(self, part: Part, rows: np.ndarray | None) -> "Reruns":
+        """Without the runs that a clock ended."""
+        rows = np.arange(part.runs) if rows is None else rows
+        if "timeout" in part.statuses:
+            statuses = read_part(self.results.contents, part, "runs", ["status"])
+            rows = rows[~has_status(statuses, ["timeout"])[rows]]
+        cycles = max(self.results.manifest["study"]["max_cycles"])
+        shape = Shape(self.problems[part.problem], part.precision, cycles)
+        return Reruns(
+            self.results, part, rows, [self.methods[part.scheme]], shape, len(rows), part.name
+        )
 
     def changed_code(self, scheme: str) -> list[str]:
         """How a scheme's files, or our numerics under it, differ from the baseline's."""
@@ -90,21 +147,35 @@ class Baseline:
         ours = [key for key in changed_numerics(record["numerics"], method) if key != "scipy"]
         return provenance.differences(record["content"], method.content) + ours
 
-    def changes(self, machines: list[dict[str, str]]) -> list[str]:
-        """What is different today, in words."""
-        manifest, found = self.results.manifest, []
+    def environment(self, machines: list[dict[str, str]]) -> dict[str, str]:
+        """The versions and kinds of machine that are different today, in words."""
+        manifest, found = self.results.manifest, {}
+        libraries = [
+            ([record["code"]["libraries"]], [provenance.libraries(thing.code)])
+            for kind, things in (("problems", self.problems), ("schemes", self.methods))
+            for name, thing in things.items()
+            if thing.code and "libraries" in (record := manifest[kind][name])["code"]
+        ]
         for stored, today in (
             (manifest["software"], [provenance.software()]),
             (manifest["machines"], machines),
+            *libraries,
         ):
-            for key in today[0] if stored and today else ():
+            for key in [key for key in today[0] if key in stored[0]] if stored and today else ():
                 then, now = (sorted({str(entry.get(key)) for entry in s}) for s in (stored, today))
                 if then != now:
-                    found.append(f"{key}: {', '.join(then)} -> {', '.join(now)}")
+                    found[key] = f"{key}: {', '.join(then)} -> {', '.join(now)}"
+        return found
+
+    def edits(self) -> list[str]:
+        """The code and data that are different today, in words."""
+        manifest, found = self.results.manifest, []
         for name, problem in self.problems.items():
             then_content = manifest["problems"][name]["content"]
             if changed := provenance.differences(then_content, content_hashes(problem)):
                 found.append(f"the source of problem '{name}': {', '.join(changed)}")
+            if self.data and (changed := self.data.changed(name)):
+                found.append(f"the data of problem '{name}': {', '.join(changed)}")
         schemes_by_file = defaultdict(list)
         for scheme in self.methods:
             for file in self.changed_code(scheme):

@@ -1,30 +1,33 @@
 """Recompute a baseline's runs with today's code and compare."""
 
+import math
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import closing
+from collections import Counter
 from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
+import numpy as np
 import pyarrow as pa
 
-from reachstudy.clusters.pool import Pool
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.errors import DamagedResults, InputError, ReachstudyError
-from reachstudy.nightly.baseline import Baseline
+from reachstudy.nightly.baseline import Baseline, Reruns
 from reachstudy.nightly.compare import Tally, differing_runs, first_difference, one_run
 from reachstudy.nightly.verdict import CheckResult, GroupResult
 from reachstudy.problems.usercode import describe_error
-from reachstudy.runner.dispatch import dispatch
-from reachstudy.runner.tasks import PRELOAD, Task, compute_tables
-from reachstudy.store.ledger import Part
+from reachstudy.runner.chunking import Chunker
+from reachstudy.runner.dispatch import dispatching
+from reachstudy.runner.tasks import PRELOAD, compute_tables
+from reachstudy.runner.terms import Terms
+from reachstudy.store.parts import Part
 from reachstudy.store.results import Results, describe_damage
-from reachstudy.store.schema import DATASETS, Tables
+from reachstudy.store.schema import DATASETS, Tables, to_batch
 from reachstudy.study.plan import Group
 from reachstudy.text import counted
+
+_COMPUTE_NOTHING = {"reachstudy", "dask", "distributed", "pyarrow"}  # ours shows in fingerprints
 
 
 def check(
@@ -71,8 +74,9 @@ def _check(result: CheckResult, where: Where, folder: Path) -> None:
         raise InputError(f"{folder} holds no runs; run its study first")
 
     altered_groups = {part.group for part in altered.values()}
-    result.groups, machines = _compare(where, baseline, rows, altered_groups)
-    result.changes = baseline.changes(machines)
+    result.groups, environment = _compare(where, baseline, rows, altered_groups)
+    result.changes = [*environment.values(), *baseline.edits()]
+    result.could_miss = _could_miss(results, result.groups)
     if timeouts := results.contents.statuses["timeout"]:
         result.notes.append(f"Left out: {counted(timeouts, 'run')} that ended by timeout.")
     if results.missing:
@@ -85,33 +89,56 @@ def _check(result: CheckResult, where: Where, folder: Path) -> None:
         result.verdict = "equivalent" if result.differing else "identical"
 
 
+def _could_miss(results: Results, groups: list[GroupResult]) -> float:
+    """The share of changed runs that the sample would miss one time in 20, wherever they lie.
+
+    With a fraction f drawn from the most thinly sampled group, k are all missed with a chance of
+    at most (1 - f)^k.
+    """
+    sizes: Counter[Group] = Counter()
+    for part in results.parts():
+        sizes[part.group] += part.runs - part.statuses.get("timeout", 0)
+    drawn = {(group.problem, group.scheme, group.precision): group.runs for group in groups}
+    thinnest = min((drawn.get(group, 0) / size for group, size in sizes.items() if size), default=1)
+    if thinnest in (0, 1):
+        return 1.0 - thinnest
+    unchecked = sizes.total() - sum(drawn.values())
+    return min(math.log(0.05) / math.log1p(-thinnest), unchecked) / sizes.total()
+
+
 def _compare(
     where: Where, baseline: Baseline, rows: dict[str, Any], altered: set[Group]
-) -> tuple[list[GroupResult], list[dict[str, str]]]:
-    """Each group's result for the chosen rows of each part, and the machines that computed them."""
-    tallies: dict[Group, Tally] = {}
-    examples: dict[Group, tuple[Part, Tables, Tables]] = {}
+) -> tuple[list[GroupResult], dict[str, str]]:
+    """Each group's result for the chosen rows of each part, and how the environment has changed."""
+    results, tallies = baseline.results, dict[Group, Tally]()
+    examples: dict[Group, tuple[Reruns, Tables, Tables]] = {}
     machines: list[dict[str, str]] = []
-    parts = [baseline.results.contents.parts[name] for name in rows]
-    stored = ((part, baseline.read(part, rows[part.name])) for part in parts)
-    with open_pool(where, len(parts), PRELOAD) as pool:
-        for part, old, new in _recompute(pool, baseline, stored, len(parts), machines):
+    terms = Terms(results.manifest["study"]["time_limit"], baseline.site)
+    sources = [baseline.reruns(results.contents.parts[name], rows[name]) for name in rows]
+    chunker = Chunker([source for source in sources if source.left], terms)
+    with (
+        open_pool(where, max(1, chunker.tasks_left()), PRELOAD) as pool,
+        dispatching(pool, terms) as dispatcher,
+    ):
+        for task, done in dispatcher.map(chunker, compute_tables):
+            part, new = results.contents.parts[task.label], done.tables
+            machines += [done.machine] * (done.machine not in machines)
+            old = baseline.read(part, task.runs.numbers)
             differs = differing_runs(old, new)
-            tallies.setdefault(part.group, Tally(baseline.results.best(part.problem))).add(
-                old, new, differs
-            )
+            tallies.setdefault(part.group, Tally(results, part.problem)).add(old, new, differs)
             if differs.any() and part.group not in examples:
                 row = int(differs.argmax())
-                examples[part.group] = part, one_run(old, row), one_run(new, row)
+                again = baseline.reruns(part, np.array([task.runs.numbers[row]]))
+                examples[part.group] = again, one_run(old, row), one_run(new, row)
         # A second go at one differing run tells chance from change.
-        again = [(part, new) for part, _, new in examples.values()]
-        unsteady = {
-            part.group
-            for part, first, second in _recompute(pool, baseline, again, len(again), machines)
-            if len(machines) == 1 and differing_runs(first, second).any()
-        }
+        unsteady = set()
+        second_goes = Chunker([again for again, _, _ in examples.values()], terms)
+        for task, done in dispatcher.map(second_goes, compute_tables):
+            group = results.contents.parts[task.label].group
+            if machines == [done.machine] and differing_runs(examples[group][2], done.tables).any():
+                unsteady.add(group)
 
-    groups = []
+    groups, environment = [], baseline.environment(machines)
     for group, tally in sorted(tallies.items()):
         drift = tally.drift()
         if group in unsteady:
@@ -120,58 +147,19 @@ def _compare(
             drift.append(f"the scheme's code changed ({', '.join(files)}), and its results with it")
         if tally.differing and group in altered:
             drift.append("a stored file was altered")
+        if tally.differing and not drift and environment.keys() <= _COMPUTE_NOTHING:
+            drift.append("no change of CPU or of a library's version explains it")
         example = first_difference(*examples[group][1:]) if group in examples else None
         groups.append(GroupResult(*group, tally.runs, tally.differing, drift, example))
-    return groups, machines
+    return groups, environment
 
 
 def _is_readable(baseline: Baseline, part: Part) -> bool:
     try:
-        tables = baseline.read(part, None)
-        baseline.batch(part, tables)
+        tables = baseline.read(part, range(part.runs))
+        to_batch(tables["runs"], baseline.problems[part.problem], baseline.methods[part.scheme])
         return not differing_runs(tables, tables).any() and all(
             tables[name].column_names == schema.names for name, schema in DATASETS.items()
         )
-    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
+    except (OSError, ValueError, LookupError, TypeError, pa.ArrowException, DamagedResults):
         return False
-
-
-class _Reruns:
-    """Tasks made from stored runs, which are read only as workers become free."""
-
-    def __init__(
-        self, baseline: Baseline, stored: Iterable[tuple[Part, Tables]], count: int
-    ) -> None:
-        self.baseline, self.stored, self.left = baseline, iter(stored), count
-        self.sweep = uuid4().hex
-        self.flying: dict[int, tuple[Part, Tables]] = {}
-
-    def tasks_left(self) -> int:
-        return self.left
-
-    def next_task(self, capacity: int) -> Task | None:
-        for part, tables in self.stored:
-            self.left -= 1
-            if len(tables["runs"]):
-                batch, method = self.baseline.batch(part, tables)
-                time_limit = self.baseline.results.manifest["study"]["time_limit"]
-                task = Task.of(batch, [method], time_limit, self.sweep)
-                self.flying[id(task)] = part, tables
-                return task
-        return None
-
-
-def _recompute(
-    pool: Pool,
-    baseline: Baseline,
-    stored: Iterable[tuple[Part, Tables]],
-    count: int,
-    machines: list[dict[str, str]],
-) -> Iterator[tuple[Part, Tables, Tables]]:
-    """Each part with its stored and its new tables. Adds the workers' kinds to `machines`."""
-    reruns = _Reruns(baseline, stored, count)
-    with closing(dispatch(pool, reruns, compute_tables)) as finished:
-        for task, (new, machine) in finished:
-            if machine not in machines:
-                machines.append(machine)
-            yield *reruns.flying.pop(id(task)), new

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from reachstudy.engine.outcome import FAILED
-from reachstudy.store.results import SOLVED_TOLERANCE, has_status, is_feasible, is_solved
-from reachstudy.store.schema import Tables
+from reachstudy.store.results import Results
+from reachstudy.store.schema import Tables, as_rows, has_status
 from reachstudy.study.hashing import mix
-from reachstudy.text import counted, percent
+from reachstudy.text import counted
 
 # In the order in which a cycle comes to them, so the first that differs is nearest the cause.
 _TRACE_FIELDS = [
@@ -25,8 +25,6 @@ _RUN_FIELDS = [
 ]
 
 # The tolerances of docs/nightly.md.
-_MOVED_OBJECTIVE = 1e-4
-_MOST_MOVED = 0.10
 _SHARE_SHIFT = 0.02
 _COST_SHIFT = 0.05
 _STANDARD_ERRORS = 3
@@ -95,7 +93,8 @@ def first_difference(old: Tables, new: Tables) -> dict[str, Any]:
 class Tally:
     """The comparison so far for one problem, scheme and precision, in constant memory."""
 
-    best: float
+    results: Results
+    problem: str
     runs: int = 0
     differing: int = 0
     sums: Counter[str] = field(default_factory=Counter)
@@ -103,25 +102,25 @@ class Tally:
     def add(self, old: Tables, new: Tables, differs: np.ndarray) -> None:
         self.runs += len(differs)
         self.differing += int(differs.sum())
+        if not differs.any():
+            return
         then, now = self._outcomes(old["runs"]), self._outcomes(new["runs"])
+        judge = self.results.judge(self.problem)
         with np.errstate(invalid="ignore"):
-            gap = abs(now["objective"] - then["objective"]) / np.maximum(1, abs(then["objective"]))
-        moved = (then["feasible"] != now["feasible"]) | (
-            then["feasible"] & (gap > _MOVED_OBJECTIVE)
-        )
+            shift = as_rows(new["runs"]["x"]) - as_rows(old["runs"]["x"])
+        ends = (self.results.ends(self.problem, tables["runs"]) for tables in (old, new))
+        moved = differs & judge.moved(next(ends), next(ends), shift.T)
         self.sums.update(moved=moved.sum(), failed=(then["failed"] != now["failed"]).sum())
         for name in ("converged", "solved", "evaluations", "cycles"):
             change = now[name] - then[name]
             self.sums.update({name: change.sum(), f"{name} squared": (change * change).sum()})
 
     def _outcomes(self, runs: pa.Table) -> dict[str, np.ndarray]:
-        objective, feasible = runs["objective"].to_numpy(), is_feasible(runs)
+        solved = self.results.judge(self.problem).solved(self.results.ends(self.problem, runs))
         return {
-            "objective": objective,
-            "feasible": feasible,
             "failed": has_status(runs, FAILED),
             "converged": has_status(runs, ["converged"]) * 1.0,
-            "solved": is_solved(feasible, objective, self.best, SOLVED_TOLERANCE) * 1.0,
+            "solved": solved * 1.0,
             **{name: np.log(runs[name].to_numpy().clip(1)) for name in ("evaluations", "cycles")},
         }
 
@@ -137,10 +136,8 @@ class Tally:
         reasons = []
         if failed := self.sums["failed"]:
             reasons.append(f"{counted(failed, 'run')} began or ceased to fail")
-        # In a small sample, one run that rounding sent to another optimum proves nothing.
-        moved = self.sums["moved"] / self.runs
-        if moved > _MOST_MOVED and (self.sums["moved"] > 1 or moved == 1):
-            reasons.append(f"{percent(moved)} of the runs end at another objective or feasibility")
+        if moved := self.sums["moved"]:
+            reasons.append(f"{counted(moved, 'run')} moved to another point or objective")
         for name in ("converged", "solved"):
             if shift := self._shift(name, _SHARE_SHIFT):
                 reasons.append(f"the {name} share moved by {100 * shift:+.1f} points")

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any
 from xml.etree import ElementTree
 
-from reachstudy.text import counted
+from reachstudy.text import counted, short
 
 _MOST_LINES = 20
 
@@ -53,6 +53,7 @@ class CheckResult:
     groups: list[GroupResult] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    could_miss: float = 0.0  # a share of the runs, if only a sample was checked
 
     @property
     def runs(self) -> int:
@@ -87,6 +88,12 @@ class CheckResult:
             lines.append("\n  ".join(["Changed since the baseline:", *self.changes]))
         elif differing:
             lines.append("No version, CPU or source has changed since the baseline.")
+        if self.could_miss and self.groups:
+            lines.append(
+                "This sample could have missed a change in up to "
+                f"{short(100 * self.could_miss, 2)}% "
+                "of the runs (at 95% confidence)."
+            )
         if self.sample and self.groups:
             lines.append(f"To replay this sample: --sample {self.sample} --seed {self.seed}")
         return "\n".join(lines)

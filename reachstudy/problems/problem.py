@@ -65,6 +65,7 @@ class ProblemTable(Table):
     maximize: str | None = None
     constraints: Many[str] = Field(default_factory=list)
     function: Any = None
+    files: Many[str] = Field(default_factory=list)
     sense: Literal["minimize", "maximize"] | None = None
     start: Annotated[Many[Number], Field(min_length=1)] | None = None
     lower: Bound = -math.inf
@@ -147,6 +148,8 @@ def _is_maximized(table: ProblemTable) -> bool:
         raise InputError(f"has {found}; give one of minimize, maximize and function")
     if given == ["function"] and table.constraints:
         raise InputError("a function returns its own constraints; remove 'constraints'")
+    if given != ["function"] and table.files:
+        raise InputError("only a function reads files; remove 'files'")
     if given != ["function"] and table.sense not in (None, given[0]):
         raise InputError(f"sense contradicts '{given[0]}'; remove 'sense'")
     return (table.sense or given[0]) == "maximize"
@@ -175,6 +178,8 @@ def _variables(table: ProblemTable) -> tuple[str, ...]:
 
 def _model(function: Any, folder: Path) -> UserCode:
     code = pack_code(function, folder)
+    if not (code.sources or code.pickled):  # only named, by a reader that must not run it
+        return code
     with code.loaded() as model:
         if not callable(model):
             raise InputError(f"'{code.name}' is not a function; name one that takes x")

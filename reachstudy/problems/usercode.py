@@ -5,8 +5,9 @@ import hashlib
 import importlib
 import importlib.abc
 import importlib.util
+import pickletools
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,14 +44,27 @@ class UserCode:
         return files | {f"{self.name}()": self.description}
 
     @property
+    def imports(self) -> set[str]:
+        """The top-level names of what it imports from elsewhere."""
+        names = [n for module, text in self.sources.items() for n in _imported_names(module, text)]
+        if self.pickled:
+            words = (word for _, word, _ in pickletools.genops(self.pickled))
+            names += [word for word in words if isinstance(word, str) and word in sys.modules]
+        return {name.partition(".")[0] for name in names} - self.sources.keys()
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for objects that share their modules."""
+        return repr(([(s.path, _hash(s.text)) for s in self.sources.values()], self.description))
+
+    @property
     def path(self) -> Path:
         return self.sources[self.module].path
 
     @contextmanager
     def loaded(self) -> Iterator[Any]:
         """The object, with its modules importable from the packed sources and only meanwhile."""
-        key = repr((self.hashes, [source.path for source in self.sources.values()]))
-        modules = _MODULES.setdefault(key, {})
+        modules = _MODULES.setdefault(self.key, {})
         hidden = {name: sys.modules.pop(name) for name in self.sources if name in sys.modules}
         importer = _Importer(self.sources)
         sys.meta_path.insert(0, importer)
@@ -78,6 +92,10 @@ class UserCode:
         return getattr(module, self.name)
 
 
+# Set in a sandbox: the folder that mirrors the client's, if this machine lacks those; and what to
+# do when a call of the model has ended.
+MIRROR: list[Path] = []
+AFTER_CALL: list[Callable[[], None]] = []
 _MODULES: dict[str, dict[str, ModuleType]] = {}  # a slow import is paid once in a process
 
 
@@ -97,7 +115,9 @@ def from_reference(reference: str, folder: Path) -> UserCode:
     module = path.stem if usable else f"_{path.stem.replace('.', '_')}_"
     sources = {module: Source(path, read_bytes(path))}
     add_local_imports(_imported_names(module, sources[module]), path.parent, sources)
-    return UserCode(name, sources, module)
+    code = UserCode(name, sources, module)
+    _MODULES.pop(code.key, None)  # the data that it read when last imported may have changed
+    return code
 
 
 def add_local_imports(names: Iterable[str], root: Path, sources: dict[str, Source]) -> None:
@@ -160,7 +180,9 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             return None
         file = self.sources[name].path
         is_package = file.name == "__init__.py" or file.suffix != ".py"
-        spec = ModuleSpec(name, self, origin=str(file), is_package=is_package)
+        spec = ModuleSpec(
+            name, self, origin="".join(map(str, [*MIRROR, file])), is_package=is_package
+        )
         spec.has_location = True
         return spec
 

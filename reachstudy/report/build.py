@@ -13,10 +13,11 @@ from reachstudy.analysis import curves, outcomes, paired, places, printed
 from reachstudy.analysis.findings import findings
 from reachstudy.analysis.view import View, views
 from reachstudy.errors import InputError
+from reachstudy.judge.rule import SOLVED_TOLERANCE
 from reachstudy.report import export, figures, tables
 from reachstudy.report.page import Section, render
 from reachstudy.report.style import Styles, figure_style, save, scheme_styles
-from reachstudy.store.results import SOLVED_TOLERANCE, Results, load
+from reachstudy.store.results import Results, load
 
 _MARK = ".reachstudy-report"  # lists the files that a rebuild may replace
 _TABLES: dict[str, tuple[Callable[[View], pd.DataFrame], Callable[..., pd.DataFrame] | None]] = {

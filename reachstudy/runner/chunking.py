@@ -1,87 +1,141 @@
-"""Cut a plan into tasks of up to two seconds, by what its runs have cost so far."""
+"""Cut runs into tasks of a few seconds, by what they have cost so far."""
 
 import math
-from uuid import uuid4
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
-from reachstudy.methods.batch import runs_in_lockstep
+import numpy as np
+
+from reachstudy.methods.batch import Batch, runs_in_lockstep
+from reachstudy.methods.registry import Method
 from reachstudy.runner.tasks import Task
-from reachstudy.study.plan import Backlog, Group, Slice
+from reachstudy.runner.terms import Terms
+from reachstudy.study.plan import Group, Shape, Slice
 
 _TASK_SECONDS = 2.0
+_TASKS_A_SECOND = 25  # from all workers together: a task costs the client about 10 ms
+_OVERRUN = 3  # a worker hands back the rest of a task that takes this many times as long
 _MOST_GROWTH = 64
 _MOST_RUNS = 65_536
-# Of a batch's traces or models, to keep a worker under 1 GB; and under 80% of that on a cluster,
-# where Dask would pause it.
-_MOST_VALUES, _MOST_VALUES_LOCALLY = 22_000_000, 32_000_000
+_WORKERS_FOR_EACH_BATCH = 8  # beyond this many, a task may hold more than one batch
+# Of a batch's traces or models, to keep a worker under 80% of 1 GB, where Dask would pause it.
+_MOST_VALUES = 22_000_000
+
+
+class Source(Protocol):
+    """Runs that are still to be handed out."""
+
+    methods: list[Method]
+    left: int
+    label: str
+
+    @property
+    def shape(self) -> Shape: ...
+    def take(self, count: int) -> Slice | Batch: ...
+
+
+@dataclass
+class _Leftover:
+    runs: Slice | Batch
+    methods: list[Method]
+    left: int
+    label: str
+    shape: Shape
+
+    def take(self, count: int) -> Slice | Batch:
+        taken, self.runs = self.runs[:count], self.runs[count:]
+        self.left = len(self.runs)
+        return taken
 
 
 class Chunker:
     def __init__(
-        self, backlogs: list[Backlog], time_limit: float, chunk_size: int | None, is_local: bool
+        self, sources: Sequence[Source], terms: Terms, chunk_size: int | None = None
     ) -> None:
-        self.time_limit, self.chunk_size, self.is_local = time_limit, chunk_size, is_local
-        self.sweep = uuid4().hex
-        self.sizes = {_key(backlog): _first_size(backlog) for backlog in backlogs}
-        self.waiting = backlogs[::-1]
+        self.terms, self.chunk_size = terms, chunk_size
+        self.waiting = list(sources[::-1])
+        self.shapes = {_key(source): source.shape for source in sources}
+        self.sizes = {_key(source): _first_size(source) for source in sources}
+        self.costs: dict[Group, float] = {}  # seconds a run, once a task was long enough to tell
 
     def tasks_left(self) -> int:
-        return sum(math.ceil(backlog.left / self._size(backlog)) for backlog in self.waiting)
-
-    def _size(self, backlog: Backlog) -> int:
-        return self.chunk_size or self.sizes[_key(backlog)]
+        sizes = (self.chunk_size or self.sizes[_key(source)] for source in self.waiting)
+        return sum(math.ceil(s.left / size) for s, size in zip(self.waiting, sizes, strict=True))
 
     def next_task(self, capacity: int) -> Task | None:
         if not self.waiting:
             return None
-        backlog = self.waiting[-1]
-        size = min(self._size(backlog), largest_batch(backlog, self.is_local))
-        if not self.chunk_size and len(self.waiting) <= capacity:
-            size = min(size, _closing_size(backlog, size, capacity))
-        runs = backlog.take(size)
-        if not backlog.left:
+        source, seconds = self.waiting[-1], max(_TASK_SECONDS, capacity / _TASKS_A_SECOND)
+        largest, size = largest_batch(source), self.chunk_size
+        if not size:
+            size = self.sizes[key := _key(source)]
+            size = max(size, int(seconds / self.costs.get(key, np.inf)))
+            size = min(size, largest * math.ceil(capacity / _WORKERS_FOR_EACH_BATCH))
+            if len(self.waiting) <= capacity:
+                size = min(size, _closing_size(source, size, capacity))
+        runs = source.take(size)
+        if not source.left:
             self.waiting.pop()
-        return Task.of(runs, backlog.methods, self.time_limit, self.sweep)
+        most = np.inf if self.chunk_size else _OVERRUN * seconds
+        return Task(runs, source.methods, self.terms, most, largest, source.label)
 
-    def learn(self, task: Task, seconds: float) -> None:
-        shared = task.runs.block if isinstance(task.runs, Slice) else task.runs
-        key = shared.problem.name, task.methods[0].name, shared.precision
-        fitting = len(task.runs) * min(_TASK_SECONDS / max(seconds, 1e-6), _MOST_GROWTH)
+    def give_back(self, task: Task) -> None:
+        if len(task):
+            shape = self.shapes[_task_key(task)]
+            self.waiting.append(_Leftover(task.runs, task.methods, len(task), task.label, shape))
+
+    def learn(self, task: Task, runs: int, seconds: float) -> None:
+        """From a task whose first `runs` are done. The rest are handed out again."""
+        self.give_back(task[runs:])
+        key, seconds = _task_key(task), max(seconds, 1e-6)
+        fitting = runs * min(_TASK_SECONDS / seconds, _MOST_GROWTH)
         # A small task is mostly overhead, so only a slow one may lower the size.
-        is_news = seconds > _TASK_SECONDS or fitting > self.sizes[key]
-        self.sizes[key] = max(1, int(fitting)) if is_news else self.sizes[key]
+        if seconds > _TASK_SECONDS or fitting > self.sizes[key]:
+            self.sizes[key] = max(1, int(fitting))
+            self.costs[key] = seconds / runs if fitting < runs * _MOST_GROWTH else np.inf
 
 
-def _key(backlog: Backlog) -> Group:
-    return backlog.block.group(backlog.methods[0])
+def _key(source: Source) -> Group:
+    return source.shape.problem.name, source.methods[0].name, source.shape.precision
 
 
-def _is_fast(backlog: Backlog) -> bool:
-    return runs_in_lockstep(backlog.block.problem, backlog.methods[0])
+def _task_key(task: Task) -> Group:
+    shared = task.runs.block if isinstance(task.runs, Slice) else task.runs
+    return shared.problem.name, task.methods[0].name, shared.precision
 
 
-def _closing_size(backlog: Backlog, usual: int, capacity: int) -> int:
+def _is_fast(source: Source) -> bool:
+    return runs_in_lockstep(source.shape.problem, source.methods[0])
+
+
+def _closing_size(source: Source, usual: int, capacity: int) -> int:
     """Tasks shrink towards the end, so that all workers finish together.
 
-    In lock-step they shrink less: their cost is steady, and a small one is mostly overhead.
+    In lock-step they shrink less: their cost is steady, and a small one is mostly overhead. On a
+    large cluster they stay long enough for the client to keep up.
     """
-    if _is_fast(backlog):
-        least = max(usual // 4, _first_size(backlog))
-        size = max(least, backlog.left // capacity)
-        return size if backlog.left - size >= least // 2 else backlog.left
-    return max(1, backlog.left // (2 * capacity))
+    if _is_fast(source):
+        least = max(usual // 4, _first_size(source))
+        size = max(least, source.left // capacity)
+        return size if source.left - size >= least // 2 else source.left
+    is_large = capacity > _TASK_SECONDS * _TASKS_A_SECOND
+    return max(1, source.left // (2 * capacity), is_large * usual // 4)
 
 
-def _first_size(backlog: Backlog) -> int:
+def _first_size(source: Source) -> int:
     """A guess from the formulas' length, or one run of a model whose cost is unknown."""
-    problem = backlog.block.problem
+    if not _is_fast(source):
+        return 1
+    problem = source.shape.problem
     sweep_cost = len(problem.variables) * sum(map(len, problem.programs))
-    return min(2048, max(8, 200_000 // sweep_cost)) if _is_fast(backlog) else 1
+    return min(2048, max(8, 200_000 // sweep_cost))
 
 
-def largest_batch(backlog: Backlog, is_local: bool) -> int:
-    problem, axes = backlog.block.problem, backlog.block.axes
+def largest_batch(source: Source) -> int:
+    problem, _, most_cycles = source.shape
     n, functions = len(problem.variables), max(len(problem.programs), 1)
-    values = int(max(axes.get("max_cycles", [1]))) * (n + 3 * functions + 4)
-    if any(method.name == "guarded" for method in backlog.methods):
+    values = most_cycles * (n + 3 * functions + 4)
+    if any(method.name == "guarded" for method in source.methods):
         values += (3 * functions + 8) * n * n
-    return max(1, min(_MOST_RUNS, (_MOST_VALUES_LOCALLY if is_local else _MOST_VALUES) // values))
+    return max(1, min(_MOST_RUNS, _MOST_VALUES // values))

@@ -1,152 +1,235 @@
 """Keep a pool's workers fed, with a bounded number of tasks in flight."""
 
+import asyncio
+import logging
 import queue
-import time
-from collections.abc import Callable, Generator
-from contextlib import suppress
-from typing import Any, Protocol
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from reachstudy.clusters.pool import Pool
+from reachstudy.clusters.watch import LOOK_SECONDS, SchedulerLost, Watch
 from reachstudy.errors import Incomplete, ReachstudyError
 from reachstudy.problems.usercode import describe_error
+from reachstudy.runner import courier
+from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.sandbox import close_sandboxes
-from reachstudy.runner.tasks import Task
+from reachstudy.runner.tasks import Done, Task
+from reachstudy.runner.terms import Terms
+from reachstudy.study.hashing import Ids
+from reachstudy.text import vector
 
-_LOOK_SECONDS = 0.5
+log = logging.getLogger("reachstudy")
 _MOST_KILLED = 3  # Dask itself tries a task on four workers before each of these
 _AGAIN = "what is stored is safe, and the same command goes on from there"
 _LOST = f"the scheduler was lost; {_AGAIN}"
 
 
-class TaskSource(Protocol):
-    sweep: str
-
-    def next_task(self, capacity: int) -> Task | None:
-        """None if there is nothing to hand out, for now or for good."""
-
-    def tasks_left(self) -> int:
-        """An estimate of those not yet handed out."""
+@dataclass
+class _Flight:
+    work: Callable[[Any], Any]
+    task: Any
+    killed: int = 0
+    future: Any = None
 
 
-def dispatch(
-    pool: Pool, source: TaskSource, work: Callable[..., Any]
-) -> Generator[tuple[Task, Any], None, None]:
-    """Yield each task with `work(task)`, once, as they finish."""
-    from distributed import KilledWorker
-
-    client = pool.client
-    finished: queue.SimpleQueue[tuple[str, Any, BaseException | None]] = queue.SimpleQueue()
-    flying: dict[str, tuple[Task, Any, int]] = {}
-
-    async def collect(future: Any) -> None:
-        try:
-            finished.put((future.key, await future, None))
-        except BaseException as error:
-            finished.put((future.key, None, error))
-
-    def submit(task: Task, killed: int = 0) -> None:
-        # A key of its own, or Dask would serve a rerun from the first run's result.
-        key = f"reachstudy-{uuid4().hex}"
-        try:
-            flying[key] = task, client.submit(work, _Opaque(task), key=key), killed
-            client.loop.add_callback(collect, flying[key][1])
-        except Exception as error:
-            raise _explained(error, pool, in_task=False) from None
-
-    watch, has_worked = _Watch(pool, source), False
+@contextmanager
+def dispatching(pool: Pool, terms: Terms) -> Iterator["Dispatcher"]:
+    dispatcher = Dispatcher(pool, terms)
     try:
-        while True:
-            threads = watch.threads(len(flying))
-            capacity = pool.capacity(threads)
-            each = 2 if has_worked else 1  # until a result comes, a task's size is a low guess
-            while len(flying) < each * max(threads, min(capacity, 8)) and (
-                task := source.next_task(capacity)
-            ):
-                submit(task)
-            if not flying:
-                return
-            try:
-                key, result, error = finished.get(timeout=_LOOK_SECONDS)
-            except queue.Empty:
-                continue
-            task, future, killed = flying.pop(key)
-            in_task = future.status == "error"
-            future.release()
-            if isinstance(error, KilledWorker) and killed < _MOST_KILLED:
-                submit(task, killed + 1)
-            elif error:
-                raise _explained(error, pool, in_task) from None
-            else:
-                has_worked = True
-                yield task, result
+        yield dispatcher
+    except SchedulerLost:
+        raise Incomplete(_LOST) from None
     except ReachstudyError as error:
-        if has_worked and type(error) is ReachstudyError:  # too late for "could not start"
+        if (
+            dispatcher.has_worked and type(error) is ReachstudyError
+        ):  # too late for "could not start"
             raise Incomplete(str(error)) from None
         raise
     finally:
-        if not pool.is_ours and client.status == "running":
-            _leave_clean(client, [future for _, future, _ in flying.values()], source.sweep)
+        dispatcher.leave_clean()
+    if lost := dispatcher.given_up:
+        more = f" (and so were {len(lost) - 1:,} more)" if len(lost) > 1 else ""
+        raise Incomplete(
+            f"{lost[0]}{more}; all other runs are done. Either {pool.cure_for_losses}, "
+            "or set a time_limit that ends it first; then run the same command again"
+        )
+
+
+class Dispatcher:
+    def __init__(self, pool: Pool, terms: Terms) -> None:
+        self.pool, self.client, self.terms = pool, pool.client, terms
+        self.watch, self.has_worked = Watch(pool), False
+        self.given_up: list[str] = []
+        self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._flying: dict[str, _Flight] = {}
+        self._slow: dict[tuple[str, str], dict[str, Any]] = {}  # by worker and task, its last word
+        self._losses: Counter[int] = Counter()  # by run id
+        self.client.subscribe_topic(terms.sweep, lambda event: self._inbox.put(event[1]))
+
+    def map(self, source: Chunker, work: Callable[[Task], Done]) -> Iterator[tuple[Task, Done]]:
+        """Yield the runs of each task that are done, once, with the result."""
+        while source.waiting or self._flying:
+            self._look(source)
+            threads = sum(self.watch.able.values())
+            capacity = self.pool.capacity(threads)
+            each = 2 if self.has_worked else 1  # until a result comes, a task's size is a low guess
+            while len(self._flying) < each * max(threads, min(capacity, 8)) and source.waiting:
+                self._submit(_Flight(work, source.next_task(capacity)))
+            if finished := self._next_result():
+                task, done = finished
+                source.learn(task, done.runs, done.seconds)
+                yield task[: done.runs], done
+
+    def call(self, work: Callable[[Any], Any], job: Any) -> Any:
+        self._submit(_Flight(work, job))
+        while not (finished := self._next_result()):
+            self._look(None)
+        return finished[1]
+
+    def _submit(self, flight: _Flight) -> None:
+        async def collect(future: Any) -> None:
+            try:
+                self._inbox.put((future.key, await future, None))
+            except BaseException as error:
+                self._inbox.put((future.key, None, error))
+
+        # A key of its own, or Dask would serve a rerun from the first run's result.
+        key, able = f"reachstudy-{uuid4().hex}", list(self.watch.able)
+        wanted = {"workers": able, "allow_other_workers": True} if self.watch.stalled else {}
+        try:
+            flight.future = self.client.submit(flight.work, _Opaque(flight.task), key=key, **wanted)
+            self.client.loop.add_callback(collect, flight.future)
+        except Exception as error:
+            raise self._explained(error, in_task=False) from None
+        self._flying[key] = flight
+
+    def _next_result(self) -> tuple[Any, Any] | None:
+        from distributed import KilledWorker
+
+        try:
+            message = self._inbox.get(timeout=LOOK_SECONDS)
+        except queue.Empty:
+            return None
+        if isinstance(message, dict):
+            self._hear(message)
+            return None
+        key, result, error = message
+        if not (flight := self._flying.pop(key, None)):  # it was moved or given up
+            return None
+        in_task = flight.future.status == "error"
+        flight.future.release()
+        if isinstance(error, KilledWorker) and flight.killed < _MOST_KILLED:
+            self._submit(_Flight(flight.work, flight.task, flight.killed + 1))
+            return None
+        if error:
+            raise self._explained(error, in_task) from None
+        self.has_worked = True
+        return flight.task, result
+
+    def _hear(self, message: dict[str, Any]) -> None:
+        if "run" in message:
+            self._slow[message["worker"], message["task"]] = message
+        elif self.terms.site:
+            request = Path(message["wants"]), message["lists"]
+            try:
+                parcel = courier.pack(self.terms.site, *request)
+            except OSError:
+                parcel = {}  # the model then meets a missing file, as it would here
+            with suppress(Exception):  # a worker that is still there will ask again
+                arguments = courier.receive, self.terms.sweep, request, parcel
+                self.client.run(*arguments, workers=[message["worker"]], callback_timeout=120)
+
+    def _look(self, source: Chunker | None) -> None:
+        if not self.watch.is_due:
+            return
+        self.watch.look(len(self._flying) + (source.tasks_left() if source else 0))
+        for worker, key in list(self._slow):
+            if key not in self._flying or worker not in self.watch.threads:
+                last = self._slow.pop((worker, key))
+                if key in self._flying and source:
+                    self._count_loss(key, last, source)
+        if self.watch.stalled and self.watch.able:
+            self._move_from([name for name in self.watch.stalled if name in self.watch.threads])
+
+    def _count_loss(self, key: str, last: dict[str, Any], source: Chunker) -> None:
+        """Give up a run that outlasted several workers, and had much of the last one's life."""
+        task = self._flying[key].task
+        run, method = task[last["run"] : last["run"] + 1].batch, task.methods[0]
+        run_id = int(Ids(run).runs(method)[0])
+        self._losses[run_id] += 1
+        if self._losses[run_id] >= self.pool.most_losses and last["seconds"] > last["uptime"] / 3:
+            self._recall(key)
+            source.give_back(task[np.delete(np.arange(len(task)), last["run"])])
+            self.given_up.append(
+                f"run {run_id} ({method.name} on {run.problem.name} from "
+                f"{vector(run.x0[:, 0])}) was "
+                f"lost with its worker {self._losses[run_id]} times, last after "
+                f"{last['seconds']:.0f} s"
+            )
+            log.warning("%s, and is left out: %s", self.given_up[-1], self.pool.cure_for_losses)
+
+    def _move_from(self, workers: list[str]) -> None:
+        """Their tasks, and the results that they have not handed over."""
+        for question in ("processing", "has_what"):
+            for worker, keys in self.watch.ask(question).items():
+                for key in self._flying.keys() & (keys if worker in workers else ()):
+                    self._submit(self._recall(key))
+
+    def _recall(self, key: str) -> _Flight:
+        flight = self._flying.pop(key)
+        with suppress(Exception):
+            self.client.cancel([flight.future])
+        return flight
+
+    def _explained(self, error: BaseException, in_task: bool) -> ReachstudyError:
+        """`in_task` says that the error is the task's own, and did not arise on its way."""
+        from distributed import KilledWorker
+
+        if isinstance(error, ReachstudyError):
+            return error
+        if isinstance(error, KilledWorker):
+            return Incomplete(f"workers keep dying ({self.pool.advice}); {_AGAIN}")
+        is_cut_off = isinstance(error, OSError) or "Cancelled" in type(error).__name__
+        if not in_task and (is_cut_off or self.client.status != "running"):
+            return Incomplete(_LOST)
+        return ReachstudyError(
+            f"a task failed with {describe_error(error)}; check that the scheduler and "
+            "every worker "
+            f"have this version of reachstudy and enough memory; {_AGAIN}"
+        )
+
+    def leave_clean(self) -> None:
+        """Leave none of our tasks, processes or files on a cluster that lives on."""
+        if self.client.status == "running":
+            with suppress(Exception):
+                self.client.cancel([flight.future for flight in self._flying.values()])
+                self.client.unsubscribe_topic(self.terms.sweep)
+                if able := list(self.watch.able):
+                    options = {"workers": able, "on_error": "ignore", "callback_timeout": 10}
+                    self.client.run(_end_sweep, self.terms.sweep, **options)
+
+
+async def _end_sweep(sweep: str, dask_worker: Any) -> None:
+    await asyncio.to_thread(close_sandboxes, sweep)
+    courier.forget(sweep, dask_worker)
 
 
 class _Opaque:
     """Hides a task from Dask, which would otherwise search and rebuild its dataclasses."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Any) -> None:
         self.task = task
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _identity, (self.task,)
 
 
-def _identity(task: Task) -> Task:
+def _identity(task: Any) -> Any:
     return task
-
-
-class _Watch:
-    """Counts the workers now and then, and gives up on a cluster that has none for too long."""
-
-    def __init__(self, pool: Pool, source: TaskSource) -> None:
-        self.pool, self.source = pool, source
-        self.count, self.next_look, self.last_seen = 0, 0.0, time.monotonic()
-
-    def threads(self, flying: int) -> int:
-        now = time.monotonic()
-        if now < self.next_look or not (tasks_left := self.source.tasks_left() + flying):
-            return self.count
-        self.next_look = now + _LOOK_SECONDS
-        self.pool.tend(tasks_left)
-        try:
-            client = self.pool.client
-            self.count = sum(client.sync(client.scheduler.ncores, callback_timeout=120).values())
-        except (OSError, AttributeError, RuntimeError):
-            raise Incomplete(_LOST) from None
-        if self.count:
-            self.last_seen = now
-        elif now - self.last_seen > self.pool.wait:
-            raise ReachstudyError(f"no worker came within {self.pool.wait:g} s; {self.pool.advice}")
-        return self.count
-
-
-def _explained(error: BaseException, pool: Pool, in_task: bool) -> ReachstudyError:
-    """`in_task` says that the error is the task's own, and did not arise on its way."""
-    from distributed import KilledWorker
-
-    if isinstance(error, ReachstudyError):
-        return error
-    if isinstance(error, KilledWorker):
-        return Incomplete(f"workers keep dying ({pool.advice}); {_AGAIN}")
-    is_cut_off = isinstance(error, OSError) or "Cancelled" in type(error).__name__
-    if not in_task and (is_cut_off or pool.client.status != "running"):
-        return Incomplete(_LOST)
-    return ReachstudyError(
-        f"a task failed with {describe_error(error)}; check that the scheduler and every worker "
-        f"have this version of reachstudy and enough memory; {_AGAIN}"
-    )
-
-
-def _leave_clean(client: Any, futures: list[Any], sweep: str) -> None:
-    """Leave none of our tasks or processes on a cluster that lives on."""
-    with suppress(Exception):
-        client.cancel(futures)
-        client.run(close_sandboxes, sweep, on_error="ignore", callback_timeout=10)

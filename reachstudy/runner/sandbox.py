@@ -3,107 +3,158 @@
 This contains accidents. It is no defence against hostile code.
 """
 
-import ctypes
+import os
 import signal
-import sys
+import subprocess
+import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, suppress
-from importlib import import_module
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing import Pipe
-from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
 
-from reachstudy.clusters.processes import die_with_parent, kill, spawn
-from reachstudy.engine.outcome import Failure, Outcome, Status
-from reachstudy.methods.batch import Batch, load_compiler, runs_in_lockstep, solve_batch
-from reachstudy.methods.registry import Method
-from reachstudy.problems.usercode import describe_error
+import psutil
+
+from reachstudy.clusters.processes import spawn
+from reachstudy.engine.outcome import Failure, Status
+from reachstudy.problems.reads import Reads
+from reachstudy.runner import courier
+from reachstudy.runner.jobs import Measuring, Solving
+from reachstudy.runner.terms import Terms
 
 _GRACE = 1.0  # seconds for a run to notice its own time limit, and so keep its trace
 _LOADING = 600.0  # seconds for imports and compiling, which are not charged to a run
-_PR_SET_PDEATHSIG = 1
-_sandboxes: dict[tuple[str, int], "_Sandbox"] = {}  # by sweep and thread
+_TICK = 0.1
+_ASLEEP = 1.0  # a tick this late means that the whole machine or job stood still
+_MOST_STOPPED = 10.0  # seconds to wait for a process that someone has suspended
+_MOST_IDLE = 10.0  # after which its sweep may be gone without a word
+_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
+_lock = threading.Lock()
+_idle: dict[str, list["Sandbox"]] = {}  # by sweep
 
 
-def solve_in_sandbox(
-    batch: Batch, method: Method, time_limit: float, sweep: str
-) -> Iterator[tuple[Batch, Outcome]]:
-    """Pieces of the batch with their outcomes. Each sweep starts from freshly imported code."""
-    key = sweep, threading.get_ident()
-    sandbox = _sandboxes[key] = _sandboxes.get(key) or _Sandbox()
-    if runs_in_lockstep(batch.problem, method) and len(batch) > 1:
-        outcome = sandbox.solve(batch, method, time_limit)
-        if isinstance(outcome, Outcome):
-            yield batch, outcome
-            return
-    for run in batch.singles():
-        outcome = sandbox.solve(run, method, time_limit)
-        yield run, outcome if isinstance(outcome, Outcome) else Outcome.of_failure(run.x0, outcome)
+@contextmanager
+def borrowed(terms: Terms) -> Iterator["Sandbox"]:
+    """A sandbox of the sweep's that no other thread has. Each sweep imports its code afresh."""
+    with _lock:
+        sandbox = waiting.pop() if (waiting := _idle.get(terms.sweep)) else Sandbox(terms)
+    sandbox.expiry.cancel()
+    try:
+        yield sandbox
+    except BaseException:
+        sandbox.kill()
+        raise
+    sandbox.expiry = threading.Timer(_MOST_IDLE, close_sandboxes, [terms.sweep, sandbox])
+    sandbox.expiry.daemon = True
+    sandbox.expiry.start()
+    with _lock:
+        _idle.setdefault(terms.sweep, []).append(sandbox)
 
 
-def close_sandboxes(sweep: str) -> None:
-    for key in [key for key in _sandboxes if key[0] == sweep]:
-        _sandboxes.pop(key).close()
+def close_sandboxes(sweep: str, only: "Sandbox | None" = None) -> None:
+    with _lock:
+        waiting = _idle.pop(sweep, [])
+        if rest := [sandbox for sandbox in waiting if only not in (None, sandbox)]:
+            _idle[sweep] = rest
+    for sandbox in set(waiting) - set(rest):
+        sandbox.close()
 
 
-class _Sandbox:
-    def __init__(self) -> None:
-        self.closed = False
-        self._start()
+class Sandbox:
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self.process: subprocess.Popen[bytes] | None = None
+        self.expiry = threading.Timer(0, print)
+        self.reads = Reads({}, set(), set())  # by the code of the last job
+        self.is_spent = False  # so the job's end is the process's too
+        self.was_disturbed = False  # whether the last item's time or death may not be its own
 
-    def _start(self) -> None:
-        self.pipe, far_end = Pipe()
-        self.process = spawn(__name__, far_end.fileno(), pass_fds=[far_end.fileno()])
-        far_end.close()
+    def items(self, job: Solving | Measuring, tick: Callable[[float], None]) -> Iterator[Any]:
+        """A job's results. If the process dies or overruns, the last is a Failure.
 
-    def solve(self, batch: Batch, method: Method, time_limit: float) -> Outcome | Failure:
-        if self.closed:
-            raise RuntimeError("the sweep has ended")
-        if self.process.poll() is not None:
-            self._start()
+        `tick` is called now and then with the seconds spent on the item, and may raise.
+        """
+        self.was_disturbed, self.is_spent, patience = False, False, _LOADING
+        self.reads = Reads({}, set(), set())
         try:
-            self.pipe.send((batch, method, time_limit))
-            for patience in (_LOADING, time_limit + _GRACE):
-                if not self.pipe.poll(patience):
-                    kill(self.process)
-                    return Failure(Status.TIMEOUT)
-                if answer := self.pipe.recv():
-                    break
-        except (EOFError, OSError):
-            kill(self.process)
-            code = self.process.returncode
+            if not self.process or self.process.poll() is not None:
+                self._start(tick)
+            self.pipe.send(job)
+            while (message := self._receive(patience, tick))[0] != "done":
+                patience = self.terms.time_limit + _GRACE
+                self.is_spent |= message[0] == "worn"
+                self.reads = message[1] if message[0] == "read" else self.reads
+                if message[0] == "item":
+                    yield message[1]
+                    self.was_disturbed = False
+        except TimeoutError:
+            self.kill()
+            yield Failure(Status.TIMEOUT)
+        except (EOFError, ConnectionError):
+            code = self.kill(patience=1)
+            self.was_disturbed |= -code in _FROM_OUTSIDE
             cause = (
                 f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
             )
-            return Failure(Status.CRASHED, f"the process died with {cause}")
-        return answer
+            yield Failure(Status.CRASHED, f"the process died with {cause}")
+        else:
+            if self.is_spent:
+                self.close()
+
+    def _start(self, tick: Callable[[float], None]) -> None:
+        self.kill()
+        scratch = os.path.realpath(tempfile.mkdtemp(prefix="reachstudy-sandbox-"))
+        self.pipe, far_end = Pipe()
+        with far_end:
+            number = far_end.fileno()
+            self.process = spawn(
+                "reachstudy.runner.sandbox_main", number, scratch, pass_fds=[number]
+            )
+        # Any file will do to lock ranges of, so long as all who share a disk take the same.
+        here = Path(tempfile.gettempdir(), f"reachstudy-{os.getuid()}.locks")
+        self.pipe.send((self.terms.site, self.terms.visible_marker or here))
+        self._receive(_LOADING, tick)
+
+    def _receive(self, patience: float, tick: Callable[[float], None]) -> tuple[str, Any]:
+        assert self.process
+        began, stopped = time.monotonic(), 0.0
+        while True:
+            before = time.time()
+            has_message = self.pipe.poll(_TICK)
+            self.was_disturbed |= time.time() - before > _TICK + _ASLEEP
+            if has_message:
+                kind, value = self.pipe.recv()
+                if kind != "fetch":
+                    return kind, value
+                self.pipe.send(courier.fetch(self.terms.sweep, *value))
+                continue
+            if self.process.poll() is not None:  # a program that it forked may hold the pipe open
+                raise EOFError
+            with suppress(psutil.Error):
+                if psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED:
+                    self.was_disturbed, stopped = True, stopped + _TICK
+            tick(seconds := time.monotonic() - began)
+            if seconds > patience or stopped > _MOST_STOPPED:
+                raise TimeoutError
 
     def close(self) -> None:
-        self.closed = True
-        kill(self.process)
+        with suppress(OSError):
+            if self.process:
+                self.pipe.send(None)
+        self.kill(patience=5)
 
-
-def _serve(pipe: Connection) -> None:
-    """Answer each request twice: with None once all is loaded, and then with the outcome."""
-    while True:
-        batch, method, time_limit = pipe.recv()
-        try:
-            if method.is_solver:
-                import_module("scipy.optimize")
-            if not batch.problem.code:
-                load_compiler()
-            with ExitStack() as stack:
-                for code in filter(None, (batch.problem.code, method.code)):
-                    stack.enter_context(code.loaded())
-            pipe.send(None)
-            pipe.send(next(solve_batch(batch, [method], time_limit)))
-        except (Exception, SystemExit, KeyboardInterrupt) as error:
-            pipe.send(Failure(Status.ERROR, describe_error(error)))
-
-
-if __name__ == "__main__":
-    die_with_parent()
-    if sys.platform == "linux":  # this also works when a hung model holds the GIL
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    with suppress(EOFError, OSError):
-        _serve(Connection(int(sys.argv[1])))
+    def kill(self, patience: float = 0) -> int:
+        """End the process, with the programs that it started. Returns its exit code."""
+        process, self.process = self.process, None
+        if not process or not process.stdin:
+            return 0
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(patience)
+        process.stdin.close()  # for its keeper, which needs it alive to find its descendants
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(2)
+        process.kill()
+        self.pipe.close()
+        return process.wait()

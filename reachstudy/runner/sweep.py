@@ -2,21 +2,25 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import closing
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from reachstudy.clusters.where import Where, open_pool
-from reachstudy.engine.outcome import FAILED
+from reachstudy.engine.outcome import ENDED_AT_A_POINT, FAILED
 from reachstudy.errors import InputError
+from reachstudy.problems.problem import Problem
 from reachstudy.runner.chunking import Chunker
-from reachstudy.runner.dispatch import dispatch
-from reachstudy.runner.tasks import PRELOAD, compute_and_stage
+from reachstudy.runner.dispatch import Dispatcher, dispatching
+from reachstudy.runner.jobs import Measuring
+from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage, measure
+from reachstudy.runner.terms import Terms
+from reachstudy.store.mending import stored_ids
 from reachstudy.store.results import Results
-from reachstudy.store.writer import open_for_study
-from reachstudy.study.plan import plan, planned_among
+from reachstudy.store.rewriting import Merger, drop_failed
+from reachstudy.store.writer import Writer, open_for_study
+from reachstudy.study.plan import Backlog, plan, planned_among
 from reachstudy.study.study import Study, StudySource, load_study
 from reachstudy.text import counted
 
@@ -58,16 +62,9 @@ def sweep(
     if chunk_size is not None and chunk_size < 1:
         raise InputError(f"chunk_size: {chunk_size} is too small; give 1 or more")
     with open_for_study(folder, study) as writer:
-        backlogs = plan(study, writer.stored_ids)
-        failing = {p.scheme for p in writer.contents.parts.values() if p.statuses.keys() & FAILED}
-        retried = [method for method in study.methods if retry_failed and method.name in failing]
-        writer.begin({*retried, *(method for backlog in backlogs for method in backlog.methods)})
-        if retry_failed:
-            writer.drop_failed(partial(planned_among, study))
-            backlogs = plan(study, writer.stored_ids)
-        planned = study.size
+        backlogs = _begin(study, writer, retry_failed)
         missing = sum(backlog.left * len(backlog.methods) for backlog in backlogs)
-        stored = planned - missing
+        stored = study.size - missing
         others = writer.contents.statuses.total() - stored
         writer.record(other_runs=others)
         if others:
@@ -75,23 +72,67 @@ def sweep(
                 "keeping %s of earlier studies, in summaries and reports too",
                 counted(others, "run"),
             )
-        if not missing:
-            return 0
-
-        report = progress or (lambda stored, planned: None)
-        report(stored, planned)
-        chunker = Chunker(backlogs, study.time_limit, chunk_size, where.is_local)
-        work = partial(compute_and_stage, marker=writer.marker)
-        with (
-            open_pool(where, chunker.tasks_left(), PRELOAD) as pool,
-            closing(dispatch(pool, chunker, work)) as finished,
-        ):
-            for task, result in finished:
-                chunker.learn(task, result.seconds)
-                if result.machine not in writer.manifest["machines"]:
-                    writer.record(machines=[*writer.manifest["machines"], result.machine])
-                for part, files in result.parts:
-                    writer.commit(part, files)
-                stored += len(task)
-                report(stored, planned)
+        merger, report = Merger(writer), progress or (lambda stored, planned: None)
+        # A reader can measure formulas, so they alone are not worth starting workers for.
+        if missing or any(problem.code for problem in _unsettled(study, folder)):
+            if missing:
+                report(stored, study.size)
+            terms = Terms(study.time_limit, study.site, writer.marker)
+            chunker = Chunker(backlogs, terms, chunk_size)
+            with (
+                open_pool(where, max(1, chunker.tasks_left()), PRELOAD) as pool,
+                dispatching(pool, terms) as dispatcher,
+            ):
+                for task, done in dispatcher.map(chunker, compute_and_stage):
+                    _store(done, writer, merger)
+                    report(stored := stored + len(task) * len(task.methods), study.size)
+                _settle(study, writer, dispatcher)
+        merger.finish()
     return missing
+
+
+def _begin(study: Study, writer: Writer, retry_failed: bool) -> list[Backlog]:
+    def missing() -> list[Backlog]:
+        return plan(study, partial(stored_ids, writer.contents))
+
+    backlogs = missing()
+    failing = {p.scheme for p in writer.contents.parts.values() if p.statuses.keys() & FAILED}
+    retried = [method for method in study.methods if retry_failed and method.name in failing]
+    writer.begin({*retried, *(method for backlog in backlogs for method in backlog.methods)})
+    if retry_failed:
+        drop_failed(writer, partial(planned_among, study))
+        return missing()
+    return backlogs
+
+
+def _store(done: Done, writer: Writer, merger: Merger) -> None:
+    writer.note_reads(done.parts[0][0].problem, done.reads)
+    if done.machine not in writer.manifest["machines"]:
+        writer.record(machines=[*writer.manifest["machines"], done.machine])
+    for part, files in done.parts:
+        writer.commit(part, files)
+        merger.add(part)
+
+
+def _unsettled(study: Study, folder: Path) -> list[Problem]:
+    results = Results(folder, trusted=True)
+    has_points = {p.problem for p in results.parts() if p.statuses.keys() & ENDED_AT_A_POINT}
+    return [p for p in study.problems if p.name in has_points and not results.is_settled(p.name)]
+
+
+def _settle(study: Study, writer: Writer, dispatcher: Dispatcher) -> None:
+    """Store what readers judge by, since they never run users' code."""
+    results = Results(writer.folder, trusted=True)
+    for problem in _unsettled(study, writer.folder):
+
+        def on_a_worker(*arrays: Any, problem: Problem = problem) -> Any:
+            job = Measuring(problem, *arrays)
+            sizes, reads = dispatcher.call(partial(measure, terms=dispatcher.terms), job)
+            writer.note_reads(problem.name, reads)
+            return sizes
+
+        runs = results.stored(problem.name)
+        if basis := runs.settle(on_a_worker):
+            record = {"statuses": runs.statuses, **basis.to_record()}
+            writer.manifest["problems"][problem.name]["basis"] = record
+    writer.save_manifest()

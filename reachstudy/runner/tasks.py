@@ -1,49 +1,69 @@
 """What a worker does."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from reachstudy.clock import working_seconds
 from reachstudy.errors import ReachstudyError
-from reachstudy.methods.batch import Batch, load_compiler, runs_outside_code, solve_batch
+from reachstudy.methods.batch import Batch, runs_outside_code, solve_batch
 from reachstudy.methods.fingerprints import numerics
 from reachstudy.methods.registry import Method
-from reachstudy.runner.sandbox import solve_in_sandbox
+from reachstudy.problems.reads import Reads
+from reachstudy.runner import courier
+from reachstudy.runner.isolated import measure_isolated, solve_isolated
+from reachstudy.runner.jobs import Measuring
+from reachstudy.runner.terms import Terms
 from reachstudy.store import provenance
-from reachstudy.store.ledger import Files, Part, encode_part, stage
+from reachstudy.store.parts import Files, Origin, Part, encode_part, stage
 from reachstudy.store.schema import DATASETS, Tables, to_tables
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import Slice
 
 PRELOAD = "reachstudy.runner.preload"
+_MOST_SENT = 2**27  # bytes in one answer, from a worker that cannot write to the folder
 
 
 @dataclass(frozen=True)
 class Task:
+    """A worker may do only its first runs: when they take `seconds`, or fill its memory."""
+
     runs: Slice | Batch
     methods: list[Method]
-    time_limit: float
-    sweep: str
-    expected: dict[str, str]  # the client's `fingerprint`
+    terms: Terms
+    seconds: float = np.inf
+    largest_batch: int = 2**16
+    label: str = ""  # the source's own note
+    expected: dict[str, str] = field(default_factory=dict)  # the client's `fingerprint`
 
-    @classmethod
-    def of(
-        cls, runs: Slice | Batch, methods: list[Method], time_limit: float, sweep: str
-    ) -> "Task":
-        return cls(runs, methods, time_limit, sweep, fingerprint(methods))
+    def __post_init__(self) -> None:
+        self.expected.update(self.expected or fingerprint(self.methods))
 
     def __len__(self) -> int:
-        return len(self.runs) * len(self.methods)
+        return len(self.runs)
+
+    def __getitem__(self, runs: slice | np.ndarray) -> "Task":
+        return replace(self, runs=self.runs[runs])
+
+    @property
+    def batch(self) -> Batch:
+        return (
+            self.runs.block.batch(self.runs.numbers) if isinstance(self.runs, Slice) else self.runs
+        )
 
 
-class Stored(NamedTuple):
-    parts: list[tuple[Part, Files]]  # with no files where the worker staged them
-    seconds: float
-    machine: dict[str, str]
+@dataclass
+class Done:
+    runs: int = 0  # for each method
+    seconds: float = 0.0
+    reads: Reads = field(default_factory=lambda: Reads({}, set(), set()))
+    machine: dict[str, str] = field(default_factory=provenance.machine)
+    parts: list[tuple[Part, Files]] = field(default_factory=list)  # with no files if staged
+    tables: Tables = field(default_factory=dict)  # in place of parts, for a check
 
 
 def fingerprint(methods: list[Method]) -> dict[str, str]:
@@ -51,57 +71,66 @@ def fingerprint(methods: list[Method]) -> dict[str, str]:
     return provenance.software() | prints
 
 
-def compute(task: Task) -> Iterator[Tables]:
-    """The tables of each method's runs."""
-    # Checked in every task, so that a worker that joins late is caught too.
+def _check_worker(task: Task) -> None:
+    """In every task, so that a worker that joins late is caught too."""
     found = fingerprint(task.methods)
     if differing := provenance.differences(task.expected, found):
         details = [f"{key} is {found.get(key)}, not {task.expected.get(key)}" for key in differing]
         raise ReachstudyError(
-            f"{_worker_name()} differs from this process: {'; '.join(details)}. "
+            f"{courier.worker_name()} differs from this process: {'; '.join(details)}. "
             "Install the same versions on every worker, then run the same command again"
         )
-    runs = task.runs
-    batch = runs.block.batch(runs.numbers) if isinstance(runs, Slice) else runs
+
+
+def _next_batch(task: Task, done: Done) -> Iterator[Tables]:
+    """Each method's tables for some more of the task's runs, which are added to `done`."""
+    batch = task[done.runs : done.runs + task.largest_batch].batch
     if not any(runs_outside_code(batch.problem, method) for method in task.methods):
+        done.runs += len(batch)
         # Through `map`, so that no variable keeps one method's traces while the next one runs.
         outcomes = solve_batch(batch, task.methods)
-        yield from map(partial(to_tables, batch, ids=Ids(batch)), task.methods, outcomes)
-        return
-    for method in task.methods:
-        pieces = [
-            to_tables(piece, method, outcome, Ids(piece))
-            for piece, outcome in solve_in_sandbox(batch, method, task.time_limit, task.sweep)
-        ]
-        yield {name: pa.concat_tables(piece[name] for piece in pieces) for name in DATASETS}
+        return map(partial(to_tables, batch, ids=Ids(batch)), task.methods, outcomes)
+    (method,), pieces = task.methods, []
+    outcomes_alike, reads = solve_isolated(batch, method, task.terms, task.seconds - done.seconds)
+    done.reads = done.reads.joined(reads)
+    for outcome in outcomes_alike:
+        count = len(outcome.runs["status"])
+        pieces.append(to_tables(batch[:count], method, outcome, Ids(batch[:count])))
+        batch, done.runs = batch[count:], done.runs + count
+    return iter([{name: pa.concat_tables(piece[name] for piece in pieces) for name in DATASETS}])
 
 
-def compute_and_stage(task: Task, marker: Path | None) -> Stored:
-    """Compute and encode. A worker that sees the `marker` writes to the folder itself."""
-    clock = load_compiler().working_seconds
-    began = clock()
-    parts = []
-    for part, files in map(encode_part, compute(task)):
-        try:
-            if marker and marker.exists():
-                stage(part, files, marker.parents[1])
-                files = {}
-        except OSError:
-            pass  # the client tries next, and reports it if it cannot write either
-        parts.append((part, files))
-    return Stored(parts, clock() - began, provenance.machine())
+def compute_and_stage(task: Task) -> Done:
+    """Compute and encode. A worker that sees the marker writes to the folder itself."""
+    _check_worker(task)
+    done, began, unsent = Done(), working_seconds(), 0
+    while done.runs < len(task) and done.seconds < task.seconds and unsent < _MOST_SENT:
+        tables = _next_batch(task, done)
+        for method in task.methods:
+            origin: Origin = {"numerics": numerics(method), "read": done.reads.hashes}
+            origin |= {"software": [provenance.software()], "machines": [done.machine]}
+            part, files = encode_part(next(tables), origin)
+            try:
+                if marker := task.terms.visible_marker:
+                    stage(part, files, marker.parents[1])
+                    files = {}
+            except OSError:
+                pass  # the client tries next, and reports it if it cannot write either
+            done.parts.append((part, files))
+            unsent += part.size * bool(files)
+        done.seconds = working_seconds() - began
+    return done
 
 
-def compute_tables(task: Task) -> tuple[Tables, dict[str, str]]:
-    """For a check, which stores nothing: one method's tables, and the machine that made them."""
-    (tables,) = compute(task)
-    return {name: table.combine_chunks() for name, table in tables.items()}, provenance.machine()
+def compute_tables(task: Task) -> Done:
+    """For a check, which stores nothing: one method's tables."""
+    _check_worker(task)
+    done, began = Done(), working_seconds()
+    (tables,) = _next_batch(task, done)
+    done.tables = {name: table.combine_chunks() for name, table in tables.items()}
+    done.seconds = working_seconds() - began
+    return done
 
 
-def _worker_name() -> str:
-    from distributed import get_worker
-
-    try:
-        return f"worker {get_worker().address}"
-    except ValueError:
-        return "a worker"
+def measure(job: Measuring, terms: Terms) -> tuple[Any, Reads]:
+    return measure_isolated(job, terms) if job.problem.code else (job.sizes(), Done().reads)

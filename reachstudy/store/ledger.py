@@ -1,62 +1,23 @@
 """The ledger: a line for each stored part. A part is stored once its line is, and not before.
 
-A part is a pair of files with the same name in `runs/` and `traces/`. They are written under
-`.incoming/`, entered in the ledger, and then moved into place. So a killed sweep leaves each run
-either unrecorded or whole, and readers that do not find a recorded file look in `.incoming/`.
+A part's files are written under `.incoming/`, entered in the ledger, and then moved into place. So
+a killed sweep leaves each run either unrecorded or whole, and readers that do not find a recorded
+file look in `.incoming/`.
 """
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, field
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
-from uuid import uuid4
-from zlib import crc32
+from typing import NamedTuple
 
-import pyarrow as pa
+from reachstudy.store.checksums import sealed, unsealed
+from reachstudy.store.parts import Part, size_and_crc
+from reachstudy.store.schema import DATASETS
 
-from reachstudy.store.parquet import to_parquet
-from reachstudy.store.schema import DATASETS, Tables
-from reachstudy.study.plan import Group
-
-LEDGER, INCOMING = "ledger.jsonl", ".incoming"
-Files = dict[str, pa.Buffer]  # by dataset
-
-
-@dataclass(frozen=True)
-class Part:
-    name: str
-    problem: str
-    scheme: str
-    precision: int
-    statuses: dict[str, int]
-    checksums: dict[str, list[int]]  # size and CRC-32, by dataset
-
-    @property
-    def runs(self) -> int:
-        return sum(self.statuses.values())
-
-    @property
-    def group(self) -> Group:
-        return self.problem, self.scheme, self.precision
-
-    def file(self, dataset: str) -> str:
-        return f"{dataset}/{self.name}.parquet"
-
-    def staged(self, dataset: str) -> str:
-        return f"{INCOMING}/{self.name}.{dataset}"
-
-    def open(self, folder: Path, dataset: str) -> BinaryIO:
-        # The last try catches a file that was moved into place between the first two.
-        for place in (self.file(dataset), self.staged(dataset)):
-            try:
-                return (folder / place).open("rb")
-            except FileNotFoundError:
-                continue
-        return (folder / self.file(dataset)).open("rb")
+LEDGER = "ledger.jsonl"
 
 
 class Damage(NamedTuple):
@@ -68,36 +29,9 @@ class Damage(NamedTuple):
         return f"{self.file} {self.fault}"
 
 
-def encode_part(tables: Tables) -> tuple[Part, Files]:
-    """The files of a part, and its ledger entry. All runs share problem, scheme and precision."""
-    runs = tables["runs"]
-    files = {
-        dataset: to_parquet(table.cast(DATASETS[dataset])) for dataset, table in tables.items()
-    }
-    part = Part(
-        f"part-{uuid4().hex[:16]}",
-        **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
-        statuses={n["values"]: n["counts"] for n in runs["status"].value_counts().to_pylist()},
-        checksums={dataset: _size_and_crc([data]) for dataset, data in files.items()},
-    )
-    return part, files
-
-
-def _size_and_crc(pieces: Iterable[bytes]) -> list[int]:
-    size = crc = 0
-    for piece in pieces:
-        size, crc = size + len(piece), crc32(piece, crc)
-    return [size, crc]
-
-
-def stage(part: Part, files: Files, folder: Path) -> None:
-    for dataset, data in files.items():
-        (folder / part.staged(dataset)).write_bytes(data)
-
-
-def ledger_line(add: Part | None, remove: Part | None) -> bytes:
-    entry = {"add": add and asdict(add), "remove": remove and remove.name}
-    return json.dumps({key: value for key, value in entry.items() if value}).encode() + b"\n"
+def ledger_line(add: Part | None, remove: Sequence[Part] = ()) -> bytes:
+    entry = {"add": add and vars(add), "remove": [part.name for part in remove]}
+    return sealed({key: value for key, value in entry.items() if value})
 
 
 @dataclass
@@ -107,20 +41,23 @@ class Contents:
     folder: Path
     parts: dict[str, Part] = field(default_factory=dict)
     removed: set[str] = field(default_factory=set)
+    heirs: dict[str, tuple[Part, int]] = field(default_factory=dict)  # where merged runs begin
     unlisted: list[str] = field(default_factory=list)
+    equalities: dict[str, int | None] = field(default_factory=dict)  # by problem, once looked up
+    spoilt_lines: list[int] = field(default_factory=list)
 
     @classmethod
     def read(cls, folder: Path) -> "Contents":
         # Listed before the ledger is read, so that a file that arrives meanwhile is in both.
-        files = [path for dataset in DATASETS for path in (folder / dataset).glob("[!._]*")]
+        files = [path for name in DATASETS for path in (folder / name).glob("[!._]*.parquet")]
         contents = cls(folder)
         ledger = folder / LEDGER
         *lines, _unfinished = (ledger.read_bytes() if ledger.exists() else b"").split(b"\n")
-        for line in lines:
+        for number, line in enumerate(lines, 1):
             try:
                 contents.apply(line)
             except (ValueError, TypeError, AttributeError):
-                continue  # the files of a spoilt line show up as unlisted
+                contents.spoilt_lines.append(number)
         known = {f"{name}.parquet" for name in (*contents.parts, *contents.removed)}
         contents.unlisted = sorted(
             f"{p.parent.name}/{p.name}" for p in files if p.name not in known
@@ -129,11 +66,23 @@ class Contents:
 
     def apply(self, line: bytes) -> None:
         entry = json.loads(line)
-        if added := entry.get("add"):
-            self.parts[added["name"]] = Part(**added)
-        if removed := entry.get("remove"):
-            self.parts.pop(removed, None)
-            self.removed.add(removed)
+        added = Part(**entry["add"]) if "add" in entry else None
+        names = entry.get("remove", [])
+        is_format_1 = entry.keys() <= {"add", "remove"} and "version" not in entry.get("add", {})
+        unsealed(entry, is_needed=not is_format_1)
+        names = [names] if isinstance(names, str) else names
+        gone = [self.parts.pop(name) for name in names if name in self.parts]
+        self.removed.update(names)
+        if added:
+            self.parts[added.name], first = added, 0
+            for part in gone if added.runs == sum(part.runs for part in gone) else ():
+                self.heirs[part.name], first = (added, first), first + part.runs
+
+    def heir(self, part: Part) -> tuple[Part, int] | None:
+        """The part that has taken over a part's runs since we looked, and their first row in it."""
+        if part.name not in self.heirs:
+            self.heirs |= Contents.read(self.folder).heirs
+        return self.heirs.get(part.name)
 
     @property
     def statuses(self) -> Counter[str]:
@@ -147,16 +96,20 @@ class Contents:
         if files is None:
             files = [(part, dataset) for part in self.parts.values() for dataset in DATASETS]
         with ThreadPoolExecutor(4) as pool:
-            faults = list(pool.map(lambda file: self._fault(*file), files))
+            faults = list(pool.map(lambda file: self.fault(*file), files))
         found = [Damage(p.file(d), f, p) for (p, d), f in zip(files, faults, strict=True) if f]
+        found += [Damage(LEDGER, f"is damaged in line {number}") for number in self.spoilt_lines]
         return found + [Damage(file, "is not in the ledger") for file in self.unlisted]
 
-    def _fault(self, part: Part, dataset: str) -> str | None:
+    def fault(self, part: Part, dataset: str) -> str | None:
         try:
-            with part.open(self.folder, dataset) as file:
-                size, checksum = _size_and_crc(iter(partial(file.read, 2**20), b""))
+            found = size_and_crc(self.folder, part.name, dataset)
         except FileNotFoundError:
-            return "is missing"
-        if size < part.checksums[dataset][0]:
-            return "is truncated or altered"
-        return "is altered" if [size, checksum] != part.checksums[dataset] else None
+            return self.fault(heir[0], dataset) if (heir := self.heir(part)) else "is missing"
+        if found != part.checksums.get(dataset):
+            return (
+                "is altered"
+                if found[0] >= part.checksums.get(dataset, [0])[0]
+                else "is truncated or altered"
+            )
+        return None

@@ -13,66 +13,77 @@ from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem, build_problem
 from reachstudy.problems.usercode import UserCode
 from reachstudy.store import provenance
+from reachstudy.store.checksums import sealed, unsealed
 from reachstudy.study.hashing import digest
 from reachstudy.study.plan import Group
 from reachstudy.study.study import Study
 
 FORMAT_VERSION = 2
-MANIFEST = "manifest.json"
+MANIFEST, SPARE = "manifest.json", ".manifest.spare"
+DRAFT = ".draft"
+MEND = "run the study again with the same --out to mend the folder"
 Manifest = dict[str, Any]
-_CURE = "undo that, or give a new --out folder; the stored results are untouched"
+CURE = "undo that, or give a new --out folder; the stored results are untouched"
+_OF_STORED_RUNS = ("numerics", "files", "basis")
 _KEYS = {"study", "planned_runs", "other_runs", "problems", "schemes", "software", "machines"}
 
 
-def read_manifest(folder: Path) -> Manifest:
-    path = folder / MANIFEST
-    if not path.is_file():
-        raise InputError(f"{folder} is not a results folder; give the --out of an earlier run")
+def is_results_folder(folder: Path) -> bool:
+    """Also one that has lost its manifest."""
+    return (folder / SPARE).is_file() or any(folder.glob(f"runs/part-{'[0-9a-f]' * 16}.parquet"))
+
+
+def read_manifest(folder: Path, name: str = MANIFEST) -> Manifest:
+    path = folder / name
     try:
         manifest = json.loads(path.read_bytes())
-        version = int(manifest["format_version"])
-        if version > FORMAT_VERSION:
-            raise InputError(f"{path} has format version {version}; upgrade reachstudy to read it")
-        if not manifest.keys() >= _KEYS:
+        if (version := int(manifest["format_version"])) <= FORMAT_VERSION:
+            manifest = unsealed(manifest, is_needed=version > 1)
+            if manifest.keys() >= _KEYS:
+                return manifest
             raise KeyError
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError):
-        raise DamagedResults(
-            f"{path} is damaged or is not reachstudy's; restore it, or use another folder"
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        if is_results_folder(folder):
+            fault = "is damaged" if path.exists() else "is missing"
+            raise DamagedResults(f"{path} {fault}; {MEND}") from None
+        raise InputError(
+            f"{folder} is not a results folder; give the --out of an earlier run"
         ) from None
-    return manifest
+    raise InputError(f"{path} has format version {version}; upgrade reachstudy to read it")
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    draft = folder / f".{MANIFEST}"
-    with draft.open("w") as file:
-        json.dump(_without_infinities(manifest), file, indent=1)
+    data = sealed(_finite(manifest), indent=1)
+    for name in (SPARE, MANIFEST):  # so that the spare is never the older
+        replace_file(folder / name, data)
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    with (draft := path.with_name(DRAFT)).open("wb") as file:
+        file.write(data)
         file.flush()
         os.fsync(file.fileno())
-    draft.replace(folder / MANIFEST)
+    draft.replace(path)
 
 
-def _without_infinities(value: Any) -> Any:
-    """JSON has none, so an open bound is stored as the text "inf" or "-inf"."""
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN, so an open bound is stored as the text "inf" or "-inf"."""
     if isinstance(value, dict):
-        return {key: _without_infinities(item) for key, item in value.items()}
+        return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_without_infinities(item) for item in value]
-    return str(value) if isinstance(value, float) and math.isinf(value) else value
+        return [_finite(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def stored_problem(name: str, manifest: Manifest, code: UserCode | None = None) -> Problem:
-    """A problem as it was stored. One given by a function needs its `code`."""
+    """A problem as it was stored. Without its `code`, one given by a function cannot be run."""
     table = dict(manifest["problems"][name]["table"])
     for key in {"lower", "upper"} & table.keys():
         bound = table[key]
         table[key] = list(map(float, bound)) if isinstance(bound, list) else float(bound)
-    return build_problem(name, table | ({"function": code} if code else {}))
-
-
-def stated_optimum(name: str, manifest: Manifest) -> float | None:
-    return manifest["problems"][name]["table"].get("optimum")
+    if "function" in table:
+        table["function"] = code or UserCode(table["function"], {})
+    return build_problem(name, table)
 
 
 def content_hashes(problem: Problem) -> dict[str, str]:
@@ -95,6 +106,7 @@ def describe(study: Study, folder: Path) -> Manifest:
                 "twin": problem.twin,
                 "content": content_hashes(problem),
                 "code": _describe_code(problem.code, folder),
+                "files": {},
             }
             for problem in study.problems
         },
@@ -109,6 +121,8 @@ def describe(study: Study, folder: Path) -> Manifest:
         },
         "software": [provenance.software()],
         "machines": [],
+        "site": study.site
+        and {key: both_paths(getattr(study.site, key), folder) for key in ("folder", "cwd")},
     }
 
 
@@ -117,13 +131,18 @@ def _describe_code(code: UserCode | None, folder: Path) -> dict[str, Any] | None
         return None
     record = {
         "name": code.name,
+        "libraries": provenance.libraries(code),
         "sources": {name: s.text.decode(errors="replace") for name, s in code.sources.items()},
     }
     if code.pickled:
         paths = {name: source.path.name for name, source in code.sources.items()}
         return record | {"pickle": code.pickled.hex(), "hash": code.description, "files": paths}
-    # One path survives moving the folder together with the code, the other moving it alone.
-    return record | {"paths": [os.path.relpath(code.path, folder.resolve()), str(code.path)]}
+    return record | {"paths": both_paths(code.path, folder)}
+
+
+def both_paths(path: Path, folder: Path) -> list[str]:
+    """One survives moving the folder together with the path, and the other moving it alone."""
+    return [os.path.relpath(path, folder.resolve()), str(path)]
 
 
 def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
@@ -137,15 +156,15 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
             before = records.get(name, record)
             if changed := provenance.differences(before["content"], record["content"]):
                 raise _changed(f"{kind[:-1]} '{name}'", changed)
-            if kind == "schemes":  # those of the stored runs, until `check_numerics` has passed
-                record["numerics"] = before["numerics"]
+            record |= {key: before[key] for key in _OF_STORED_RUNS if key in before}
             for other, stored in records.items():
                 is_same = all(stored.get(key) == record.get(key) for key in ("content", "twin"))
                 if is_same and other != name:
-                    raise InputError(f"{kind[:-1]} '{name}' is stored as '{other}'; {_CURE}")
+                    raise InputError(f"{kind[:-1]} '{name}' is stored as '{other}'; {CURE}")
     merged = {kind: new[kind] | records | new[kind] for kind, records in kept.items()}
     seen = [software for software in old["software"] if software not in new["software"]]
     history = {"software": seen + new["software"], "machines": old["machines"]}
+    history["site"] = new["site"] or old.get("site")
     return new | merged | history | {"created": old.get("created")}
 
 
@@ -156,4 +175,4 @@ def check_numerics(manifest: Manifest, method: Method) -> None:
 
 
 def _changed(what: str, parts: list[str]) -> InputError:
-    return InputError(f"{what} changed since the stored runs ({', '.join(parts)}); {_CURE}")
+    return InputError(f"{what} changed since the stored runs ({', '.join(parts)}); {CURE}")

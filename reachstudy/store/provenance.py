@@ -1,12 +1,15 @@
 """What computed the results. It names no host, user or path, so a folder can be published."""
 
+import os
 import platform
 import re
+import sys
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import packages_distributions, version
 from pathlib import Path
 
 import reachstudy
+from reachstudy.problems.usercode import UserCode
 
 PACKAGES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "dask", "distributed")
 
@@ -22,16 +25,24 @@ def software() -> dict[str, str]:
 @cache
 def machine() -> dict[str, str]:
     """What may differ between workers, and may change the last bits of sin, exp or pow."""
-    from numba import config
-
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     return {
         "cpu": model[1] if model else platform.processor() or platform.machine(),
-        "compiled for": vars(config)["CPU_NAME"] or "host",
+        "compiled for": os.environ.get("NUMBA_CPU_NAME") or "host",
         "system": f"{platform.system()} {platform.machine()} {' '.join(platform.libc_ver())}",
         "python build": platform.python_version(),
     }
+
+
+def libraries(code: UserCode) -> dict[str, str]:
+    """The versions of the installed libraries that a user's code imports."""
+    imports = code.imports - {"reachstudy", *PACKAGES, *sys.stdlib_module_names}
+    names = {name for module in imports for name in _distributions().get(module, ())}
+    return {name: version(name) for name in sorted(names - {"reachstudy", *PACKAGES})}
+
+
+_distributions = cache(packages_distributions)
 
 
 def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:

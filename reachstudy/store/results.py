@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -11,50 +12,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from reachstudy.engine.outcome import ENDED_AT_A_POINT
+from reachstudy.engine.outcome import STATUSES
 from reachstudy.errors import DamagedResults, InputError, suggest
+from reachstudy.judge.rule import SOLVED_TOLERANCE, Ends, Judge
+from reachstudy.methods.measuring import measure_problem
 from reachstudy.methods.registry import scheme_order
-from reachstudy.store.ledger import Contents, Damage, Part
-from reachstudy.store.manifest import read_manifest, stated_optimum
+from reachstudy.store.basis import JUDGED_BY, UNMEASURED_BY, Basis, Stored
+from reachstudy.store.ledger import Contents, Damage
+from reachstudy.store.manifest import MEND, read_manifest, stored_problem
+from reachstudy.store.parts import Part
+from reachstudy.store.reading import read_part
 from reachstudy.store.schema import DATASETS, RUNS, TRACES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-SOLVED_TOLERANCE = 1e-5
-JUDGED_BY = ["status", "objective", "violation", "tolerance"]
 _RUNS_AS_READ = RUNS.append(pa.field("solved", pa.bool_()))
 _READ_AHEAD = 4  # parts
 _GROUP_COLUMNS = ("problem", "scheme", "precision")
-
-
-def read_part(folder: Path, part: Part, dataset: str, columns: list[str] | None = None) -> pa.Table:
-    """One file, unchecked. `status` comes dictionary-encoded, which is much faster to test."""
-    coded = ["status"] if dataset == "runs" else None
-    with part.open(folder, dataset) as file:
-        return pq.ParquetFile(file, read_dictionary=coded, pre_buffer=False).read(columns, False)
-
-
-def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
-    column = runs["status"].combine_chunks().dictionary_encode()
-    return np.isin(column.dictionary.to_pylist(), statuses).take(column.indices.to_numpy())
-
-
-def is_feasible(runs: pa.Table) -> np.ndarray:
-    within = runs["violation"].to_numpy() < runs["tolerance"].to_numpy()
-    return within & has_status(runs, ENDED_AT_A_POINT)
-
-
-def relative_error(objective: np.ndarray, best: float) -> np.ndarray:
-    return abs(objective - best) / max(1, abs(best))
-
-
-def is_solved(
-    feasible: np.ndarray, objective: np.ndarray, best: float, tolerance: float
-) -> np.ndarray:
-    return feasible & (relative_error(objective, best) <= tolerance)
 
 
 def load(folder: str | PathLike[str]) -> "Results":
@@ -69,9 +45,17 @@ class Results:
         self.folder = folder
         self.manifest = read_manifest(folder)
         self.contents = Contents.read(folder)
+        for part in self.parts():  # format 1 had no checksum on a ledger's line
+            is_named = (
+                part.problem in self.manifest["problems"]
+                and part.scheme in self.manifest["schemes"]
+            )
+            if part.version == 1 and not (is_named and part.statuses.keys() <= set(STATUSES)):
+                self.contents.unlisted.append(self.contents.parts.pop(part.name).file("runs"))
         self._trusted = trusted
         self._checked: set[tuple[str, str]] = set()
-        self._best: dict[str, float] = {}
+        self._bases: dict[str, tuple[Basis, bool]] = {}
+        self._stored: dict[str, Stored] = {}
 
     def __len__(self) -> int:
         return self.contents.statuses.total()
@@ -127,22 +111,56 @@ class Results:
         return _frame(tables, TRACES, wanted, keys)
 
     def best(self, problem: str) -> float:
-        """What solved is measured from: the known optimum, or else `best_found`."""
-        optimum = stated_optimum(problem, self.manifest)
-        return self.best_found(problem) if optimum is None else optimum
+        """What solved is measured from: the stated optimum, unless `best_found` beats it."""
+        return float(self.judge(problem).best[0])
 
     def best_found(self, problem: str) -> float:
-        """The best feasible objective, at the tightest tolerance that has one; NaN for none."""
-        if problem not in self._best:
-            sign = -1 if self.manifest["problems"][problem]["maximize"] else 1
-            ranks = []
-            for _, runs in self.read("runs", JUDGED_BY, self.parts(problem=problem)):
-                feasible = is_feasible(runs)
-                if len(tolerance := runs["tolerance"].to_numpy()[feasible]):
-                    costs = sign * runs["objective"].to_numpy()[feasible]
-                    ranks.append((tolerance.min(), costs[tolerance == tolerance.min()].min()))
-            self._best[problem] = float(sign * min(ranks)[1]) if ranks else np.nan
-        return self._best[problem]
+        """The objective of the best feasible run; NaN for none."""
+        return float(self.judge(problem).found[0])
+
+    def judge(self, problem: str, tolerance: float = SOLVED_TOLERANCE) -> Judge:
+        if problem not in self._bases:
+            basis = self._measured_basis(problem)
+            self._bases[problem] = basis or self.stored(problem).unmeasured(), bool(basis)
+        (basis, is_measured), stored = self._bases[problem], self.stored(problem)
+        optimum = self.manifest["problems"][problem]["table"].get("optimum", np.nan)
+        stated = np.full(stored.cases, np.nan if optimum is None else float(optimum))
+        return Judge(basis.sizes, stored.sign, basis.best, stated, tolerance, is_measured)
+
+    def _measured_basis(self, problem: str) -> Basis | None:
+        """Formulas can be measured here. A function's sizes are those that `run` last stored."""
+        record, stored = self.manifest["problems"][problem], self.stored(problem)
+        if self.is_settled(problem):
+            return Basis.of_record(record["basis"])
+        if not record["code"]:
+            return stored.settle(partial(measure_problem, stored_problem(problem, self.manifest)))
+        if "basis" in record:
+            sizes = Basis.of_record(record["basis"]).sizes
+            return Basis(sizes, stored.best(sizes))
+        return None
+
+    def is_settled(self, problem: str) -> bool:
+        """Whether the manifest has the basis of the problem's runs as they now are."""
+        basis = self.manifest["problems"][problem].get("basis", {})
+        return basis.get("statuses") == self.stored(problem).statuses
+
+    def stored(self, problem: str) -> Stored:
+        if problem not in self._stored:
+            record = self.manifest["problems"][problem]
+            shape = len(record["variables"]), 1.0 if record["maximize"] else -1.0
+            self._stored[problem] = Stored(
+                self.parts(problem=problem), partial(self.read, "runs"), *shape
+            )
+        return self._stored[problem]
+
+    def judged_by(self, problems: Iterable[str]) -> list[str]:
+        """The columns that `ends` needs."""
+        kinds = {self.judge(problem).is_measured for problem in problems}
+        return JUDGED_BY * (True in kinds) + UNMEASURED_BY * (False in kinds)
+
+    def ends(self, problem: str, runs: pa.Table) -> Ends:
+        judge = self.judge(problem)
+        return self.stored(problem).ends(runs, judge.sizes, judge.is_measured)
 
     def parts(self, **filters: Any) -> list[Part]:
         """The parts with a given problem, scheme or precision; other filters are ignored."""
@@ -172,13 +190,15 @@ class Results:
         """Part after part, so that a folder larger than memory can be gone through."""
         self.verify(parts, [dataset])
         names = list(dict.fromkeys(columns or DATASETS[dataset].names))
+        if "violations" in names:
+            self.verify([part for part in parts if part.version == 1], ["traces"])
         return self._read_ahead(dataset, names, parts)
 
     def _read_ahead(
         self, dataset: str, names: list[str], parts: list[Part]
     ) -> Iterator[tuple[Part, pa.Table]]:
         with ThreadPoolExecutor(2) as pool:
-            reads = (pool.submit(read_part, self.folder, part, dataset, names) for part in parts)
+            reads = (pool.submit(read_part, self.contents, part, dataset, names) for part in parts)
             under_way = deque(islice(reads, _READ_AHEAD))
             for part in parts:
                 under_way.extend(islice(reads, 1))
@@ -193,27 +213,24 @@ class Results:
                 if name not in (names := self.manifest[f"{key}s"]):
                     raise InputError(f"no {key} '{name}' is stored; {suggest(str(name), names)}")
         needed = [*columns, *filters]
-        stored = [name for name in needed if name != "solved"] + JUDGED_BY * ("solved" in needed)
-        parts = self.parts(**filters)
+        stored, parts = [name for name in needed if name != "solved"], self.parts(**filters)
+        problems = {part.problem for part in parts if "solved" in needed}
+        judges = {problem: self.judge(problem, tolerance) for problem in problems}
         if "run_id" in filters:  # a few runs: read whole rows only where they are
             ids = {"run_id": filters["run_id"]}
             parts = [
                 p for p, table in self.read("runs", ["run_id"], parts) if _filtered(table, ids)
             ]
-        for part, table in self.read("runs", stored, parts):
+        for part, table in self.read("runs", stored + self.judged_by(problems), parts):
             if "solved" in needed:
-                objective, best = table["objective"].to_numpy(), self.best(part.problem)
-                solved = is_solved(is_feasible(table), objective, best, tolerance)
+                solved = judges[part.problem].solved(self.ends(part.problem, table))
                 table = table.append_column("solved", [solved])
             yield part, _filtered(table, filters)
 
 
 def describe_damage(folder: Path, damage: list[Damage]) -> str:
     more = f" (and {len(damage) - 5} more)" if len(damage) > 5 else ""
-    return (
-        f"{folder}: {', '.join(map(str, damage[:5]))}{more}; "
-        "run the study again with the same --out to mend the folder"
-    )
+    return f"{folder}: {', '.join(map(str, damage[:5]))}{more}; {MEND}"
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The two datasets' schemas, and the way from the engine's arrays to Arrow's tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import pyarrow as pa
 from reachstudy.engine.outcome import MESSAGES, STATUSES, Outcome
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
-from reachstudy.study.axes import AXES, SETTINGS, SOLVER_SETTINGS, WHOLE_AXES
+from reachstudy.problems.problem import Problem
+from reachstudy.study.axes import AXES, SETTINGS, SOLVER_SETTINGS, WHOLE_AXES, settings_of
 from reachstudy.study.hashing import Ids
 
 _WHOLE, _REAL, _TEXT = pa.int64(), pa.float64(), pa.string()
@@ -36,6 +38,7 @@ RUNS = _schema(
     steps=_WHOLE,
     evaluations=_WHOLE,
     alpha_max=_REAL,
+    violations=_VECTOR,
 )
 TRACES = _schema(
     run_id=_WHOLE,
@@ -50,6 +53,7 @@ TRACES = _schema(
     steps=_WHOLE,
     evaluations=_WHOLE,
 )
+INPUTS = ["x0", *AXES]
 DATASETS = {"runs": RUNS, "traces": TRACES}
 Tables = dict[str, pa.Table]  # by dataset
 
@@ -87,3 +91,27 @@ def _array(values: Any, kind: pa.DataType, rows: int) -> pa.Array:
 def as_lists(rows: np.ndarray) -> pa.Array:
     offsets = np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
     return pa.ListArray.from_arrays(offsets, rows.ravel(), type=_VECTOR)
+
+
+def as_rows(column: pa.ChunkedArray, width: int | None = None) -> np.ndarray:
+    """A column of lists as a matrix. A list of another length, as a failed run's, becomes NaN."""
+    lists = column.combine_chunks()
+    lengths, values = np.diff(lists.offsets.to_numpy()), lists.flatten().to_numpy()
+    width = int(lengths.max(initial=0)) if width is None else width
+    if (fits := lengths == width).all():
+        return values.reshape(len(lists), width)
+    rows = np.full((len(lists), width), np.nan)
+    rows[fits] = values[np.repeat(fits, lengths)].reshape(fits.sum(), width)
+    return rows
+
+
+def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
+    column = runs["status"].combine_chunks().dictionary_encode()
+    return np.isin(column.dictionary.to_pylist(), statuses).take(column.indices.to_numpy())
+
+
+def to_batch(runs: pa.Table, problem: Problem, method: Method) -> Batch:
+    """The inputs of stored runs."""
+    settings = {name: runs[name].to_numpy() for name in settings_of(method)}
+    x0 = as_rows(runs["x0"], len(problem.variables)).T
+    return Batch(problem, runs["precision"][0].as_py(), x0, settings, range(len(runs)))

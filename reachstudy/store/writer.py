@@ -2,57 +2,61 @@
 
 import logging
 import shutil
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
-import numpy as np
-import pyarrow.compute as pc
-
 from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import Incomplete, InputError, located
 from reachstudy.methods.registry import Method
-from reachstudy.store.ledger import (
-    INCOMING,
-    LEDGER,
-    Contents,
-    Files,
-    Part,
-    encode_part,
-    ledger_line,
-    stage,
-)
-from reachstudy.store.lock import LOCK, locked
+from reachstudy.problems.reads import Reads
+from reachstudy.store import mending
+from reachstudy.store.data_files import DataFiles, earlier_folder
+from reachstudy.store.ledger import LEDGER, Contents, ledger_line
+from reachstudy.store.lock import locked
 from reachstudy.store.manifest import (
     MANIFEST,
+    Manifest,
     check_numerics,
     describe,
     extend,
-    read_manifest,
+    is_results_folder,
+    replace_file,
     write_manifest,
 )
-from reachstudy.store.results import read_part
-from reachstudy.store.schema import DATASETS
-from reachstudy.study.plan import Group
+from reachstudy.store.parts import INCOMING, Files, Origin, Part, encode_part, stage
+from reachstudy.store.reading import read_whole
+from reachstudy.store.schema import DATASETS, Tables
 from reachstudy.study.study import Study
 from reachstudy.text import counted
 
 log = logging.getLogger("reachstudy")
 _SET_ASIDE = "set-aside"
+_LITTER = {
+    ".lock",
+    ".draft",
+    ".manifest.json",
+    ".ds_store",
+    ".directory",
+    "thumbs.db",
+    "desktop.ini",
+}
 
 
 @contextmanager
 def open_for_study(folder: Path, study: Study) -> Iterator["Writer"]:
-    """Lock a new or earlier folder for a study, and mend what a killed sweep left."""
+    """Lock a new or earlier folder for a study."""
     try:
-        if (folder / MANIFEST).exists():
-            read_manifest(folder)
-        elif folder.exists() and {p.name for p in folder.iterdir()} - {LOCK, f".{MANIFEST}"}:
+        is_ours = is_results_folder(folder)
+        if not is_ours and (folder / MANIFEST).exists():
+            mending.earlier_manifest(folder)
+        elif (
+            not is_ours and folder.exists() and {p.name.lower() for p in folder.iterdir()} - _LITTER
+        ):
             raise InputError(f"{folder} holds other files; give --out a new or empty folder")
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / LOCK).touch()
+        (folder / ".lock").touch()
     except OSError as error:
         raise InputError(
             f"cannot write to {folder}: {error.strerror}; give another --out"
@@ -62,25 +66,54 @@ def open_for_study(folder: Path, study: Study) -> Iterator["Writer"]:
         try:
             yield writer
         finally:
-            with suppress(OSError):
-                writer.tidy()
+            if writer.marker.exists():
+                with suppress(OSError):
+                    writer.tidy(Contents.read(folder))
 
 
 class Writer:
+    """Until `begin` it only looks, so a study that does not fit leaves the folder as it was."""
+
     def __init__(self, folder: Path, study: Study) -> None:
-        self.folder = folder
-        self.contents = Contents.read(folder)
-        self.manifest = describe(study, folder)
+        self.folder, self.manifest = folder, describe(study, folder)
         # A worker that finds this file shares our disk, and can stage its parts itself.
         self.marker = folder.resolve() / INCOMING / uuid4().hex
-        if (folder / MANIFEST).exists():
-            groups = {part.group for part in self.contents.parts.values()}
-            with located(folder):
-                self.manifest = extend(read_manifest(folder), self.manifest, groups)
-        self.damage = self.contents.damage()
+        self.contents = Contents.read(folder)
+        listed = dict(self.contents.parts)
+        self._damage = self.contents.damage()
+        mending.keep_what_is_sound(self.contents, self._damage)
+        self._is_mended = bool(self._damage) or listed != self.contents.parts
+        is_used = is_results_folder(folder) or (folder / MANIFEST).exists()
+        earlier = mending.earlier_manifest(folder) if is_used else None
+        with located(folder):
+            if earlier:
+                groups = {part.group for part in self.contents.parts.values()}
+                self.manifest = extend(earlier, self.manifest, groups)
+            elif self.contents.parts:
+                mending.rebuild_manifest(self.manifest, study, self.contents)
+            self.data = self._open_data(study, earlier or {})
+
+    def _open_data(self, study: Study, earlier: Manifest) -> DataFiles | None:
+        if not study.site:
+            return None
+        data = DataFiles(self.manifest, study.site, earlier_folder(earlier))
+        sound = {p.problem for p in self.contents.parts.values() if p.statuses.keys() - FAILED}
+        for name in (problem.name for problem in study.problems):
+            if name not in sound:  # mending the data is then the cure
+                self.manifest["problems"][name]["files"] = {}
+            elif earlier.get("format_version") == 1:
+                log.warning(
+                    "this folder did not record the files that the code of '%s' read: "
+                    "it goes on as if they were unchanged, and records them from now on",
+                    name,
+                )
+            data.refuse_changes(name)
+            data.follow_move(name)
+            data.add(name, Reads(data.declared(name), set(), set()))
+        return data
 
     def begin(self, methods: Iterable[Method]) -> None:
-        """Make the first change to the folder, unless these methods' runs would not fit in it."""
+        """Mend the folder and bring it to today's format, unless these methods have changed."""
         with located(self.folder):
             for method in methods:
                 check_numerics(self.manifest, method)
@@ -88,10 +121,17 @@ class Writer:
             write_manifest(self.folder, self.manifest)
             for name in DATASETS:
                 (self.folder / name).mkdir(exist_ok=True)
-            self.tidy()
+            self.tidy(self.contents)
             self.marker.parent.mkdir(exist_ok=True)
             self.marker.touch()
-            self._set_aside_damage()
+            if self._is_mended:
+                self._mend()
+        if old := [part for part in self.contents.parts.values() if part.version == 1]:
+            log.warning("bringing %s to format 2; their numbers stay", counted(len(old), "part"))
+            for part in old:
+                self.replace([part], read_whole(self.contents, part))
+            with self._writing():
+                self._write_ledger()
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -103,20 +143,41 @@ class Writer:
                 "what is stored is safe, so make room and run the same command again"
             ) from None
 
-    def tidy(self) -> None:
+    def tidy(self, contents: Contents) -> None:
         """Finish the moves that the ledger calls for, and drop what it never recorded."""
         with (self.folder / LEDGER).open("a+b") as ledger:
             ledger.seek(0)
             ledger.truncate(ledger.read().rfind(b"\n") + 1)
-        self.contents = Contents.read(self.folder)
-        for name in self.contents.removed:
-            self._delete(name)
+        self._delete(contents.removed - contents.parts.keys())
         for staged in (self.folder / INCOMING).glob("part-*"):
-            if part := self.contents.parts.get(staged.stem):
+            if part := contents.parts.get(staged.stem):
                 staged.replace(self.folder / part.file(staged.suffix[1:]))
         shutil.rmtree(self.folder / INCOMING, ignore_errors=True)
 
-    def commit(self, part: Part | None, files: Files, replacing: Part | None = None) -> None:
+    def _mend(self) -> None:
+        """Set aside the files that no sound part has, and write the ledger anew."""
+        parts = self.contents.parts
+        files = [path for name in DATASETS for path in (self.folder / name).glob("[!._]*.parquet")]
+        for path in (path for path in files if path.stem not in parts):
+            (self.folder / _SET_ASIDE).mkdir(exist_ok=True)
+            path.replace(
+                self.folder / _SET_ASIDE / f"{path.parent.name}-{uuid4().hex[:4]}-{path.name}"
+            )
+        self._write_ledger()
+        lost = [d for d in self._damage if d.file != LEDGER and Path(d.file).stem not in parts]
+        for damage in lost:
+            log.warning(
+                "%s: its runs are computed again, and %s/ keeps the rest", damage, _SET_ASIDE
+            )
+        if len(lost) < len(self._damage):
+            log.warning("the ledger was damaged, and is made again from the intact parts")
+
+    def _write_ledger(self) -> None:
+        parts = self.contents.parts
+        replace_file(self.folder / LEDGER, b"".join(map(ledger_line, parts.values())))
+        self.contents = Contents(self.folder, parts)
+
+    def commit(self, part: Part | None, files: Files, replacing: Sequence[Part] = ()) -> None:
         """Store a part. `files` is empty if a worker has staged them already."""
         with self._writing():
             if part:
@@ -125,55 +186,41 @@ class Writer:
             with (self.folder / LEDGER).open("ab") as ledger:
                 ledger.write(line)
             self.contents.apply(line)
-            if replacing:
-                self._delete(replacing.name)
+            self._delete(old.name for old in replacing)
             if part:
                 for dataset in ("traces", "runs"):  # so that a visible run has its trace
                     (self.folder / part.staged(dataset)).replace(self.folder / part.file(dataset))
 
+    def replace(self, parts: list[Part], tables: Tables) -> Part | None:
+        """Put these runs in the place of some parts, in one step."""
+        origin = self._origin(parts[0])
+        part, files = encode_part(tables, origin) if len(tables["runs"]) else (None, {})
+        self.commit(part, files, parts)
+        return part
+
+    def _origin(self, part: Part) -> Origin:
+        return {
+            "numerics": self.manifest["schemes"][part.scheme]["numerics"],
+            "files": self.manifest["problems"][part.problem].get("files", {}),
+            **{key: self.manifest[key] for key in ("software", "machines")},
+        }
+
+    def note_reads(self, problem: str, reads: Reads) -> None:
+        """Before storing what was computed from them."""
+        with located(self.folder):
+            if self.data and self.data.add(problem, reads):
+                self.save_manifest()
+
     def record(self, **entries: object) -> None:
         if any(self.manifest[key] != value for key, value in entries.items()):
             self.manifest |= entries
-            with self._writing():
-                write_manifest(self.folder, self.manifest)
+            self.save_manifest()
 
-    def _delete(self, name: str) -> None:
-        for dataset in DATASETS:
-            (self.folder / dataset / f"{name}.parquet").unlink(missing_ok=True)
+    def save_manifest(self) -> None:
+        with self._writing():
+            write_manifest(self.folder, self.manifest)
 
-    def _set_aside_damage(self) -> None:
-        for damage in self.damage:
-            log.warning(
-                "%s: its runs are computed again, and %s/ keeps the rest", damage, _SET_ASIDE
-            )
-            part = damage.part
-            for file in [part.file(dataset) for dataset in DATASETS] if part else [damage.file]:
-                if (self.folder / file).exists():
-                    (self.folder / _SET_ASIDE).mkdir(exist_ok=True)
-                    kept = self.folder / _SET_ASIDE / file.replace("/", f"-{uuid4().hex[:4]}-")
-                    (self.folder / file).replace(kept)
-            if part and part.name in self.contents.parts:
-                self.commit(None, {}, replacing=part)
-        self.contents.unlisted = []
-
-    def stored_ids(self, group: Group) -> np.ndarray:
-        damaged = [damage.part for damage in self.damage]
-        parts = [p for p in self.contents.parts.values() if p.group == group and p not in damaged]
-        tables = [read_part(self.folder, part, "runs", ["run_id"]) for part in parts]
-        return np.sort(np.concatenate([np.empty(0, np.int64), *(t[0].to_numpy() for t in tables)]))
-
-    def drop_failed(self, planned: Callable[[Group, np.ndarray], np.ndarray]) -> None:
-        """Rewrite parts without their failed runs, but only those that `planned` picks out."""
-        parts = [p for p in self.contents.parts.values() if p.statuses.keys() & set(FAILED)]
-        failed: dict[Group, list[int]] = defaultdict(list)
-        for part in parts:
-            runs = read_part(self.folder, part, "runs", ["run_id", "status"])
-            failed[part.group] += runs.filter(pc.field("status").isin(FAILED))[0].to_pylist()
-        again = {group: planned(group, np.array(ids)) for group, ids in failed.items()}
-        log.warning("retrying %s", counted(sum(map(len, again.values())), "failed run"))
-        for part in parts:
-            stays = ~pc.field("run_id").isin(again[part.group])
-            rest = {name: read_part(self.folder, part, name).filter(stays) for name in DATASETS}
-            if len(rest["runs"]) < part.runs:
-                smaller, files = encode_part(rest) if len(rest["runs"]) else (None, {})
-                self.commit(smaller, files, replacing=part)
+    def _delete(self, names: Iterable[str]) -> None:
+        for name in names:
+            for dataset in DATASETS:
+                (self.folder / dataset / f"{name}.parquet").unlink(missing_ok=True)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.methods.batch import Batch, runs_outside_code
+from reachstudy.methods.batch import Batch, pick, runs_outside_code
 from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
 from reachstudy.study.axes import settings_of
@@ -47,7 +48,7 @@ class Block:
             else:
                 index, level = np.divmod(index, len(values))
                 settings[name] = values[level]
-        return Batch(self.problem, self.precision, self.starts.points(index), settings)
+        return Batch(self.problem, self.precision, self.starts.points(index), settings, numbers)
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,17 @@ class Slice:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def __getitem__(self, runs: slice | np.ndarray) -> "Slice":
+        return Slice(self.block, pick(self.numbers, runs))
+
+
+class Shape(NamedTuple):
+    """What the size of a task depends on, beside its methods."""
+
+    problem: Problem
+    precision: int
+    most_cycles: int
+
 
 @dataclass
 class Backlog:
@@ -70,6 +82,13 @@ class Backlog:
     left: int  # for each method
     missing: np.ndarray | None  # a packed bit for each run, or None if all are missing
     position: int = 0
+
+    label = ""
+
+    @property
+    def shape(self) -> Shape:
+        block = self.block
+        return Shape(block.problem, block.precision, int(max(block.axes.get("max_cycles", [1]))))
 
     def take(self, count: int) -> Slice | Batch:
         numbers: range | np.ndarray

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -15,6 +16,7 @@ from reachstudy import limits
 from reachstudy.errors import InputError, located, suggest
 from reachstudy.methods.registry import TABLE3_SCHEMES, Method, build_method, scheme_order
 from reachstudy.problems.problem import Problem, build_problem, library
+from reachstudy.problems.site import Site
 from reachstudy.study.axes import AXES, Axes, expand_ranges, settings_of
 from reachstudy.study.hashing import digest
 from reachstudy.study.starts import Starts, build_starts
@@ -30,6 +32,7 @@ class Study:
     starts: dict[str, Starts]  # by problem
     time_limit: float
     starts_table: Any
+    site: Site | None  # if it has code of the user's
 
     @property
     def size(self) -> int:
@@ -82,13 +85,30 @@ def _build(document: dict[str, Any], folder: Path) -> Study:
         methods = _methods(file.schemes, folder)
     axes = {axis: np.array(sorted(_once(axis, getattr(file, axis)))) for axis in AXES}
     starts = build_starts(file.starts, problems, folder)
-    study = Study(problems, methods, axes, starts, file.time_limit, file.starts)
+    site = site_of(problems, methods, folder.resolve(), Path.cwd())
+    study = Study(problems, methods, axes, starts, file.time_limit, file.starts, site)
     if study.size > limits.RUNS:
         raise InputError(
             f"the study has {study.size:,} runs and the limit is {limits.RUNS:,}; "
             "use fewer starts or axis values"
         )
     return study
+
+
+def site_of(problems: list[Problem], methods: list[Method], folder: Path, cwd: Path) -> Site | None:
+    codes = [code for code in (*(p.code for p in problems), *(m.code for m in methods)) if code]
+    declared = {problem.name: _declared_files(problem, folder) for problem in problems}
+    return Site.of(folder, cwd, [c.path for c in codes if c.module], declared) if codes else None
+
+
+def _declared_files(problem: Problem, folder: Path) -> list[Path]:
+    files = []
+    for name in problem.table.get("files", []):
+        path = Path(os.path.normpath(folder / Path(name).expanduser()))
+        if not path.exists():
+            raise InputError(f"problem.{problem.name}.files: {path} is not there; check the path")
+        files += [file for file in (path, *sorted(path.rglob("*"))) if file.is_file()]
+    return files
 
 
 def _once(key: str, values: list[Any]) -> list[Any]:

@@ -7,7 +7,9 @@ from support import sobol
 from reachstudy.clusters.pool import Pool
 from reachstudy.errors import Incomplete, ReachstudyError
 from reachstudy.runner.chunking import Chunker
-from reachstudy.runner.dispatch import dispatch
+from reachstudy.runner.dispatch import dispatching
+from reachstudy.runner.tasks import Done
+from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
 
@@ -15,7 +17,12 @@ from reachstudy.study.study import load_study
 @pytest.fixture
 def tasks():
     study = load_study({"problems": ["paper"], "schemes": ["powell"], "starts": sobol(64)})
-    return Chunker(plan(study), study.time_limit, 1, False)
+    return Chunker(plan(study), Terms(study.time_limit), 1)
+
+
+def dispatch(pool, tasks, work):
+    with dispatching(pool, tasks.terms) as dispatcher:
+        yield from dispatcher.map(tasks, work)
 
 
 def test_a_tasks_own_connection_error_is_not_a_lost_scheduler(client, tasks):
@@ -31,6 +38,7 @@ def test_a_failure_after_the_first_result_leaves_the_work_incomplete(client, tas
     def work(task):
         if (tmp_path / "full").exists():
             raise MemoryError
+        return Done(len(task))
 
     finished = dispatch(Pool(client), tasks, work)
     next(finished)

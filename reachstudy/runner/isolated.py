@@ -1,0 +1,79 @@
+"""Runs of users' code, each given another chance before its code is blamed for a death."""
+
+import time
+from collections.abc import Callable
+from itertools import groupby
+from typing import Any
+
+from reachstudy.engine.outcome import Failure, Outcome, Status
+from reachstudy.methods.batch import Batch, runs_in_lockstep
+from reachstudy.methods.registry import Method
+from reachstudy.problems.reads import Reads
+from reachstudy.runner import courier
+from reachstudy.runner.jobs import Measuring, Solving
+from reachstudy.runner.sandbox import Sandbox, borrowed
+from reachstudy.runner.terms import Terms
+
+_TRIES_IF_DISTURBED = 5  # a model that the system kills for its memory looks the same each time
+_TELL_SECONDS = 1.0
+
+
+def _deserves_another_try(item: Any, sandbox: Sandbox, tries: int) -> bool:
+    """A crash gets a second, since earlier runs may have spoilt its process."""
+    status = item.runs["status"][0] if isinstance(item, Outcome) else getattr(item, "status", None)
+    if status == Status.TIMEOUT:
+        sandbox.is_spent = True  # so that the programs that it started end too
+    most = _TRIES_IF_DISTURBED if sandbox.was_disturbed else 1 + (status == Status.CRASHED)
+    return status in (Status.CRASHED, Status.TIMEOUT) and tries < most
+
+
+def _ticker(sweep: str, position: Callable[[], int]) -> Callable[[float], None]:
+    """Tells the client of a slow run, which it can then name if the worker is lost."""
+    due = 0.0
+
+    def tick(seconds: float) -> None:
+        nonlocal due
+        courier.stop_if_unwanted()
+        if seconds > _TELL_SECONDS and time.monotonic() > due:
+            courier.tell(sweep, run=position(), seconds=seconds)
+            due = time.monotonic() + max(_TELL_SECONDS, seconds / 8)
+
+    return tick
+
+
+def solve_isolated(
+    batch: Batch, method: Method, terms: Terms, seconds: float
+) -> tuple[list[Outcome], Reads]:
+    """The outcomes of the batch's first runs: all, unless they take much over `seconds`."""
+    done: list[Outcome] = []
+    reads, tries = Reads({}, set(), set()), 0
+    with borrowed(terms) as sandbox:
+        if runs_in_lockstep(batch.problem, method) and len(batch) > 1:
+            job = Solving(batch, method, terms.time_limit, seconds, together=True)
+            *_, item = sandbox.items(job, lambda _: courier.stop_if_unwanted())
+            if isinstance(item, Outcome):
+                return [item], sandbox.reads
+        deadline, tick = time.monotonic() + seconds, _ticker(terms.sweep, lambda: len(done))
+        while len(done) < len(batch) and (not done or time.monotonic() < deadline):
+            left = deadline - time.monotonic()
+            job = Solving(batch[len(done) :], method, terms.time_limit, left)
+            for item in sandbox.items(job, tick):
+                if len(done) == len(batch) or _deserves_another_try(
+                    item, sandbox, tries := tries + 1
+                ):
+                    continue
+                x0 = batch.x0[:, [len(done)]]
+                done.append(Outcome.of_failure(x0, item) if isinstance(item, Failure) else item)
+                tries = 0
+            reads = reads.joined(sandbox.reads)
+    return [Outcome.of_singles(list(alike)) for _, alike in groupby(done, lambda o: o.shape)], reads
+
+
+def measure_isolated(job: Measuring, terms: Terms) -> tuple[Any, Reads]:
+    """The sizes, or None if the model fails."""
+    with borrowed(terms) as sandbox:
+        for tries in range(1, _TRIES_IF_DISTURBED + 1):
+            *_, item = sandbox.items(job, lambda _: courier.stop_if_unwanted())
+            if not _deserves_another_try(item, sandbox, tries):
+                break
+        return None if isinstance(item, Failure) else item, sandbox.reads

@@ -1,0 +1,77 @@
+"""Read one file of a part in today's schema, whichever format it was stored in."""
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from reachstudy.engine.merit import slack_limits
+from reachstudy.errors import DamagedResults, ReachstudyError
+from reachstudy.store.ledger import Contents
+from reachstudy.store.manifest import read_manifest, stored_problem
+from reachstudy.store.parts import Part, open_file
+from reachstudy.store.schema import DATASETS, RUNS, Tables, as_lists, as_rows
+
+
+def read_part(
+    contents: Contents, part: Part, dataset: str, columns: list[str] | None = None
+) -> pa.Table:
+    """Unchecked. `status` comes dictionary-encoded, which is much faster to test."""
+    names = DATASETS[dataset].names if columns is None else columns
+    if part.version == 1 and "violations" in names:
+        stored = [name for name in names if name != "violations"]
+        runs = read_part(contents, part, "runs", list({*stored, "run_id", "violation"}))
+        found = _violations(runs, read_part(contents, part, "traces"), _equalities(contents, part))
+        return runs.append_column(RUNS.field("violations"), found).select(names)
+    try:
+        with open_file(contents.folder, part.name, dataset) as file:
+            coded = ["status"] if dataset == "runs" else None
+            return pq.ParquetFile(file, read_dictionary=coded, pre_buffer=False).read(names, False)
+    except FileNotFoundError:
+        if not (found := contents.heir(part)) or contents.fault(found[0], dataset):
+            raise DamagedResults(
+                f"{contents.folder}: {part.file(dataset)} is gone; load the folder again"
+            ) from None
+    heir, first = found
+    if dataset == "runs":
+        return read_part(contents, heir, dataset, names).slice(first, part.runs)
+    traces, ids = read_part(contents, heir, dataset), read_part(contents, part, "runs", ["run_id"])
+    return traces.filter(pc.is_in(traces["run_id"], ids["run_id"])).select(names)
+
+
+def read_whole(contents: Contents, part: Part) -> Tables:
+    return {name: read_part(contents, part, name).cast(schema) for name, schema in DATASETS.items()}
+
+
+def last_cycles(runs: pa.Table, traces: pa.Table) -> np.ndarray:
+    """For each run, the row of its last cycle, or -1 if it left no trace."""
+    run = pc.index_in(traces["run_id"], runs["run_id"]).fill_null(len(runs)).to_numpy()
+    order, last = traces["cycle"].to_numpy().argsort(kind="stable"), np.full(len(runs) + 1, -1)
+    last[run[order]] = order  # of a repeated index, the last value stays
+    return last[:-1]
+
+
+def _equalities(contents: Contents, part: Part) -> int | None:
+    """Format 1 did not store their number for a function."""
+    if part.problem not in contents.equalities:
+        with suppress(ReachstudyError, KeyError):
+            problem = stored_problem(part.problem, read_manifest(contents.folder))
+            contents.equalities[part.problem] = None if problem.code else problem.equalities
+    return contents.equalities.get(part.problem)
+
+
+@np.errstate(all="ignore")
+def _violations(runs: pa.Table, traces: pa.Table, equalities: int | None) -> pa.Array:
+    """Format 1 kept them only as the last cycle's C, in which an inequality's slack is above 0."""
+    last, shifts = last_cycles(runs, traces), as_rows(traces["constraints"])
+    limits = slack_limits(
+        *(as_rows(traces[name], shifts.shape[1]) for name in ("multipliers", "alpha"))
+    )
+    is_inequality = ~(shifts > limits).any(axis=0) & (shifts == limits).any(axis=0)
+    if equalities is not None:
+        is_inequality = np.arange(shifts.shape[1]) >= equalities
+    unmet = np.where(is_inequality, np.maximum(0.0 - shifts, 0.0), abs(shifts))
+    ends = np.vstack([unmet, np.full(shifts.shape[1], np.nan)])[last]
+    return as_lists(np.minimum(ends, runs["violation"].to_numpy()[:, None]))

@@ -1,0 +1,165 @@
+"""Separate schedulers, and workers of several threads."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+
+import psutil
+import pytest
+from distributed import Client, Security
+from support import (
+    ROOT,
+    assert_all_end,
+    assert_same_results,
+    command,
+    launch,
+    stored_parts,
+    wait_until,
+    write_model,
+)
+
+import reachstudy
+from reachstudy.runner.tasks import Task, compute_and_stage
+from reachstudy.runner.terms import Terms
+from reachstudy.study.plan import plan
+from reachstudy.study.study import load_study
+
+
+def test_a_running_scheduler_with_a_worker_killed(dask, local, tmp_path):
+    scheduler, workers, out = dask("scheduler"), [dask("worker"), dask("worker")], tmp_path / "out"
+    file = tmp_path / "scheduler.json"
+    with Client(scheduler_file=str(file), set_as_default=False) as watcher:
+        watcher.wait_for_workers(2, timeout=60)
+    process = launch("run", local[0], "--out", out, "--scheduler", file, "--chunk-size", 10)
+    wait_until(lambda: stored_parts(out) > 10)
+    workers[0].kill()
+    assert process.wait(100) == 0
+    assert_same_results(out, local[1])
+    assert scheduler.poll() is workers[1].poll() is None
+
+
+DIE_AT_REQUEST = """
+import os
+def dask_setup(scheduler):
+    handlers = scheduler.handlers if {0!r} in scheduler.handlers else scheduler.stream_handlers
+    handlers[{0!r}] = lambda **_: os._exit(1)
+"""
+
+
+@pytest.mark.parametrize("last_request", ["ncores", "update-graph", "gather"])
+def test_a_lost_scheduler_ends_the_sweep(dask, local, tmp_path, last_request):
+    """It dies when asked to count the workers, to take a task, or to hand a result over."""
+    dask("scheduler", "--preload", DIE_AT_REQUEST.format(last_request))
+    if last_request == "gather":
+        dask("worker")
+    file = tmp_path / "scheduler.json"
+    result = command("run", local[0], "--out", tmp_path / "out", "--scheduler", file)
+    assert result.returncode == 1, result.stderr
+    assert "the scheduler was lost" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_tls_and_a_worker_that_cannot_see_the_folder(dask, local, tmp_path):
+    secrets = Security.temporary()
+    (tmp_path / "cert.pem").write_text(secrets.tls_ca_file)
+    (tmp_path / "key.pem").write_text(secrets.tls_client_key)
+    tls = [
+        "--tls-ca-file",
+        tmp_path / "cert.pem",
+        "--tls-cert",
+        tmp_path / "cert.pem",
+        "--tls-key",
+        tmp_path / "key.pem",
+    ]
+    (out := tmp_path / "out").mkdir()
+    hide = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', out]
+    can_hide = shutil.which("unshare") and not subprocess.run([*hide, "true"]).returncode
+    dask("scheduler", *tls), dask("worker", *tls, prefix=hide if can_hide else ())
+    address = json.loads((tmp_path / "scheduler.json").read_text())["address"]
+    assert address.startswith("tls://")
+    assert command("run", local[0], "--out", out, "--scheduler", address, *tls).returncode == 0
+    assert_same_results(out, local[1])
+
+
+def test_a_worker_writes_itself_only_where_it_sees_the_folder(local, tmp_path):
+    (backlog,) = plan(load_study(local[0]))
+    marker = tmp_path / ".incoming" / "mark"
+    task = Task(backlog.take(3), backlog.methods, Terms(9, marker=marker))
+    ((_, files),) = compute_and_stage(task).parts
+    assert set(files) == {"runs", "traces"}
+    marker.parent.mkdir(), marker.touch()
+    ((part, files),) = compute_and_stage(task).parts
+    assert not files
+    assert (tmp_path / part.staged("runs")).exists()
+
+
+def test_no_workers_then_a_late_one_with_other_numerics(dask, local, tmp_path):
+    dask("scheduler")
+    arguments = (
+        "run",
+        local[0],
+        "--out",
+        tmp_path / "out",
+        "--scheduler",
+        tmp_path / "scheduler.json",
+    )
+    result = command(*arguments, "--wait", 1)
+    assert result.returncode == 2
+    assert "no worker came within 1 s" in result.stderr
+
+    edited = shutil.copytree(ROOT / "reachstudy", tmp_path / "edited" / "reachstudy")
+    schemes = edited / "methods" / "paper.py"
+    schemes.write_text(schemes.read_text().replace("2 * s.alpha", "3 * s.alpha"))
+    process = launch(*arguments)
+    dask("worker", env=os.environ | {"PYTHONPATH": str(edited.parent)})
+    errors = process.communicate(timeout=100)[1]
+    assert process.returncode == 2
+    assert "differs from this process: the fingerprint of powell" in errors
+    assert not stored_parts(tmp_path / "out")
+
+
+@pytest.mark.parametrize("fault", ["is paused for lack of memory", "is stopped"])
+def test_a_stalled_worker_is_named_and_its_work_moved(dask, local, tmp_path, fault):
+    _, workers, out = dask("scheduler"), [dask("worker"), dask("worker")], tmp_path / "out"
+    file = tmp_path / "scheduler.json"
+    with Client(scheduler_file=str(file), set_as_default=False) as watcher:
+        watcher.wait_for_workers(2, timeout=60)
+        addresses = {pid: address for address, pid in watcher.run(os.getpid).items()}
+        victim = addresses[workers[0].pid]
+
+        def fill_memory(dask_worker):
+            """It pauses itself once it holds a task that it has not begun."""
+            from distributed.core import Status
+
+            def compute(**message):
+                dask_worker.status = Status.paused
+                usual(**message)
+
+            dask_worker.memory_manager.memory_pause_fraction = False
+            usual = dask_worker.stream_handlers["compute-task"]
+            dask_worker.stream_handlers["compute-task"] = compute
+
+        if "paused" in fault:
+            watcher.run(fill_memory, workers=[victim])
+        else:
+            workers[0].send_signal(signal.SIGSTOP)
+    result = command("run", local[0], "--out", out, "--scheduler", file, "--chunk-size", 50)
+    assert result.returncode == 0, result.stderr
+    assert_same_results(out, local[1])
+    assert f"worker {victim} {fault}" in result.stderr
+
+
+def test_model_processes_end_with_the_sweep(dask, tmp_path):
+    _, worker = dask("scheduler"), psutil.Process(dask("worker").pid)
+    table = {"function": f"{write_model(tmp_path, 'def f(x): return x @ x')}:f", "start": [1]}
+    seen = []
+    reachstudy.run(
+        {"problem": {"p": table}, "schemes": "powell"},
+        tmp_path / "out",
+        scheduler=str(tmp_path / "scheduler.json"),
+        progress=lambda *_: seen.extend(worker.children()),
+    )
+    assert seen
+    assert_all_end(seen)
