@@ -10,7 +10,7 @@ from numba import njit
 from reachstudy.compiler.evaluator import compile_formulas
 from reachstudy.engine.merit import Form
 from reachstudy.engine.state import Searches
-from reachstudy.problems.problem import build_problem, library
+from reachstudy.problems.table import build_problem, library
 
 
 @njit(inline="always")

@@ -13,7 +13,7 @@ from common import heading, show
 from scaling import scaled
 
 import reachstudy
-from reachstudy.problems.problem import library
+from reachstudy.problems.table import library
 
 BUILT_IN = {name: table for name, table in library().items() if name != "paper"}
 MORE = tomllib.loads(Path(__file__).with_name("more-problems.toml").read_text())["problem"]

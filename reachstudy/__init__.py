@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from reachstudy.engine.state import Scheme
     from reachstudy.errors import DamagedResults, InputError, ReachstudyError
     from reachstudy.nightly.check import check
+    from reachstudy.problems.from_pyomo import from_pyomo
+    from reachstudy.problems.from_scipy import from_scipy
+    from reachstudy.runner.minimize import minimize
     from reachstudy.runner.single import solve
     from reachstudy.runner.sweep import run
     from reachstudy.store.results import load
@@ -21,7 +24,10 @@ __all__ = [
     "ReachstudyError",
     "Scheme",
     "check",
+    "from_pyomo",
+    "from_scipy",
     "load",
+    "minimize",
     "run",
     "solve",
 ]
@@ -32,6 +38,9 @@ _HOMES = {
     "ReachstudyError": "errors",
     "Scheme": "engine.state",
     "check": "nightly.check",
+    "from_pyomo": "problems.from_pyomo",
+    "from_scipy": "problems.from_scipy",
+    "minimize": "runner.minimize",
     "load": "store.results",
     "run": "runner.sweep",
     "solve": "runner.single",

@@ -1,5 +1,6 @@
 """Rendering the HTML pages in `templates/`, with all text escaped."""
 
+from functools import cache
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -7,7 +8,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from reachstudy.text import counted, short
 
 
-def render_page(template: str, **values: Any) -> str:
+@cache
+def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("reachstudy"),
         autoescape=True,
@@ -16,4 +18,8 @@ def render_page(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"counted": counted, "short": short}
-    return environment.get_template(template).render(values)
+    return environment
+
+
+def render_page(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)

@@ -18,9 +18,10 @@ _MARKS = {
 }
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = -1) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(most)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
 
@@ -77,3 +78,9 @@ def percent(share: float) -> str:
 
 def vector(values: Iterable[float], digits: int = 3) -> str:
     return f"({', '.join(f'{value:.{digits}g}' for value in values)})"
+
+
+def named(names: Iterable[str], values: Iterable[float], digits: int = 6, most: int = 10) -> str:
+    """r = 3.7, h = 7.5"""
+    pairs = [f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True)]
+    return ", ".join(pairs[:most] + ["…"] * (len(pairs) > most))

@@ -26,7 +26,6 @@ Many = Annotated[list[Item], BeforeValidator(_as_list)]  # one value or a list
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Whole = Annotated[int, BeforeValidator(_as_whole)]  # 2e5 is one
-Bound = float | list[float]
 
 
 def plain(value: Any) -> Any:
@@ -35,6 +34,8 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
+    if hasattr(value, "columns") and hasattr(value, "to_dict"):  # a DataFrame
+        return {str(name): list(value[name]) for name in value.columns}
     if hasattr(value, "__fspath__"):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value

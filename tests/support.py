@@ -12,10 +12,12 @@ import psutil
 import pytest
 
 from reachstudy.methods.batch import solve_batch
+from reachstudy.store.schema import PROGRESS
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
 
 ROOT = Path(__file__).parents[1]
+LISTS = ["violations", "parameters", *PROGRESS]
 COMMAND = [sys.executable, "-m", "reachstudy"]
 PAPER_MODEL = """
 def paper(x):
@@ -59,7 +61,7 @@ def write_model(folder, source, name="model.py"):
 def plain_read(folder, dataset):
     """A dataset as plain pandas reads it, with vectors as bytes so that equality is exact."""
     frame = pd.read_parquet(Path(folder) / dataset)
-    for name in {"x0", "x", "constraints", "alpha", "multipliers"} & set(frame):
+    for name in {"x0", "x", "constraints", "alpha", "multipliers", *LISTS} & set(frame):
         frame[name] = frame[name].map(np.ndarray.tobytes)
     return frame.sort_values(
         ["run_id", "cycle"] if "cycle" in frame else "run_id", ignore_index=True

@@ -9,7 +9,7 @@ from functools import wraps
 
 import pandas as pd
 
-from reachstudy.analysis import curves, outcomes, paired, places, printed
+from reachstudy.analysis import choice, curves, outcomes, paired, places, printed, shifts, targets
 from reachstudy.analysis.view import View, views
 from reachstudy.judge.rule import SOLVED_TOLERANCE
 from reachstudy.store.results import Results
@@ -18,11 +18,15 @@ __all__ = [
     "by_axis",
     "convergence",
     "end_points",
+    "expected_running_times",
     "extended_table",
     "failures",
+    "optima",
+    "paired_by_setting",
     "paired_comparisons",
     "printed_values",
     "profiles",
+    "ranking",
     "reachability",
 ]
 
@@ -47,5 +51,9 @@ extended_table = _for_results(outcomes.extended_table)
 failures = _for_results(outcomes.failures)
 paired_comparisons = _for_results(paired.paired_comparisons)
 printed_values = _for_results(printed.printed_values)
-profiles = _for_results(curves.profiles)
-reachability = _for_results(places.reachability)
+expected_running_times = _for_results(targets.expected_running_times)
+optima = _for_results(places.optima)
+paired_by_setting = _for_results(paired.paired_by_setting)
+profiles = _for_results(targets.profiles)
+ranking = _for_results(choice.ranking)
+reachability = _for_results(shifts.reachability)

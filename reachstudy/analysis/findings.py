@@ -1,40 +1,32 @@
 """A view's tables put into a few plain sentences."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from reachstudy.analysis import paired
+from reachstudy.analysis.choice import EQUALLY_RELIABLE
+from reachstudy.analysis.places import Ended
+from reachstudy.analysis.remarks import remarks
 from reachstudy.analysis.statistics import FEWEST_UNITS, LEVEL
 from reachstudy.analysis.view import View
 from reachstudy.engine.outcome import FAILED
-from reachstudy.text import counted, percent, short, vector
+from reachstudy.text import counted, named, percent, short
 
-_EQUALLY_RELIABLE = 0.01  # a smaller lead in solved share does not outweigh cost
+Tables = dict[str, pd.DataFrame]
+_CONFIDENCE = 0.99
+_MOST_NAMES = 20
 
 
-def findings(view: View, tables: dict[str, pd.DataFrame]) -> list[str]:
-    table, failures = tables["table3"].set_index("scheme"), tables["failures"]
-    failed = failures["runs"][failures["status"].isin(FAILED)].sum()
-    sentences = []
-    if failed == table["runs"].sum():
-        sentences.append("Every run failed in the user's code, so no scheme can be judged.")
-    elif not table["feasible"].any():
-        sentences.append(
-            "No run ended at a feasible point, so none is solved: "
-            "the constraints may contradict each other."
-        )
-    elif not table["solved"].any():
-        sentences.append("No run reached the stated optimum: check it, or try other starts.")
-    else:
-        sentences += _choice(view, table, tables["paired"], tables["axes"])
-    sentences += _pitfalls(view, table, tables["end-points"])
-    if 0 < failed < table["runs"].sum():
-        sentences.append(
-            f"{counted(failed, 'run')} failed in the user's code; they count as unsolved."
-        )
-    return sentences
+def _failed(tables: Tables) -> int:
+    return tables["failures"]["runs"][tables["failures"]["status"].isin(FAILED)].sum()
+
+
+def setting_of(view: View, row: Any) -> str:
+    return ", ".join(f"{axis} = {row[axis]:g}" for axis in view.swept if not math.isnan(row[axis]))
 
 
 def _with_interval(row: Any, name: str) -> str:
@@ -42,77 +34,155 @@ def _with_interval(row: Any, name: str) -> str:
     return f"{percent(row[name])} (95% interval {low} to {high})"
 
 
-def _choice(
-    view: View, table: pd.DataFrame, paired: pd.DataFrame, axes: pd.DataFrame
-) -> Iterator[str]:
-    reliable = table[table["solved"] >= table["solved"].max() - _EQUALLY_RELIABLE]
-    best = reliable["evaluations_per_success"].idxmin()
-    row = table.loc[best]
-    cost = f"{short(row['evaluations_per_success'])} evaluations per success"
-    lead = (
-        " is the cheapest scheme within a point of the top solved share: it"
-        if len(table) > 1
-        else ""
+def advice(view: View, tables: Tables) -> list[str]:
+    """What to use."""
+    table = tables["table3"]
+    if _failed(tables) == table["runs"].sum():
+        return ["Every run failed in the user's code, so no scheme can be judged."]
+    if not table["feasible"].any():
+        return [
+            "No run ended at a feasible point, so none is solved: the constraints may contradict each other."
+        ]
+    if not table["solved"].any():
+        return ["No run reached the stated optimum: check it, or try other starts."]
+    if view.is_judged_by_itself:
+        return [f"There is nothing to compare: {view.schemes[0]} made one run for each case."]
+    return list(_choice(view, tables["ranking"]))
+
+
+def _choice(view: View, ranking: pd.DataFrame) -> Iterator[str]:
+    best = ranking.iloc[0]
+    setting, candidates = setting_of(view, best), best["candidates"]
+    lead = " is the cheapest within a point of the top solved share: it" * int(candidates > 1)
+    yield (
+        f"{best['scheme']}{f' at {setting}' * bool(setting)}{lead} solved {_with_interval(best, 'solved')} "
+        f"of its runs, at {short(best['evaluations_per_success'])} evaluations per success."
     )
-    yield f"{best}{lead} solved {_with_interval(row, 'solved')} of its runs, at {cost}."
-
-    others = table.drop(best)
-    if len(paired) and paired["units"].max() < FEWEST_UNITS:
-        units = counted(paired["units"].max(), "problem" if view.is_pooled else "start")
-        yield f"With only {units}, no difference between schemes can be established."
-    elif len(paired):
-        rivals = [others["solved"].idxmax(), others["evaluations_per_success"].idxmin()]
-        for rival in dict.fromkeys(rivals):
-            yield from _against(best, rival, paired)
-
-    if len(axes) and len(levels := axes[(axes["axis"] == "alpha0") & (axes["scheme"] == best)]) > 1:
-        safe = levels[levels["solved_high"] >= levels["solved"].max()]
-        good = safe.loc[safe["evaluations_per_success"].idxmin()]
-        costs = levels["evaluations_per_success"]
+    if best["solved"] - best["held_out"] > EQUALLY_RELIABLE / 2:
         yield (
-            f"For {best}, alpha0 = {short(good['value'])} is the cheapest of the most reliable "
-            f"values: {_with_interval(good, 'solved')} solved, at "
-            f"{short(good['evaluations_per_success'])} evaluations per success. Over all values "
-            f"the share runs from {percent(levels['solved'].min())} to "
-            f"{percent(levels['solved'].max())} and the cost from {short(costs.min())} to "
-            f"{short(costs.max())}."
+            f"Being the best of {candidates:,} flatters it. Chosen the same way, but measured on "
+            f"{view.unit_name}s that had no say, the choice solved {percent(best['held_out'])}."
         )
-
-
-def _against(best: str, rival: str, paired: pd.DataFrame) -> Iterator[str]:
-    for _, pair in paired[
-        paired["a"].isin([best, rival]) & paired["b"].isin([best, rival])
-    ].iterrows():
-        sign = 1 if pair["a"] == best else -1
-        ends = ("_low", "", "_high")[::sign]
-        low, lead, high = (100 * sign * pair[f"solved_difference{end}"] + 0.0 for end in ends)
-        points = f"{lead:+.2f} points" + (
-            f", {low:+.2f} to {high:+.2f}" if np.isfinite(low) else ""
+    own = view.runs[best["scheme"]]
+    if setting:
+        shares = (
+            own["solved"]
+            .groupby([view.settings(own), own["unit"] * view.is_pooled])
+            .mean()
+            .groupby(level=0)
+            .mean()
         )
-        if pair["mcnemar_p_holm"] < 1 - LEVEL and low * high > 0:
-            share = f"it solved {'more' if lead > 0 else 'fewer'} runs ({points})"
-        else:
-            share = f"there is no clear difference in solved share ({points})"
-        low, ratio, high = (pair[f"cost_ratio{end}"] ** sign for end in ends)
-        times = f"{ratio:.3f} times the evaluations"
-        interval = f"{low:.3f} to {high:.3f}" if np.isfinite(low) else "too few for an interval"
-        if not pair["both_solved"]:
-            cost = "no run was solved by both, so costs cannot be compared"
-        elif pair["wilcoxon_p_holm"] < 1 - LEVEL and (low - 1) * (high - 1) > 0:
-            cost = f"where both solved, it took {times} ({interval})"
-        else:
-            cost = f"there is no clear difference in cost ({times}, {interval})"
-        yield f"Against {rival}, {share}; {cost}."
+        if shares.max() - shares.min() > EQUALLY_RELIABLE:
+            yield f"Its settings matter: over all of them it solved from {percent(shares.min())} to {percent(shares.max())}."
+    others = ranking[ranking["scheme"] != best["scheme"]]
+    if len(others) and (units := len(np.unique(view.units(own)))) < FEWEST_UNITS:
+        yield f"With only {counted(units, view.unit_name)}, no difference between schemes can be established."
+    elif len(others):
+        cheapest = others["scheme"][others["evaluations_per_success"].idxmin()]
+        for rival in dict.fromkeys([others["scheme"].iloc[0], cheapest]):
+            yield from _against(view, best, rival)
 
 
-def _pitfalls(view: View, table: pd.DataFrame, ends: pd.DataFrame) -> Iterator[str]:
-    if table["converged_not_solved"].any():
-        worst = table["converged_not_solved"].idxmax()
-        share = _with_interval(table.loc[worst], "converged_not_solved")
-        yield f"Converged is not solved: {worst} stopped off the optimum in {share} of its runs."
-    if len(ends) and len(traps := ends[ends["outcome"] != "solved"]):
+def _against(view: View, best: pd.Series, rival: str) -> Iterator[str]:
+    """At like settings: the chosen ones, and for a solver its rival's first that fits."""
+    alike = pairs = paired.pairs(view, best["scheme"], rival)
+    for axis in view.swept if len(pairs) else ():
+        alike = alike[alike[axis] == best[axis]] if not math.isnan(best[axis]) else alike
+    if not len(alike):
+        return
+    alike = alike[view.settings(alike) == 0]
+    pair, bar = paired.compare(view, alike), (1 - LEVEL) / (best["candidates"] - 1)
+    low, lead, high = (100 * pair[f"solved_difference{end}"] + 0.0 for end in ("_low", "", "_high"))
+    points = f"{lead:+.2f} points, {low:+.2f} to {high:+.2f}"
+    if pair["mcnemar_p"] < bar and low * high > 0:
+        share = f"it solved {'more' if lead > 0 else 'fewer'} runs ({points})"
+    else:
+        share = f"there is no clear difference in solved share ({points})"
+    low, ratio, high = (pair[f"cost_ratio{end}"] for end in ("_low", "", "_high"))
+    times = f"{ratio:.3f} times the evaluations"
+    interval = f"{low:.3f} to {high:.3f}" if np.isfinite(low) else "too few for an interval"
+    if not pair["both_solved"]:
+        cost = "no run was solved by both, so costs cannot be compared"
+    elif pair["wilcoxon_p"] < bar and (low - 1) * (high - 1) > 0:
+        cost = f"where both solved, it took {times} ({interval})"
+    else:
+        cost = f"there is no clear difference in cost ({times}, {interval})"
+    setting, span, over = setting_of(view, alike.iloc[0]), paired.ranges(view, pairs), ""
+    if len(alike) < len(pairs):
+        least, most = (100 * span[f"solved_difference_{end}"] + 0.0 for end in ("least", "most"))
+        over = f" Over all settings the difference runs from {least:+.1f} to {most:+.1f} points"
+        if np.isfinite(span["cost_ratio_least"]):
+            over += f", and the ratio from {span['cost_ratio_least']:.3f} to {span['cost_ratio_most']:.3f}"
+        over += "."
+    yield f"Against {rival}{f' at {setting}' * bool(setting)}, {share}; {cost}.{over}"
+
+
+def cautions(view: View, tables: Tables) -> Iterator[str]:
+    """What to beware of."""
+    for problem in view.problems:
+        first, *warnings = remarks(view.results, problem, view.solved_tolerance)
+        for remark in warnings if view.is_pooled else [*warnings, first]:
+            yield f"{problem}: {remark}" if view.is_pooled else remark[0].upper() + remark[1:]
+    if view.is_pooled:
+        shares = tables["problems"].groupby("problem", sort=False)["solved"].max()
+        if names := shares.index[shares == 0].tolist():
+            more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+            yield f"No scheme solves {', '.join(names[:_MOST_NAMES])}{more}."
+    elif len(best := tables["best"]) > 1 and (lacking := best["objective"].isna().sum()):
+        yield f"In {lacking:,} of {len(best):,} cases no start led to a feasible point."
+    elif (
+        not view.stored_problem.optimum
+        and not view.is_judged_by_itself
+        and best["objective"].notna().any()
+    ):
+        yield "No optimum is known, so a better one may lie where no run went."
+    yield from _wrong_stops(view, tables["table3"].set_index("scheme"))
+    if (
+        len(ends := tables["end-points"])
+        and len(tables["best"]) == 1
+        and len(traps := ends[ends["outcome"] != "solved"])
+    ):
         trap = traps.iloc[0]
         yield (
-            f"The commonest wrong end is near {vector(trap['x'])} ({trap['outcome']}), "
-            f"reached by {percent(trap['share'])} of all runs."
+            f"The commonest wrong end is near {named(view.stored_problem.variables, trap['x'], 3)} "
+            f"({trap['outcome']}), reached by {percent(trap['share'])} of all runs."
         )
+    if 0 < (failed := _failed(tables)) < tables["table3"]["runs"].sum():
+        yield f"{counted(failed, 'run')} failed in the user's code; they count as unsolved."
+
+
+def _wrong_stops(view: View, table: pd.DataFrame) -> Iterator[str]:
+    if table["converged_not_solved"].any():
+        runs = view.runs[worst := table["converged_not_solved"].idxmax()]
+        shares = (runs["converged"] & ~runs["solved"]).groupby(view.settings(runs)).mean()
+        share = f"{_with_interval(table.loc[worst], 'converged_not_solved')} of its runs"
+        if len(shares) > 1:
+            share = f"{percent(shares.min())} to {percent(shares.max())} of its runs, by setting"
+        yield f"Converged is not solved: {worst} stopped off the optimum in {share}."
+
+
+def on_optima(view: View, tables: Tables, found: Ended) -> Iterator[str]:
+    """How many there are, how many starts find the best, and whether more starts would find more."""
+    optima, cases = tables["optima"], len(tables["best"])
+    starts = found.runs.groupby("case")["start_id"].nunique().sum()
+    if not len(optima) or starts == cases:
+        return
+    count = f"{len(optima):,} distinct {'optimum' if len(optima) == 1 else 'optima'}"
+    yield f"Runs converged at {count}{f' in {cases:,} cases' * (cases > 1)}."
+    if (best := tables["ranking"].iloc[0])["solved"] > 0:
+        needed, cautious = (_starts_needed(best[name]) for name in ("solved", "solved_low"))
+        setting = setting_of(view, best)
+        yield (
+            f"With {best['scheme']}{f' at {setting}' * bool(setting)}, {counted(needed, 'start')} "
+            f"find{'s' * (needed == 1)} the best with 99% confidence ({cautious:,} at the low end of its interval)."
+        )
+    once = (optima["starts"] == 1).sum()
+    chance = percent(min(once / starts, 1)) if once else f"under {percent(1 / starts).lstrip('<')}"
+    yield (
+        f"The chance that one more start finds a new optimum is {'about ' * bool(once)}{chance} "
+        f"(Good-Turing: {once:,} reached from one start alone, in {counted(starts, 'start')})."
+    )
+
+
+def _starts_needed(share: float) -> int:
+    return 1 if share == 1 else math.ceil(math.log(1 - _CONFIDENCE) / math.log1p(-share))

@@ -1,12 +1,12 @@
-"""Table 3 as statistics: how often each scheme succeeds, and at what cost."""
+"""How often each scheme succeeds, and at what cost."""
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from reachstudy.analysis.statistics import quartiles, share_interval
 from reachstudy.analysis.view import COSTS, View
@@ -15,11 +15,13 @@ _MOST_LEVELS = 25
 _MOST_MESSAGES = 8
 
 
-def _spread(runs: pd.DataFrame, columns: list[str]) -> dict[str, float]:
+def _spread(view: View, runs: pd.DataFrame, columns: list[str]) -> dict[str, float]:
     if not runs["evaluations"].all():  # a run that was killed left no counts: 0 is not its cost
         runs = runs[runs["evaluations"] > 0]
     with ThreadPoolExecutor(2) as pool:
-        found = pool.map(quartiles, [runs[column].to_numpy() for column in columns])
+        found = pool.map(
+            partial(quartiles, weights=view.weights(runs)), [runs[c].to_numpy() for c in columns]
+        )
     return {
         f"{column}_{name}": value
         for column, values in zip(columns, found, strict=True)
@@ -27,14 +29,13 @@ def _spread(runs: pd.DataFrame, columns: list[str]) -> dict[str, float]:
     }
 
 
-def _share(name: str, hits: pd.Series, runs: pd.DataFrame) -> dict[str, float]:
-    share, low, high = share_interval(hits.to_numpy(), runs["unit"].to_numpy())
-    return {name: share, f"{name}_low": low, f"{name}_high": high}
+def _mean(view: View, runs: pd.DataFrame, column: str) -> float:
+    return np.average(runs[column].to_numpy(), weights=view.weights(runs))
 
 
-def _evaluations_per_success(runs: pd.DataFrame) -> float:
-    successes = runs["solved"].sum()
-    return runs["evaluations"].to_numpy().sum(dtype=float) / successes if successes else np.inf
+def _evaluations_per_success(view: View, runs: pd.DataFrame) -> float:
+    solved = _mean(view, runs, "solved")
+    return _mean(view, runs, "evaluations") / solved if solved else np.inf
 
 
 def brief_table(view: View) -> pd.DataFrame:
@@ -43,8 +44,13 @@ def brief_table(view: View) -> pd.DataFrame:
 
     def row(scheme: str) -> dict[str, Any]:
         runs = view.measures(scheme, costs)
-        shares = {name: runs[name].to_numpy().mean() for name in ("converged", "solved")}
-        return {"scheme": scheme, "runs": len(runs), **shares, **_spread(runs, [*costs, "error"])}
+        shares = {name: _mean(view, runs, name) for name in ("converged", "solved")}
+        return {
+            "scheme": scheme,
+            "runs": len(runs),
+            **shares,
+            **_spread(view, runs, [*costs, "error"]),
+        }
 
     return pd.DataFrame(map(row, view.schemes))
 
@@ -55,12 +61,14 @@ def extended_table(view: View) -> pd.DataFrame:
         {
             "scheme": scheme,
             "runs": len(runs),
-            "feasible": runs["feasible"].mean(),
-            **_share("converged", runs["converged"], runs),
-            **_share("solved", runs["solved"], runs),
-            **_share("converged_not_solved", runs["converged"] & ~runs["solved"], runs),
-            **_spread(runs, [*COSTS, "error"]),
-            "evaluations_per_success": _evaluations_per_success(runs),
+            "feasible": _mean(view, runs, "feasible"),
+            **view.interval("converged", share_interval, runs, runs["converged"]),
+            **view.interval("solved", share_interval, runs, runs["solved"]),
+            **view.interval(
+                "converged_not_solved", share_interval, runs, runs["converged"] & ~runs["solved"]
+            ),
+            **_spread(view, runs, [*COSTS, "error"]),
+            "evaluations_per_success": _evaluations_per_success(view, runs),
         }
         for scheme, runs in view.runs.items()
     )
@@ -71,7 +79,7 @@ def by_axis(view: View) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
     for axis in view.swept:
         for scheme, runs in view.runs.items():
-            known = runs[[axis, "unit", "solved", "evaluations"]].dropna(subset=axis)
+            known = runs[[axis, *view.groupings, "solved", "evaluations"]].dropna(subset=axis)
             levels = np.sort(known[axis].unique())
             for values in (
                 np.array_split(levels, min(len(levels), _MOST_LEVELS)) if len(levels) else []
@@ -83,21 +91,36 @@ def by_axis(view: View) -> pd.DataFrame:
                         "value": values[len(values) // 2],
                         "scheme": scheme,
                         "runs": len(chosen),
-                        **_share("solved", chosen["solved"], chosen),
-                        **_spread(chosen, ["evaluations"]),
-                        "evaluations_per_success": _evaluations_per_success(chosen),
+                        **view.interval("solved", share_interval, chosen, chosen["solved"]),
+                        **_spread(view, chosen, ["evaluations"]),
+                        "evaluations_per_success": _evaluations_per_success(view, chosen),
                     }
                 )
     return pd.DataFrame(rows)
 
 
+def by_problem(view: View) -> pd.DataFrame:
+    """For pooled problems: each scheme's solved share on each."""
+    return pd.DataFrame(
+        {
+            "problem": view.problems[unit],
+            "scheme": scheme,
+            "runs": len(own),
+            "solved": own["solved"].mean(),
+        }
+        for scheme, runs in (view.runs.items() if view.is_pooled else ())
+        for unit, own in runs.groupby("unit")
+    )
+
+
 def failures(view: View) -> pd.DataFrame:
-    """The runs that did not converge, by status and message, with an example of each."""
+    """The runs that neither converged nor are solved, by status and message, with an example of each."""
     counts: Counter[tuple[str, str, str]] = Counter()
     examples: dict[tuple[str, str, str], int] = {}
     parts = [part for part in view.parts() if part.statuses.keys() != {"converged"}]
-    for part, runs in view.results.read("runs", ["status", "message", "run_id"], parts):
-        groups = runs.filter(pc.field("status") != "converged").unify_dictionaries()
+    for part, runs in view.results.read("runs", [*view.judged_by, "message", "run_id"], parts):
+        judged = view.judge(part, runs)
+        groups = runs.filter(~judged["converged"] & ~judged["solved"]).unify_dictionaries()
         groups = groups.group_by(["status", "message"], use_threads=False)
         for row in groups.aggregate([("run_id", "count"), ("run_id", "min")]).to_pylist():
             # Messages that hold numbers differ from run to run, and must not flood the table.

@@ -1,63 +1,103 @@
-"""Schemes compared two at a time, on the same starts and settings."""
+"""Schemes compared two at a time, on the same cases, starts and settings."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from reachstudy.analysis.statistics import holm, mcnemar, mean_interval, unit_means, wilcoxon
+from reachstudy.analysis import statistics
+from reachstudy.analysis.statistics import difference_interval, holm, mean_interval, unit_means
 from reachstudy.analysis.view import View
 
 
-def partners(view: View, runs: pd.DataFrame, scheme: str) -> np.ndarray:
-    """For each run, the row of the scheme's run of the same case, or -1."""
-    keys = view.runs[scheme]["case"].to_numpy()
-    wanted = runs["loose_case" if view.is_solver(scheme) else "case"].to_numpy()
+def partners(runs: pd.DataFrame, others: pd.DataFrame, are_solvers: bool) -> np.ndarray:
+    """For each run, the row of the other scheme's run with the same key, or -1."""
+    keys, wanted = others["key"].to_numpy(), runs["loose_key" if are_solvers else "key"].to_numpy()
     rows = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     return np.where(keys[rows] == wanted, rows, -1)
 
 
-def _pairs(view: View, a: str, b: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+def pairs(view: View, a: str, b: str) -> pd.DataFrame:
     """A solver's one run is the partner of each of a scheme's runs from that start."""
-    if view.is_solver(a) and not view.is_solver(b):
-        return _pairs(view, b, a)[::-1]
-    rows = partners(view, view.runs[a], b)
-    columns = ["unit", "solved", "evaluations"]
-    return view.runs[a][columns][rows >= 0], view.runs[b][columns].take(rows[rows >= 0])
+    is_swapped = view.is_solver(a) and not view.is_solver(b)
+    own, other = (b, a) if is_swapped else (a, b)
+    rows = partners(view.runs[own], view.runs[other], view.is_solver(other))
+    columns, sign = ["solved", "evaluations"], -1 if is_swapped else 1
+    first = view.runs[own][[*view.groupings, *view.swept, *columns]][rows >= 0]
+    solved, cost = (view.runs[other][name].to_numpy()[rows[rows >= 0]] for name in columns)
+    with np.errstate(all="ignore"):
+        log_ratio = np.where(
+            first["solved"] & solved, sign * np.log(first["evaluations"] / cost), np.nan
+        )
+    return first.drop(columns=columns).assign(
+        lead=sign * (first["solved"].astype(float) - solved), log_ratio=log_ratio
+    )
 
 
-def _compare(a: pd.DataFrame, b: pd.DataFrame) -> dict[str, Any]:
-    units = a["unit"].to_numpy()
-    solved_a, solved_b = a["solved"].to_numpy(), b["solved"].to_numpy()
-    both = solved_a & solved_b
-    log_ratio = np.log(a["evaluations"].to_numpy()[both] / b["evaluations"].to_numpy()[both])
-    lead = solved_a.astype(float) - solved_b
-    result = lead.copy()
-    result[both] = -np.sign(log_ratio)
-    row: dict[str, Any] = {"pairs": len(a), "units": np.count_nonzero(np.bincount(units))}
-    intervals: dict[str, Any] = {
-        "solved_difference": mean_interval(lead, units),
-        "cost_ratio": np.exp(mean_interval(log_ratio, units[both])),
+def compare(view: View, paired: pd.DataFrame) -> dict[str, Any]:
+    both, units = paired.dropna(subset="log_ratio"), view.units(paired)
+    result = (paired["lead"] - np.sign(paired["log_ratio"].fillna(0))).to_numpy()
+    logarithms = view.interval("cost_ratio", mean_interval, both, both["log_ratio"])
+    return {
+        "pairs": len(paired),
+        "units": np.count_nonzero(np.bincount(units)),
+        **view.interval("solved_difference", difference_interval, paired, paired["lead"]),
+        **{name: np.exp(value) for name, value in logarithms.items()},
+        "both_solved": len(both),
+        "win_share": (statistics.mean(result, units, view.is_pooled) + 1) / 2,
+        "mcnemar_p": statistics.mcnemar(unit_means(paired["lead"].to_numpy(), units)),
+        "wilcoxon_p": statistics.wilcoxon(
+            unit_means(both["log_ratio"].to_numpy(), view.units(both))
+        ),
     }
-    for name, (value, low, high) in intervals.items():
-        row |= {name: value, f"{name}_low": low, f"{name}_high": high}
-    return row | {
-        "both_solved": both.sum(),
-        "win_share": (result.mean() + 1) / 2,
-        "mcnemar_p": mcnemar(unit_means(lead, units)),
-        "wilcoxon_p": wilcoxon(unit_means(log_ratio, units[both])),
+
+
+def ranges(view: View, paired: pd.DataFrame) -> dict[str, float]:
+    """Of the difference and the ratio, from one setting to another."""
+    means = (
+        paired[["lead", "log_ratio"]]
+        .groupby(
+            [view.settings(paired), paired["unit"] if view.is_pooled else np.zeros(len(paired))]
+        )
+        .mean()
+    )
+    means = means.groupby(level=0).mean()
+    found = {"solved_difference": means["lead"], "cost_ratio": np.exp(means["log_ratio"])}
+    return {
+        f"{name}_{end}": pick(values)
+        for name, values in found.items()
+        for end, pick in (("least", pd.Series.min), ("most", pd.Series.max))
     }
 
 
-def paired_comparisons(view: View) -> pd.DataFrame:
-    """Scheme a against scheme b. docs/reports.md defines each column."""
-    rows = []
+def _all_pairs(view: View) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
     for a, b in combinations(view.schemes, 2):
-        pair = _pairs(view, a, b)
-        if len(pair[0]):
-            rows.append({"a": a, "b": b, **_compare(*pair)})
+        if len(paired := pairs(view, a, b)):
+            yield {"a": a, "b": b}, paired
+
+
+def _corrected(rows: list[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     for test in ("mcnemar", "wilcoxon") if rows else ():
         table[f"{test}_p_holm"] = holm(table[f"{test}_p"].to_numpy())
     return table
+
+
+def paired_comparisons(view: View) -> pd.DataFrame:
+    """Scheme a against scheme b, with the range over settings. docs/reports.md has the columns."""
+    return _corrected(
+        [names | compare(view, paired) | ranges(view, paired) for names, paired in _all_pairs(view)]
+    )
+
+
+def paired_by_setting(view: View) -> pd.DataFrame:
+    """Scheme a against scheme b, at each combination of the swept axes' values."""
+    return _corrected(
+        [
+            names | alike[view.swept].iloc[0].to_dict() | compare(view, alike)
+            for names, paired in _all_pairs(view)
+            for _, alike in paired.groupby(view.settings(paired))
+        ]
+    )

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from reachstudy.analysis.view import View
-from reachstudy.problems.problem import build_problem, library
-from reachstudy.store.manifest import content_hashes
+from reachstudy.problems.table import build_problem, library
+from reachstudy.store.problems import content_hashes
 
 
 class Column(NamedTuple):
@@ -39,13 +39,19 @@ PRINTED = {
 MEASURES = {"cycles": "cycles", "evaluations": "evaluations", "alpha_max": "largest alpha"}
 
 
+def is_the_papers(view: View) -> bool:
+    paper = content_hashes(build_problem("paper", library()["paper"]))
+    return (
+        not view.is_pooled and view.results.manifest["problems"][view.problem]["content"] == paper
+    )
+
+
 def printed_values(view: View) -> pd.DataFrame:
     """Where each printed value falls among our converged runs, at alpha0 = 2 if the study has it.
 
     `share_below` counts ties as half. Empty for any problem but the paper's.
     """
-    paper = content_hashes(build_problem("paper", library()["paper"]))
-    if view.is_pooled or view.record["content"] != paper:
+    if not is_the_papers(view):
         return pd.DataFrame()
     rows = []
     for scheme in (name for name in view.schemes if name in PRINTED):

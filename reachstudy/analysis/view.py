@@ -1,7 +1,7 @@
 """A view: the runs of one problem, or of all, at one precision, as compact DataFrames."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from reachstudy.analysis.statistics import Interval
 from reachstudy.engine.outcome import FAILED
 from reachstudy.judge.rule import Judge
 from reachstudy.methods.registry import scheme_order
+from reachstudy.problems.problem import Problem
 from reachstudy.store.parts import Part
 from reachstudy.store.results import Results
 from reachstudy.store.schema import has_status
 from reachstudy.study.axes import SETTINGS, SOLVER_SETTINGS
-from reachstudy.study.hashing import absorb
+from reachstudy.study.hashing import absorb, mix
 
 COSTS = ["cycles", "steps", "evaluations", "alpha_max"]
+KEYED_BY = ["start_id", "case_id", *SETTINGS]
 
 
 @dataclass
@@ -35,9 +38,8 @@ class View:
         return f"all {len(self.problems)} problems" if self.is_pooled else self.problems[0]
 
     @property
-    def record(self) -> dict[str, Any]:
-        """The manifest's entry for the view's problem."""
-        return self.results.manifest["problems"][self.problems[0]]
+    def stored_problem(self) -> Problem:
+        return self.results.problem(self.problems[0])
 
     def parts(self, scheme: str | None = None) -> list[Part]:
         parts = self.results.parts(problem=self.problems, precision=self.precision)
@@ -50,8 +52,13 @@ class View:
     def is_solver(self, scheme: str) -> bool:
         return self.results.manifest["schemes"][scheme]["is_solver"]
 
+    @property
+    def is_judged_by_itself(self) -> bool:
+        return all(map(self.results.is_judged_by_itself, self.problems))
+
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         labels = {"problem": self.problem, "precision": self.precision}
+        labels = {name: value for name, value in labels.items() if name not in table}
         return table.assign(**labels)[[*labels, *table.columns]]
 
     @cached_property
@@ -78,40 +85,101 @@ class View:
     def measures(self, scheme: str, costs: list[str], keyed: bool = False) -> pd.DataFrame:
         """A scheme's outcomes and costs, with `keyed` also what pairs them with another's."""
         columns = defaultdict(list)
-        stored = [*self.judged_by, *costs, *(["start_id", *SETTINGS] if keyed else [])]
+        stored = [*self.judged_by, *costs, *KEYED_BY * keyed]
         for part, runs in self.results.read("runs", stored, self.parts(scheme)):
             found = self.judge(part, runs) | {
                 name: _narrow(runs[name].to_numpy()) for name in costs
             }
-            for name, values in (found | (self._keys(part, runs) if keyed else {})).items():
+            if self.is_pooled:
+                found["unit"] = np.full(len(runs), self.problems.index(part.problem), np.int32)
+            elif keyed:
+                found["unit"] = runs["start_id"].to_numpy()
+                if self.results.stored(part.problem).cases > 1:
+                    found["case"] = self.results.stored(part.problem).case_of(runs).astype(np.int32)
+            for name, values in (found | (self.keys(part, runs) if keyed else {})).items():
                 columns[name].append(values)
         joined = {name: np.concatenate(columns.pop(name)) for name in list(columns)}
         return pd.DataFrame(joined, copy=False)
 
-    def _keys(self, part: Part, runs: pa.Table) -> dict[str, np.ndarray]:
-        """`case` is equal for two schemes' runs with the same start and settings; `loose_case`
+    def keys(self, part: Part, runs: pa.Table) -> dict[str, np.ndarray]:
+        """`key` is equal for two schemes' runs with the same case, start and settings; `loose_key`
         looks only at the settings that outside solvers have too."""
-        number = self.problems.index(part.problem)
-        start = runs["start_id"].to_numpy()
-        columns = [np.full(len(runs), number), *(runs[n].to_numpy() for n in SOLVER_SETTINGS)]
-        loose = case = absorb(start.view(np.uint64), columns)
+        start, case = (runs[name].to_numpy().view(np.uint64) for name in ("start_id", "case_id"))
+        number = np.full(len(runs), self.problems.index(part.problem))
+        loose = key = absorb(
+            start ^ mix(case), [number, *(runs[n].to_numpy() for n in SOLVER_SETTINGS)]
+        )
         if not self.is_solver(part.scheme):
-            case = absorb(loose, (runs[name].to_numpy() for name in SETTINGS))
-        unit = np.full(len(runs), number, np.int32) if self.is_pooled else start
-        return {"unit": unit, "case": case, "loose_case": loose}
+            key = absorb(loose, (runs[name].to_numpy() for name in self.swept))
+        return {"key": key, "loose_key": loose}
 
     @cached_property
     def runs(self) -> dict[str, pd.DataFrame]:
-        """By scheme, in order of `case`. `unit` numbers the independent starts, or problems."""
+        """By scheme, in order of `key`. `unit` numbers the independent starts, or problems."""
         frames = {}
         for scheme in self.schemes:
             frame = self.measures(scheme, [*COSTS, *self.swept], keyed=True)
-            frames[scheme] = frame.take(frame["case"].to_numpy().argsort()).reset_index(drop=True)
-        units = np.unique(np.concatenate([pd.unique(f["unit"]) for f in frames.values()]))
-        index = pd.Index(units)
-        for frame in frames.values():
-            frame["unit"] = index.get_indexer(frame["unit"]).astype(np.int32)
+            frames[scheme] = frame.take(frame["key"].to_numpy().argsort()).reset_index(drop=True)
+        if not self.is_pooled:
+            index = pd.Index(
+                np.unique(np.concatenate([pd.unique(f["unit"]) for f in frames.values()]))
+            )
+            for frame in frames.values():
+                frame["unit"] = index.get_indexer(frame["unit"]).astype(np.int32)
         return frames
+
+    @cached_property
+    def groupings(self) -> list[str]:
+        """The columns that group runs which are not independent.
+
+        Listed cases are fixed, as settings are. Cases are a sample too if they are drawn, if their
+        starts differ, or if there is one start.
+        """
+        runs = next(iter(self.runs.values()))
+        if "case" not in runs:
+            return ["unit"]
+        starts, own = (
+            runs["unit"].nunique(),
+            runs["unit"][runs["case"] == runs["case"][0]].nunique(),
+        )
+        if own == 1:
+            return ["case"]
+        is_drawn = self.results.manifest["problems"][self.problem]["drawn"]
+        return ["unit", "case"] if is_drawn or starts > own else ["unit"]
+
+    @property
+    def unit_name(self) -> str:
+        return "problem" if self.is_pooled else "case" if self.groupings == ["case"] else "start"
+
+    def units(self, runs: pd.DataFrame) -> np.ndarray:
+        """For a test: the grouping with the fewest groups."""
+        return runs[
+            min(self.groupings, key=lambda name: runs[name].nunique())
+            if self.groupings[1:]
+            else self.groupings[0]
+        ].to_numpy()
+
+    def interval(
+        self,
+        name: str,
+        method: Callable[..., Interval],
+        runs: pd.DataFrame,
+        *values: Any,
+        **options: float,
+    ) -> dict[str, float]:
+        """The wider, where runs are grouped in two ways. Pooled problems weigh the same."""
+        arrays = [np.asarray(value) for value in values]
+        found = np.array(
+            [method(*arrays, runs[g].to_numpy(), self.is_pooled, **options) for g in self.groupings]
+        )
+        return {
+            name: found[0, 0],
+            f"{name}_low": np.fmin.reduce(found[:, 1]),
+            f"{name}_high": np.fmax.reduce(found[:, 2]),
+        }
+
+    def weights(self, runs: pd.DataFrame) -> np.ndarray | None:
+        return 1 / np.bincount(runs["unit"])[runs["unit"]] if self.is_pooled and len(runs) else None
 
     @cached_property
     def swept(self) -> list[str]:
@@ -123,15 +191,28 @@ class View:
                     seen[name] |= {values.min(), values.max()}
         return [name for name in SETTINGS if len(seen[name]) > 1]
 
-    def sample(self, scheme: str, size: int, columns: list[str]) -> pd.DataFrame:
+    def settings(self, runs: pd.DataFrame) -> np.ndarray:
+        """A number for each combination of the swept axes' values."""
+        if not self.swept:
+            return np.zeros(len(runs), int)
+        return runs.groupby(self.swept, dropna=False).ngroup().to_numpy()
+
+    def sample(
+        self, scheme: str | None, size: int, columns: list[str]
+    ) -> Iterator[tuple[Part, pa.Table]]:
         """About `size` runs, by id. Ids are hashes, so the smallest are a random sample."""
-        parts, frames = self.parts(scheme), []
+        parts = self.parts(scheme)
         largest_id = size / sum(part.runs for part in parts) * 2.0**63
         for part, runs in self.results.read("runs", [*self.judged_by, "run_id", *columns], parts):
-            runs = runs.filter(runs["run_id"].to_numpy() <= largest_id)
-            frames.append(
-                runs.select(["run_id", *columns]).to_pandas().assign(**self.judge(part, runs))
-            )
+            yield part, runs.filter(runs["run_id"].to_numpy() <= largest_id)
+
+    def sampled_runs(self, scheme: str, size: int, columns: list[str]) -> pd.DataFrame:
+        frames = [
+            runs.select(["run_id", *columns])
+            .to_pandas()
+            .assign(**self.judge(part, runs), case=self.results.stored(part.problem).case_of(runs))
+            for part, runs in self.sample(scheme, size, columns)
+        ]
         return pd.concat(frames).sort_values("run_id", ignore_index=True)
 
 

@@ -38,7 +38,7 @@ class _Notices(logging.Handler):
 @click.group(
     cls=_Commands,
     commands=[
-        *(sweep.init, sweep.run, look.status, look.report, look.show),
+        *(sweep.init, sweep.run, look.status, look.best, look.report, look.export, look.show),
         *(nightly.check, nightly.schedule, look.table3, look.list_),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

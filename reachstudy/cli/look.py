@@ -1,4 +1,4 @@
-"""The commands that change no results: status, report, show, table3 and list."""
+"""The commands that change no results: status, best, export, report, show, table3 and list."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,7 @@ import click
 
 from reachstudy.cli.options import PATH, json_flag, results_folder, solved_tolerance
 from reachstudy.errors import InputError
-from reachstudy.text import counted, percent, short, vector
+from reachstudy.text import counted, named, percent, short
 
 
 @click.command()
@@ -42,16 +42,54 @@ def status(folder: Path, as_json: bool) -> None:
 
 @click.command()
 @results_folder
+@solved_tolerance
+@json_flag
+def best(folder: Path, solved_tolerance: float, as_json: bool) -> None:
+    """Print the best design of each problem and case, with its prices."""
+    from reachstudy.cli.designs import print_designs
+    from reachstudy.store.results import load
+
+    if not len(results := load(folder)):
+        raise InputError(f"{folder} holds no runs yet; run its study first")
+    if as_json:
+        table = results.best(solved_tolerance=solved_tolerance)
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        click.echo(json.dumps(rows, indent=1))
+    else:
+        print_designs(results, solved_tolerance)
+
+
+@click.command()
+@results_folder
+@click.argument("file", type=PATH)
+@solved_tolerance
+def export(folder: Path, file: Path, solved_tolerance: float) -> None:
+    """Write the runs as .csv or .xlsx, a column for each variable."""
+    from reachstudy.report.spreadsheet import export_runs
+    from reachstudy.store.results import load
+
+    click.echo(
+        f"Wrote {counted(export_runs(load(folder), file, solved_tolerance), 'run')} to {file}"
+    )
+
+
+@click.command()
+@results_folder
 @click.option(
     "--out", type=PATH, metavar="DIR2", help="The report's folder.  [default: DIR.report]"
 )
 @solved_tolerance
 def report(folder: Path, out: Path | None, solved_tolerance: float) -> None:
     """Write a report: a page, with its tables and figures as files."""
+    from reachstudy.cli.progress import progress_display
     from reachstudy.report import write_report
 
-    named = folder if folder.name not in ("", "..") else folder.resolve()
-    click.echo(f"Wrote {write_report(folder, out or Path(f'{named}.report'), solved_tolerance)}")
+    name = folder if folder.name not in ("", "..") else folder.resolve()
+    with progress_display("views") as progress:
+        page = write_report(
+            folder, out or Path(f"{name}.report"), solved_tolerance, progress=progress
+        )
+    click.echo(f"Wrote {page}")
 
 
 @click.command()
@@ -72,9 +110,14 @@ def show(folder: Path, run_id: int | None) -> None:
     if not found:
         raise InputError(f"{folder} has no run {run_id or 'yet'}; take an id from its report")
     run = found[0]
+    problem = results.problem(run["problem"])
     settings = [f"{axis} {run[axis]:g}" for axis in AXES if not np.isnan(run[axis])]
     verdict = f"{run['status']}, {'solved' if run['solved'] else 'not solved'}"
-    click.echo(f"Run {run_id}: {run['scheme']} on {run['problem']} from {vector(run['x0'], 6)}")
+    click.echo(
+        f"Run {run_id}: {run['scheme']} on {run['problem']} from {named(problem.variables, run['x0'])}"
+    )
+    if problem.parameters:
+        click.echo(named(problem.parameters, run["parameters"]))
     click.echo(", ".join(settings))
     click.echo(": ".join(filter(None, [verdict, run["message"]])) + "\n")
     trace = results.traces(run_id=run_id, problem=run["problem"], scheme=run["scheme"])
@@ -88,7 +131,7 @@ def show(folder: Path, run_id: int | None) -> None:
         (
             [
                 str(row.cycle),
-                stacked(row.x, 7),
+                "\n".join(f"{n} = {v:.7g}" for n, v in zip(problem.variables, row.x, strict=True)),
                 f"{row.objective:.10g}",
                 *(stacked(values, 4) for values in (row.constraints, row.alpha, row.multipliers)),
                 short(row.steps),
@@ -112,12 +155,16 @@ def list_() -> None:
     """List the built-in problems and schemes."""
     from reachstudy.cli.terminal import print_table
     from reachstudy.methods.registry import DESCRIPTIONS
-    from reachstudy.problems.problem import build_problem, library
+    from reachstudy.problems.table import build_problem, library
 
     rows = []
     for name, table in library().items():
         problem = build_problem(name, table)
-        sizes = len(problem.variables), problem.equalities, len(problem.labels) - problem.equalities
-        rows.append([name, *map(str, sizes), f"{problem.optimum:.10g}"])
+        sizes = (
+            len(problem.variables),
+            problem.equalities,
+            len(problem.constraints) - problem.equalities,
+        )
+        rows.append([name, *map(str, sizes), f"{table['optimum']:.10g}"])
     print_table("Problems", ["name", "variables", "equalities", "inequalities", "optimum"], rows)
     print_table("Schemes", ["name", "method"], DESCRIPTIONS.items(), left=2)

@@ -18,7 +18,7 @@ from reachstudy.cli.options import (
     together,
     where,
 )
-from reachstudy.errors import InputError
+from reachstudy.errors import InputError, ReachstudyError
 
 if TYPE_CHECKING:
     from reachstudy.nightly.verdict import CheckResult
@@ -55,13 +55,21 @@ def check(
     """Recompute stored runs: identical, equivalent or drifted?"""
     from reachstudy.nightly.check import check_on
     from reachstudy.nightly.history import checked_and_recorded, history_folder
+    from reachstudy.nightly.verdict import CheckResult
     from reachstudy.store.manifest import MANIFEST
 
     place, kept = where(options), history_folder(folder, history)
-    if history or kept.exists() or (folder / MANIFEST).exists():
-        result = checked_and_recorded(lambda: check_on(place, folder, sample, seed), kept, strict)
-    else:  # a mistyped name must not leave a history behind
-        result = check_on(place, folder, sample, seed)
+    try:
+        if history or kept.exists() or (folder / MANIFEST).exists():
+            result = checked_and_recorded(
+                lambda: check_on(place, folder, sample, seed), kept, strict
+            )
+        else:  # a mistyped name must not leave a history behind
+            result = check_on(place, folder, sample, seed)
+    except ReachstudyError as error:  # such as a lock that is held, or cannot be had
+        if on_failure:
+            _alert(on_failure, CheckResult(str(folder), sample, seed or 0, notes=[str(error)]))
+        raise
     click.echo(json.dumps(result.to_dict(), indent=1) if as_json else str(result))
     code = result.exit_code(strict)
     if code and on_failure:
@@ -122,7 +130,9 @@ def schedule(folder: Path, at: str, kind: str, install: bool, remove: bool, **op
     if options["cluster"]:
         needs += ["sbatch", "qsub", "bsub"]
     history = history_folder(folder, options["history"])
-    nightly = Nightly(baseline, history, at, list(_as_words(options)), needs)
+    nightly = Nightly(
+        baseline, history, at, list(_as_words(options)), needs, options["workers"] or 1
+    )
     entry = getattr(nightly, kind)()
     if install:
         verb = "Replaced" if set_crontab_entry(baseline, entry) else "Installed"

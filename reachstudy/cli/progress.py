@@ -9,28 +9,28 @@ _SECONDS_BETWEEN_LINES = 5
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[int, int], None]]:
+def progress_display(noun: str = "runs") -> Iterator[Callable[[int, int], None]]:
     with ExitStack() as stack:
-        yield _bar(stack) if sys.stderr.isatty() else _lines()
+        yield _bar(stack, noun) if sys.stderr.isatty() else _lines(noun)
 
 
-def _lines() -> Callable[[int, int], None]:
+def _lines(noun: str) -> Callable[[int, int], None]:
     due = 0.0
 
     def report(stored: int, planned: int) -> None:
         nonlocal due
         if time.monotonic() >= due or stored == planned:
-            print(f"{stored:,} of {planned:,} runs ({100 * stored // planned}%)", file=sys.stderr)
+            print(f"{stored:,} of {planned:,} {noun} ({100 * stored // planned}%)", file=sys.stderr)
             due = time.monotonic() + _SECONDS_BETWEEN_LINES
 
     return report
 
 
-def _bar(stack: ExitStack) -> Callable[[int, int], None]:
+def _bar(stack: ExitStack, noun: str) -> Callable[[int, int], None]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-    columns = BarColumn(), TaskProgressColumn(), "{task.completed:,} of {task.total:,} runs"
+    columns = BarColumn(), TaskProgressColumn(), "{task.completed:,} of {task.total:,} " + noun
     bar = Progress(
         *columns, TimeRemainingColumn(), console=Console(stderr=True), refresh_per_second=4
     )

@@ -1,4 +1,4 @@
-"""The statistical Table 3 that ends a sweep."""
+"""The summary that ends a sweep."""
 
 from typing import Any
 
@@ -9,12 +9,14 @@ from rich.text import Text
 from reachstudy.analysis.outcomes import brief_table
 from reachstudy.analysis.remarks import remarks
 from reachstudy.analysis.view import views
+from reachstudy.cli.designs import print_designs
 from reachstudy.cli.terminal import print_table
 from reachstudy.engine.outcome import FAILED
 from reachstudy.store.results import Results
+from reachstudy.study.axes import SETTINGS
 from reachstudy.text import counted, percent, short
 
-_MOST_PROBLEMS_APART = 4
+_MOST_PROBLEMS_APART, _MOST_CASES = 4, 12
 _SPREADS = ("cycles", "evaluations", "alpha_max", "error")
 
 
@@ -32,6 +34,9 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
         table = brief_table(view)
         error = "rel. error" if view.is_pooled else "error"
         name = view.problem + " pooled" * view.is_pooled
+        study = results.manifest["study"]
+        if swept := [axis for axis in SETTINGS if len(study[axis]) > 1]:
+            name += f", every {' and '.join(swept)} together"
         print_table(
             f"{name}, {view.precision} bits: medians, with quartiles below",
             ["scheme", "converged", "solved", "cycles", "evaluations", "largest alpha", error],
@@ -39,7 +44,7 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
                 [
                     _stacked(row["scheme"], counted(row["runs"], "run")),
                     percent(row["converged"]),
-                    percent(row["solved"]),
+                    "–" if view.is_judged_by_itself else percent(row["solved"]),
                     *(_spread(row, column) for column in _SPREADS),
                 ]
                 for row in table.to_dict("records")
@@ -49,6 +54,8 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
         for remark in remarks(results, problem, solved_tolerance):
             click.echo(f"{problem}: {remark}")
     print_failures(results)
+    click.echo()
+    print_designs(results, solved_tolerance, _MOST_CASES)
 
 
 def print_failures(results: Results) -> None:

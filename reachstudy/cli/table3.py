@@ -8,7 +8,7 @@ import numpy as np
 
 from reachstudy.analysis.printed import MEASURES, PRINTED
 from reachstudy.cli.terminal import print_table
-from reachstudy.problems.problem import library
+from reachstudy.problems.table import library
 from reachstudy.runner.single import Solution, solve
 from reachstudy.text import short
 

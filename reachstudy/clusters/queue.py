@@ -68,7 +68,7 @@ class QueuePool(Pool):
         except Exception as error:
             raise InputError(f"{path}: cannot set the cluster up: {error}; mend the file") from None
         stack.callback(self.cluster.close)
-        stack.callback(lambda: [self._cancel(name) for name in list(self.jobs)])
+        stack.callback(self._cancel_all)
         super().__init__(open_client(stack, self.cluster))
 
     def capacity(self, threads: int) -> int:
@@ -134,6 +134,10 @@ class QueuePool(Pool):
     def _cancel(self, name: str) -> None:
         with suppress(OSError):
             self.cluster.sync(self.jobs.pop(name).handle.close)
+
+    def _cancel_all(self) -> None:
+        for name in list(self.jobs):
+            self._cancel(name)
 
     def _tell(self, now: float) -> None:
         states = Counter(job.state for job in self.jobs.values()) + Counter(failed=self.failed)

@@ -1,4 +1,4 @@
-"""A formula problem as machine code, for any number of runs at once."""
+"""A problem's graph as machine code, for any number of runs and cases at once."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
@@ -8,20 +8,20 @@ import numpy as np
 
 from reachstudy.clock import preparing
 from reachstudy.compiler import LOCK
+from reachstudy.compiler.emit import emit
 from reachstudy.compiler.kernel import Kernel, Rows, Table
-from reachstudy.compiler.lanes import SCALARS, apply_to_all, search_all
+from reachstudy.compiler.lanes import SCALARS, apply_to_all, new_table, search_all
 from reachstudy.compiler.simd import Vector
 from reachstudy.engine.merit import Form, merit
 from reachstudy.engine.outcome import Failure
 from reachstudy.engine.search import sweep
-from reachstudy.engine.state import Found, Searches
-from reachstudy.problems.formula import ARITHMETIC, Program
+from reachstudy.engine.state import Found, Held, Searches
+from reachstudy.problems.graph import Graph
 from reachstudy.problems.problem import Problem
 
-_MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
 # Unrolling gains a tenth and doubles the time to compile: only for many runs of a small problem.
 _MANY_RUNS = 500
-_SMALL_PROBLEM = 1000  # variables times the formulas' length
+_SMALL_PROBLEM = 700  # variables times nodes
 
 
 def _compile(body: Callable[[Table], None]) -> Kernel:
@@ -29,49 +29,87 @@ def _compile(body: Callable[[Table], None]) -> Kernel:
         return Kernel(body)
 
 
-class FormulaEvaluator:
-    failure: Failure | None = None
-    halted = False
+class _Code:
+    """A problem's kernels. Its parameters are rows of their tables, so all cases share them."""
 
-    def __init__(self, programs: tuple[Program, ...], equalities: int, sign: float, n: int) -> None:
-        self.programs, self.equalities, self.sign, self.n = programs, equalities, sign, n
-        self.constraints = len(programs) - 1
-        self._values = _compile(self._emit_values)
+    def __init__(self, graph: Graph, equalities: int, sign: float, n: int, parameters: int) -> None:
+        self.graph, self.sign, self.n, self.parameters = graph, sign, n, parameters
+        self.shape = equalities, len(graph.outputs) - 1
+        self.values = _compile(self._emit_values)
         self._sweeps: dict[tuple[Form, int, bool], Kernel] = {}
-        self._is_small = n * sum(map(len, programs)) <= _SMALL_PROBLEM
 
-    def evaluate(self, x: np.ndarray) -> np.ndarray:
-        return apply_to_all(self._values.function, x, len(self.programs))
-
-    recall = evaluate  # which costs next to nothing
-
-    def search(self, searches: Searches) -> Found:
-        form, x, parameters, directions, controls, box = searches
-        rows = np.concatenate([*directions, parameters]) if len(directions) else parameters
-        unroll = self._is_small and x.shape[1] >= _MANY_RUNS
-        key = form, len(directions), unroll or (form, len(directions), True) in self._sweeps
+    def sweep(self, form: Form, directions: int, runs: int) -> Kernel:
+        unroll = self.n * len(self.graph.nodes) <= _SMALL_PROBLEM and runs >= _MANY_RUNS
+        key = form, directions, unroll or (form, directions, True) in self._sweeps
         if key not in self._sweeps:
             # Never replaced: another thread may be running the kernel that came first.
             self._sweeps.setdefault(key, _compile(lambda table: self._emit_sweep(table, *key)))
-        return search_all(self._sweeps[key].function, x, rows, controls, box)
+        return self._sweeps[key]
 
-    def _trace(self, table: Table, x: Any) -> Iterator[Vector]:
-        """One value at a time, so that each can be used up before the next takes a register."""
-        for index, program in enumerate(self.programs):
-            value = _run_program(program, x, table)
+    def _emit(self, table: Table, x: Any, parameter: Callable[[int], Vector]) -> Iterator[Vector]:
+        for index, value in enumerate(emit(self.graph, table, x, parameter)):
             yield -value if index == 0 and self.sign < 0 else value
 
     def _emit_values(self, table: Table) -> None:
-        for row, value in enumerate(self._trace(table, table), self.n):
+        values = self._emit(table, table, lambda k: table.reread(self.n + k))
+        for row, value in enumerate(values, self.n + self.parameters):
             table[row] = value
 
     def _emit_sweep(self, table: Table, form: Form, directions: int, unroll: bool) -> None:
         def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
-            shape = self.equalities, self.constraints
-            return merit(self._trace(table, x), lanes.parameter, shape, form, Vector.where)
+            values = self._emit(table, x, lanes.own)
+            return merit(
+                values, lambda k: lanes.own(self.parameters + k), self.shape, form, Vector.where
+            )
 
         lanes: Any = _Lanes(table, self.n, directions, unroll)
         sweep(lanes, merit_at, Vector.where)
+
+
+_code = lru_cache(maxsize=64)(_Code)
+
+
+class FormulaEvaluator:
+    failure: Failure | None = None
+    halted = False
+
+    def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
+        """`parameters` has a column for each run."""
+        shape = problem.equalities, problem.sign, len(problem.variables), len(parameters)
+        with LOCK:
+            self.code = _code(problem.graph, *shape)
+        self.parameters, (self.equalities, self.constraints) = parameters, self.code.shape
+        self.undefined: dict[int, str] = {}
+
+    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        return apply_to_all(
+            self.code.values.function, x, self.parameters, runs, 1 + self.constraints
+        )
+
+    def at(self, run: int) -> Callable[[Any], list[float]]:
+        n, first = self.code.n, self.code.n + len(self.parameters)
+        table = new_table(first + 1 + self.constraints)
+        table[n:first, 0], address = self.parameters[:, run], table.ctypes.data
+        inputs, outputs = table[:n, 0], table[first:, 0]
+
+        def values(x: Any) -> list[float]:
+            inputs[:] = x
+            self.code.values.function(address, 1)
+            return outputs.tolist()
+
+        return values
+
+    def search(self, searches: Searches) -> Found:
+        form, x, parameters, directions, controls, box, runs = searches
+        cases = self.parameters.take(runs, axis=1)
+        has_more = len(directions) or len(cases)
+        rows = np.concatenate([*directions, cases, parameters]) if has_more else parameters
+        kernel = self.code.sweep(form, len(directions), len(runs)).function
+        points, results, counts, made, held = search_all(kernel, x, rows, controls, box)
+        values = self.evaluate(held, runs.repeat(counts) if len(cases) else runs)
+        return Found(
+            points, results, self.evaluate(points, runs), Held(counts, np.vstack([made, values]).T)
+        )
 
 
 class _Lanes:
@@ -82,7 +120,7 @@ class _Lanes:
         first = len(SCALARS)
         for name, size in sizes.items():
             vars(self)[name], first = Rows(table, first, size), first + size
-        vars(self)["parameter"] = lambda row: table.reread(first + row)
+        vars(self)["own"] = lambda row: table.reread(first + row)
         vars(self).update(table=table, each=table.unrolled if unroll else table.loop)
 
     def __getattr__(self, name: str) -> Any:
@@ -90,38 +128,3 @@ class _Lanes:
 
     def __setattr__(self, name: str, value: Vector) -> None:
         self.table[SCALARS.index(name)] = value
-
-
-def compile_formulas(problem: Problem) -> FormulaEvaluator:
-    return _compiled(problem.programs, problem.equalities, problem.sign, len(problem.variables))
-
-
-_compiled = lru_cache(maxsize=64)(FormulaEvaluator)
-
-
-def _run_program(program: Program, x: Any, table: Table) -> Vector:
-    stack: list[Any] = []
-    as_vector = x[0].like
-    for name, argument in program:
-        if name in ("number", "variable"):
-            stack.append(argument if name == "number" else x[argument])
-        else:
-            stack[-argument:] = [_operate(name, as_vector, *stack[-argument:])]
-            table.keep_short()
-    return as_vector(stack[0])
-
-
-def _operate(name: str, as_vector: Callable[[Any], Vector], *operands: Any) -> Vector:
-    if name in ARITHMETIC:
-        return ARITHMETIC[name](*operands)
-    first, *others = map(as_vector, operands)
-    if name in ("min", "max"):
-        takes_second = others[0] < first if name == "min" else first < others[0]
-        return others[0].is_nan().where(others[0], takes_second.where(others[0], first))
-    exponent = operands[-1]
-    if name == "pow" and isinstance(exponent, float) and abs(exponent) in _MULTIPLIED_POWERS:
-        product = first
-        for _ in range(abs(int(exponent)) - 1):
-            product = product * first
-        return product if exponent > 0 else 1.0 / product
-    return first.call("fabs" if name == "abs" else name, *others)

@@ -125,6 +125,16 @@ class Table:
         turns.close(INDEX(count))
         self.stage = _Loop(self.builder)
 
+    def fold(self, first: Vector, count: int, turn: Callable[[Vector, ir.Value], Vector]) -> Vector:
+        """A loop within the stage: each turn gets the last one's result, and its own number."""
+        before, turns = self.builder.block, _Loop(self.builder)
+        carried = self.builder.phi(VECTOR)
+        carried.add_incoming(first.value, before)
+        result = turn(Vector(self.builder, carried), turns.counter)
+        carried.add_incoming(result.value, self.builder.block)
+        turns.close(INDEX(count))
+        return result
+
     def unrolled(self, count: int) -> Iterator[int]:
         """As `loop`, with a stage for each turn: faster to run, and slower to compile."""
         for turn in range(count):

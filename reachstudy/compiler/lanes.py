@@ -14,23 +14,28 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 from reachstudy.compiler import machine_code
+from reachstudy.engine.progress import is_due
 
 LANES = 64
 # It takes the address of a table with a column for each lane, and the number of lanes in use.
 KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
 
 # A search's rows: these, then base, x, lower and upper, then the runs' own parameters.
-_CONTROLS = ["step", "step_tolerance", "budget"]
+_CONTROLS = ["step", "step_tolerance", "budget", "before"]
 _COUNTS = ["steps", "evaluations", "jumped"]
-SCALARS = [*_CONTROLS, *_COUNTS, "unevaluated", "running", "at_base", "at_x"]
+SCALARS = [*_CONTROLS, *_COUNTS, "unevaluated", "running", "at_base", "at_x", "recorded"]
 _FOUND = tuple(map(SCALARS.index, ("at_base", "step", "steps", "evaluations")))
-_BUDGET, _UNEVALUATED, _RUNNING = map(SCALARS.index, ("budget", "unevaluated", "running"))
+_BUDGET, _BEFORE, _STEPS, _EVALUATIONS, _UNEVALUATED, _RUNNING, _RECORDED = map(
+    SCALARS.index,
+    ("budget", "before", "steps", "evaluations", "unevaluated", "running", "recorded"),
+)
 _BASE = len(SCALARS)
+_is_due = njit(is_due)
 # Rows of 512 bytes would crowd a column into an eighth of the CPU's cache.
 ROW_LENGTH = LANES + 8
 
 
-def _table(rows: int) -> np.ndarray:
+def new_table(rows: int) -> np.ndarray:
     """Zeros that begin on a cache line."""
     memory = np.zeros(rows * ROW_LENGTH + 8)
     first = -memory.ctypes.data // 8 % 8
@@ -48,29 +53,54 @@ def search_all(
     parameters: np.ndarray,
     controls: np.ndarray,
     box: tuple[np.ndarray, np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Search from each column of `starts`, with the rows step, step tolerance and budget.
+) -> tuple[np.ndarray, ...]:
+    """Search from each column of `starts`.
 
-    Returns the points, and the rows merit, last step, steps and evaluations.
+    Returns the points; the rows merit, last step, steps and evaluations; how many points each run
+    recorded on its way; and for all of those, the evaluations made and the points.
     """
     n, count = starts.shape
-    if parameters.shape[1] != count or controls.shape != (3, count):  # Numba checks no bounds
+    if parameters.shape[1] != count or controls.shape != (4, count):  # Numba checks no bounds
         raise ValueError("the search needs one column for each run")
-    table = _table(_BASE + 4 * n + len(parameters))
-    table[_BASE + 2 * n : _BASE + 4 * n] = np.concatenate(box)[:, None]
-    return _search_all(sweep, table, *map(_plain, (starts, parameters, controls)))
+    table, bounds = new_table(_BASE + 4 * n + len(parameters)), np.concatenate(box)
+    if bounds.shape[1] == 1:
+        table[_BASE + 2 * n : _BASE + 4 * n] = bounds
+    else:
+        parameters = np.concatenate([bounds, parameters])
+    *found, records = _search_all(sweep, table, *map(_plain, (starts, parameters, controls)))
+    return *found, records[0], records[1:]
 
 
 @njit(nogil=True)
 def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: Any) -> Any:
     n, count = starts.shape
     points, found = np.empty((n, count)), np.empty((4, count))
-    run_in_lane = np.full(LANES, -1)
+    counts, records, recorded = (
+        np.zeros(count, np.int64),
+        np.empty((16 * count + 2 * LANES, n + 2)),
+        0,
+    )
+    run_in_lane, first = np.full(LANES, -1), len(table) - len(parameters)
     queued, busy = 0, min(count, LANES)  # the busy lanes are always the first ones
     while busy:
-        vacant = np.uint64(0)  # a bit for each lane: a branch for each would often be mispredicted
+        if recorded + 2 * LANES > len(records):
+            records = _doubled(records)
+        # A bit for each lane: a branch for each would often be mispredicted.
+        vacant, due = np.uint64(0), np.uint64(0)
         for each in range(LANES):
-            vacant |= np.uint64((table[_RUNNING, each] == 0) & (each < busy)) << np.uint64(each)
+            is_running, made = (
+                table[_RUNNING, each] > 0,
+                table[_BEFORE, each] + table[_EVALUATIONS, each],
+            )
+            is_late = _is_due(made, table[_RECORDED, each], n)
+            vacant |= np.uint64(~is_running & (each < busy)) << np.uint64(each)
+            due |= np.uint64(is_running & is_late & (each < busy)) << np.uint64(each)
+        while due:
+            lane = _highest_bit(due)
+            due ^= np.uint64(1) << lane
+            table[_RECORDED, lane] = table[_BEFORE, lane] + table[_EVALUATIONS, lane]
+            _record(records, recorded, run_in_lane[lane], table[_RECORDED, lane], table, lane)
+            recorded += 1
         while vacant:
             lane = _highest_bit(vacant)
             vacant ^= np.uint64(1) << lane
@@ -91,13 +121,50 @@ def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: 
             for k in range(n):
                 table[_BASE + k, lane] = table[_BASE + n + k, lane] = starts[k, run]
             for row in range(len(parameters)):
-                table[_BASE + 4 * n + row, lane] = parameters[row, run]
-            for row in range(3):
-                table[row, lane], table[3 + row, lane] = controls[row, run], 0.0
-            table[_UNEVALUATED, lane] = 1.0
+                table[first + row, lane] = parameters[row, run]
+            for row in range(4):
+                table[row, lane], table[_STEPS + row, lane] = controls[row, run], 0.0
+            table[_UNEVALUATED, lane], table[_RECORDED, lane] = 1.0, table[_BEFORE, lane]
             table[_RUNNING, lane] = table[_BUDGET, lane] > 2 * n
+            if table[_BEFORE, lane] == 0:
+                _record(records, recorded, run_in_lane[lane], 1.0, table, lane)
+                recorded += 1
         sweep(table.ctypes.data, busy)
-    return points, found
+    return points, found, counts, _by_run(records[:recorded], counts)
+
+
+@njit(inline="always")
+def _record(records: Any, place: Any, run: Any, made: Any, table: Any, lane: Any) -> None:
+    row = np.uint64(place)
+    records[row, 0], records[row, 1] = run, made
+    for k in range(records.shape[1] - 2):
+        records[row, 2 + k] = table[_BASE + k, lane]
+
+
+@njit
+def _doubled(records: Any) -> Any:
+    longer = np.empty((2 * len(records), records.shape[1]))
+    for row in range(len(records)):
+        for k in range(records.shape[1]):
+            longer[row, k] = records[row, k]
+    return longer
+
+
+@njit
+def _by_run(records: Any, counts: Any) -> Any:
+    """A counting sort, which fills `counts` and leaves the runs' numbers out."""
+    for row in range(len(records)):
+        counts[np.uint64(records[row, 0])] += 1
+    places, total = np.empty(len(counts), np.uint64), 0
+    for run in range(len(counts)):
+        places[run], total = total, total + counts[run]
+    ordered = np.empty((records.shape[1] - 1, len(records)))
+    for row in range(len(records)):
+        whose = np.uint64(records[row, 0])
+        for k in range(len(ordered)):
+            ordered[k, places[whose]] = records[row, 1 + k]
+        places[whose] += np.uint64(1)
+    return ordered
 
 
 @intrinsic
@@ -109,24 +176,32 @@ def _highest_bit(typing_context: Any, bits: Any) -> Any:
     return types.uint64(types.uint64), emit
 
 
-def apply_to_all(kernel: Any, x: np.ndarray, results: int) -> np.ndarray:
-    """Run a kernel, whose table has the rows of x and then its results, on each column of x."""
-    return _apply_to_all(kernel, _table(len(x) + results), _plain(x))
+def apply_to_all(
+    kernel: Any, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray, results: int
+) -> np.ndarray:
+    """Run a kernel on each column of x. Its table has x, that run's parameters, and the results."""
+    if len(parameters) and len(runs) != x.shape[1]:
+        raise ValueError("each point needs the number of its run")
+    table, runs = new_table(len(x) + len(parameters) + results), np.require(runs, int, ["C", "W"])
+    return _apply_to_all(kernel, table, _plain(x), _plain(parameters), runs)
 
 
 @njit(nogil=True)
-def _apply_to_all(kernel: Any, table: Any, x: Any) -> Any:
-    n, count = x.shape
-    results = np.empty((len(table) - n, count))
+def _apply_to_all(kernel: Any, table: Any, x: Any, parameters: Any, runs: Any) -> Any:
+    (n, count), inputs = x.shape, len(x) + len(parameters)
+    results = np.empty((len(table) - inputs, count))
     for first in range(0, count, LANES):
         busy = min(LANES, count - first)
         for k in range(n):
             for lane in range(busy):
                 table[k, lane] = x[k, np.uint64(first + lane)]
+        for k in range(len(parameters)):
+            for lane in range(busy):
+                table[n + k, lane] = parameters[k, np.uint64(runs[np.uint64(first + lane)])]
         kernel(table.ctypes.data, busy)
         for row in range(len(results)):
             for lane in range(busy):
-                results[row, np.uint64(first + lane)] = table[n + row, lane]
+                results[row, np.uint64(first + lane)] = table[inputs + row, lane]
     return results
 
 
@@ -134,7 +209,7 @@ def _apply_to_all(kernel: Any, table: Any, x: Any) -> Any:
 def load() -> None:
     def on_no_runs() -> None:
         nothing = np.empty((0, 0))
-        search_all(KERNEL(1), nothing, nothing, np.empty((3, 0)), (np.empty(0), np.empty(0)))
-        apply_to_all(KERNEL(1), nothing, 1)
+        search_all(KERNEL(1), nothing, nothing, np.empty((4, 0)), (nothing, nothing))
+        apply_to_all(KERNEL(1), nothing, nothing, np.empty(0, int), 1)
 
     machine_code.load("lanes", [_search_all, _apply_to_all], on_no_runs)

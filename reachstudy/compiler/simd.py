@@ -42,6 +42,7 @@ class Vector:
     __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", reflected=True)
     __and__ = _operator("and_")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals = _comparison("==")
 
     def __neg__(self) -> "Vector":
         return Vector(self.builder, self.builder.fneg(self.value))
@@ -57,6 +58,15 @@ class Vector:
             return value
         return Vector(self.builder, ir.Constant(VECTOR, [float(value)] * WIDTH))
 
+    def from_memory(self, address: int, index: ir.Value) -> "Vector":
+        """One double of an array, in every lane."""
+        array = self.builder.inttoptr(INDEX(address), _DOUBLE.as_pointer())
+        nothing, first = ir.Constant(VECTOR, ir.Undefined), ir.IntType(32)(0)
+        number = self.builder.load(self.builder.gep(array, [index]))
+        one = self.builder.insert_element(nothing, number, first)
+        everywhere = ir.Constant(ir.VectorType(first.type, WIDTH), None)
+        return Vector(self.builder, self.builder.shuffle_vector(one, nothing, everywhere))
+
     def where(self, if_true: "Vector | float", if_false: "Vector | float") -> "Vector":
         chosen = self.builder.select(
             self.value, self.like(if_true).value, self.like(if_false).value
@@ -64,14 +74,14 @@ class Vector:
         return Vector(self.builder, chosen)
 
     def call(self, name: str, *others: "Vector") -> "Vector":
-        """A function of the C maths library; all but two of them go one number at a time."""
+        """A function of the C maths library; all but three of them go one number at a time."""
         operands = [self.value, *(other.value for other in others)]
         function = _vector_function(self.builder.module, name, len(operands))
         return Vector(self.builder, self.builder.call(function, operands))
 
 
 def _vector_function(module: ir.Module, name: str, arity: int) -> ir.Function:
-    is_built_in = name in ("fabs", "sqrt")
+    is_built_in = name in ("fabs", "sqrt", "floor")
     symbol = f"llvm.{name}.v{WIDTH}f64" if is_built_in else f"{name}.lanes"
     if symbol in module.globals:
         return module.globals[symbol]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from reachstudy.engine.outcome import (
     Columns,
     Outcome,
     Status,
-    ran_away,
+    explained,
     violation,
     violations,
 )
+from reachstudy.engine.progress import progress_columns
 from reachstudy.engine.state import (
     Evaluator,
     Found,
@@ -22,50 +24,57 @@ from reachstudy.engine.state import (
     Searches,
     State,
     SteeringScheme,
+    has_run_away,
     is_feasible,
 )
-from reachstudy.problems.problem import Problem
+from reachstudy.problems.problem import Box
 
 Shared = list[tuple[object, Found]]  # not a dict: comparing costs less than hashing
 _SHARED_CYCLES = 2  # by then the schemes have parted ways
 
 
+class Runs(NamedTuple):
+    """The inputs of some runs, with a column or a value for each."""
+
+    x0: np.ndarray
+    box: Box
+    settings: Columns
+    precision: int
+    sign: float  # what turns f0 into the user's objective
+
+
 @np.errstate(all="ignore")  # overflow and NaN are outcomes here, reported by status
 def run_cycles(
-    problem: Problem,
-    evaluator: Evaluator,
-    scheme: Scheme,
-    x0: np.ndarray,
-    settings: Columns,
-    precision: int,
-    shared: Shared | None = None,
+    runs: Runs, evaluator: Evaluator, scheme: Scheme, shared: Shared | None = None
 ) -> Outcome:
-    """Run a scheme from each column of x0.
+    """Make each run with a scheme.
 
     Schemes often begin alike. To make such cycles once, pass each call the same `shared`.
     """
-    state = _initial_state(problem, evaluator, x0, settings, precision)
+    state, precision = _initial_state(runs, evaluator), runs.precision
     stop: Callable[[State], np.ndarray] = is_feasible
+    runaway: Callable[[State], np.ndarray] = has_run_away
     if isinstance(scheme, SteeringScheme) and scheme.begin:
         scheme.begin(state)
-        stop = scheme.stop
+        stop, runaway = scheme.stop, scheme.runaway
     statuses = np.empty(len(state.run), np.int8)
     recorded = np.zeros(len(state.run), np.int64)
     rows, unmet = [], np.empty(state.C.shape)
     for cycle in count(1):
         state.cycle = cycle
         form = Form(scheme.power if cycle > 1 else 1, scheme.absolute, precision)
-        state.x, found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
-        merit, state.last_step, steps, evaluations = found
+        found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
+        state.x, (merit, state.last_step, steps, evaluations), values, held = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
-        values = evaluator.recall(state.x)
+        state.unrounded = values
         _observe(state, rounded(values, precision), form)
-        status = _judge(state, merit, stop(state))
+        status = _judge(state, merit, stop(state), runaway(state))
+        values = state.unrounded  # a stop rule may end a run on an earlier point
         rows.append(
             {
                 "run": state.run,
                 "x": state.x,
-                "objective": problem.sign * values[0],
+                "objective": runs.sign * values[0],
                 "violation": violation(values, state.equalities),
                 "constraints": state.C.copy(),
                 "alpha": state.alpha.copy(),
@@ -73,6 +82,7 @@ def run_cycles(
                 "lambda0": state.lambda0.copy(),
                 "steps": steps,
                 "evaluations": state.evaluations - recorded,
+                **progress_columns(held, values[0], runs.sign, state.equalities),
             }
         )
         statuses[state.run] = status
@@ -86,13 +96,16 @@ def run_cycles(
         recorded = state.evaluations
         scheme.update(state)
         _conform(state)
-    message = evaluator.failure.message if evaluator.failure else ""
-    return Outcome.of_cycles(rows, statuses, unmet, message)
+    failure = evaluator.failure.message if evaluator.failure else ""
+    messages = {
+        run: explained(statuses[run], failure, evaluator.undefined.get(run))
+        for run in ([0] if failure else evaluator.undefined)
+    }
+    return Outcome.of_cycles(rows, statuses, unmet, messages)
 
 
-def _initial_state(
-    problem: Problem, evaluator: Evaluator, x0: np.ndarray, settings: Columns, precision: int
-) -> State:
+def _initial_state(given: Runs, evaluator: Evaluator) -> State:
+    x0, (lower, upper), settings, precision, _ = given
     n, runs = x0.shape
     zeros = np.zeros((evaluator.constraints, runs))
     return State(
@@ -113,7 +126,8 @@ def _initial_state(
         initial_step=settings["step"],
         equalities=evaluator.equalities,
         precision=precision,
-        box=(np.array(problem.lower), np.array(problem.upper)),
+        lower=lower,
+        upper=upper,
         evaluator=evaluator,
     )
 
@@ -121,15 +135,15 @@ def _initial_state(
 def _search(s: State, form: Form, shared: Shared | None) -> Found:
     budget = np.minimum(s.max_evaluations - s.evaluations, s.cycle_budget)
     parameters = pack_parameters(s.lambda0, s.multipliers, s.alpha, s.equalities)
-    controls = np.stack([s.step, s.step_tolerance, budget])
-    searches = Searches(form, s.x, parameters, s.directions, controls, s.box)
+    controls = np.stack([s.step, s.step_tolerance, budget, s.evaluations])
+    searches = Searches(form, s.x, parameters, s.directions, controls, (s.lower, s.upper), s.run)
     if shared is None:
         return s.evaluator.search(searches)
-    key = form, *(array.tobytes() for array in searches[1:5])
+    key = form, *(array.tobytes() for array in (*searches[1:5], s.run))
     known = next((found for earlier, found in shared if earlier == key), None)
     if known is None:
         shared.append((key, known := s.evaluator.search(searches)))
-    return known[0].copy(), known[1]
+    return known._replace(x=known.x.copy())
 
 
 def _observe(s: State, values: np.ndarray, form: Form) -> None:
@@ -146,7 +160,7 @@ def _observe(s: State, values: np.ndarray, form: Form) -> None:
         s.slope = np.where(weight > 0, s.slope / weight, s.previous_slope)
 
 
-def _judge(s: State, merit: np.ndarray, stopped: np.ndarray) -> np.ndarray:
+def _judge(s: State, merit: np.ndarray, stopped: np.ndarray, ran_away: np.ndarray) -> np.ndarray:
     """Each run's status. A later line overrules an earlier one."""
     status = np.full(len(merit), RUNNING, np.int8)
     left = s.max_evaluations - s.evaluations
@@ -156,7 +170,7 @@ def _judge(s: State, merit: np.ndarray, stopped: np.ndarray) -> np.ndarray:
     status[stopped] = Status.CONVERGED
     status[cut_short | s.exhausted] = Status.EVALUATION_LIMIT
     status[merit == -np.inf] = Status.DIVERGED
-    status[ran_away(s.x, s.f0, s.x0, s.initial_step, s.precision)] = Status.DIVERGED
+    status[ran_away] = Status.DIVERGED
     status[~np.isfinite(s.values).all(axis=0)] = Status.UNDEFINED
     if s.evaluator.failure:
         status[:] = s.evaluator.failure.status

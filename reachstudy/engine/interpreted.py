@@ -1,8 +1,10 @@
-"""A problem given by a Python function, for one run."""
+"""A problem given by a Python function, which is called at counted points and nowhere else."""
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,108 +13,166 @@ import numpy as np
 from reachstudy import limits
 from reachstudy.engine.merit import merit
 from reachstudy.engine.outcome import Failure, Status
+from reachstudy.engine.progress import is_due
 from reachstudy.engine.search import sweep
-from reachstudy.engine.state import Found, Searches
+from reachstudy.engine.state import Found, Held, Searches
+from reachstudy.problems.calling import NotReal, is_outside_domain, keywords, unpack
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.usercode import AFTER_CALL, describe_error
+from reachstudy.text import counted
+
+
+class OneAtATime(BaseException):
+    """A run among several has failed or is slow, which only a run on its own can record."""
+
+
+class ShapeLearnt(BaseException):
+    """The number of constraints is known at last, so the run must begin again."""
 
 
 class FunctionEvaluator:
-    """Calls the model at counted points and nowhere else.
-
-    The first exception, or the deadline, sets `failure`; after that the model is left alone.
-    """
+    """The first exception, or the deadline, sets `failure`; after that the model is left alone."""
 
     def __init__(
-        self, function: Callable[..., Any], problem: Problem, x0: np.ndarray, deadline: float
+        self,
+        function: Callable[..., Any],
+        problem: Problem,
+        x0: np.ndarray,
+        parameters: np.ndarray,
+        deadline: float,
     ) -> None:
         self.function, self.sign, self.deadline = function, problem.sign, deadline
+        self.keywords = keywords(problem, parameters)
         self.failure: Failure | None = None
         self.equalities = self.constraints = 0
         self._shape: tuple[int, int] | None = None
-        self._at_end: list[float] = []
-        # A run begins by evaluating its start. Doing so now shows the number of constraints.
-        self._first = {tuple(x0.tolist()): self._call(x0.tolist())}
+        self._errors: Counter[int] = Counter()
+        self._first_errors: dict[int, str] = {}
+        # Values that were found before a search asked for them, by run and point; None is undefined.
+        self._ahead: dict[tuple[int, tuple[float, ...]], list[float] | None] = {}
+        self._before_shape: dict[tuple[int, tuple[float, ...]], list[float] | None] = {}
+        self._has_begun = False
+        self._begin(x0)
+        self._has_begun = True
+
+    def _begin(self, x0: np.ndarray) -> None:
+        """A run begins by evaluating its start. Doing so now shows the number of constraints."""
+        for run, start in enumerate(x0.T.tolist()):
+            values = self._call(run, start)
+            self._ahead[run, tuple(start)] = values if self._shape else None
 
     @property
     def halted(self) -> bool:
-        return bool(self.failure) and not self._first
+        return bool(self.failure) and not self._ahead
 
-    def _values(self, x: Sequence[float]) -> list[float]:
-        return self._first.pop(tuple(x), None) or self._call(x)
+    @property
+    def undefined(self) -> dict[int, str]:
+        return {
+            run: f"{counted(count, 'point')} undefined by {self._first_errors[run]}"
+            for run, count in self._errors.items()
+        }
 
-    def _call(self, x: Sequence[float]) -> list[float]:
+    def at(self, run: int) -> Callable[[Any], list[float]]:
+        return partial(self._values, run)
+
+    def _values(self, run: int, x: Sequence[float]) -> list[float]:
+        if self._ahead and (key := (run, tuple(x))) in self._ahead:
+            return self._ahead.pop(key) or self._nothing()
+        return self._call(run, x)
+
+    def _nothing(self) -> list[float]:
+        return [math.nan] * (1 + self.constraints)
+
+    def _invoke(self, run: int, x: Sequence[float]) -> tuple[list[float], int]:
+        return unpack(self.function(np.array(x), **self.keywords[run]))
+
+    def _call(self, run: int, x: Sequence[float]) -> list[float]:
         if self.failure:
-            return [math.nan] * (1 + self.constraints)
+            return self._nothing()
+        shape = self._shape
         try:
-            values = self._unpack(self.function(np.array(x)))
+            values, equalities = self._invoke(run, x)
+            if shape != (equalities, len(values) - 1 - equalities):
+                self._learn_shape(equalities, len(values) - 1 - equalities)
+            values[0] *= self.sign
         except (Exception, SystemExit) as error:
-            self.failure = Failure(Status.ERROR, describe_error(error))
-            return [math.nan] * (1 + self.constraints)
+            values = self._on_error(run, error)
         finally:
             for finish in AFTER_CALL:
                 finish()
-        if time.monotonic() > self.deadline:
-            self.failure = Failure(Status.TIMEOUT)
+        if time.monotonic() > self.deadline and not self.failure:
+            self._fail(Failure(Status.TIMEOUT))
+        if not shape and not self.failure:
+            self._before_shape[run, tuple(x)] = values if self._shape else None
+            if self._shape and self._has_begun:
+                self._ahead = self._before_shape
+                raise ShapeLearnt
         return values
 
-    def _unpack(self, result: Any) -> list[float]:
-        parts = result if isinstance(result, tuple | list) else (result, (), ())
-        if len(parts) != 3 or parts[0] is None:
-            raise TypeError("the function must return (objective, equalities, inequalities)")
-        (objective,), equalities, inequalities = map(_floats, parts)
-        shape = len(equalities), len(inequalities)
-        if self._shape is None:
-            if sum(shape) > limits.CONSTRAINTS:
-                raise ValueError(f"more constraints than the limit of {limits.CONSTRAINTS}")
-            self._shape, self.equalities, self.constraints = shape, shape[0], sum(shape)
-        if shape != self._shape:
+    def _on_error(self, run: int, error: BaseException) -> list[float]:
+        if not (is_outside_domain(error) or (self._shape and isinstance(error, NotReal))):
+            self._fail(Failure(Status.ERROR, describe_error(error)))
+        elif not self._has_begun and len(self.keywords) > 1:
+            raise OneAtATime  # or what it learns of its shape would depend on its neighbours
+        else:
+            self._errors[run] += 1
+            self._first_errors.setdefault(run, describe_error(error))
+        return self._nothing()
+
+    def _fail(self, failure: Failure) -> None:
+        if len(self.keywords) > 1:
+            raise OneAtATime
+        self.failure = failure
+
+    def _learn_shape(self, *shape: int) -> None:
+        if self._shape:
             raise ValueError(f"the numbers of constraints changed from {self._shape} to {shape}")
-        return [self.sign * objective, *equalities, *inequalities]
+        if sum(shape) > limits.CONSTRAINTS:
+            raise ValueError(f"more constraints than the limit of {limits.CONSTRAINTS}")
+        self._shape, self.equalities, self.constraints = (shape[0], shape[1]), shape[0], sum(shape)
 
-    def evaluate(self, x: np.ndarray) -> np.ndarray:
-        return np.array(self._values(x[:, 0].tolist()))[:, None]
-
-    def recall(self, x: np.ndarray) -> np.ndarray:
-        """The values where the last search ended, without calling the model again."""
-        return np.array(self._at_end)[:, None]
+    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        return np.array(list(map(self._values, runs.tolist(), x.T.tolist()))).T.copy()
 
     def search(self, searches: Searches) -> Found:
-        form, x, parameters, directions, controls, box = searches
+        form, x, parameters, directions, controls, box, runs = searches
+        bounds = (np.broadcast_to(bound, x.shape) for bound in box)
+        arrays = x, parameters, directions.reshape(-1, len(runs)), controls, *bounds
+        inputs = zip(runs.tolist(), *(array.T.tolist() for array in arrays), strict=True)
+        *found, held = zip(*(self._search(form, *own) for own in inputs), strict=True)
+        rows = np.array([row for rows in held for row in rows]).reshape(-1, 2 + self.constraints)
+        x, results, values = (np.array(part).T.copy() for part in found)
+        return Found(x, results, values, Held(np.array(list(map(len, held))), rows))
+
+    def _search(self, form: Any, run: int, x: list[float], *inputs: list[float]) -> tuple[Any, ...]:
         lane: Any = SimpleNamespace(steps=0.0, evaluations=0.0, jumped=0.0, unevaluated=1.0)
-        lane.step, lane.step_tolerance, lane.budget = controls[:, 0].tolist()
-        lane.base, lane.x, lane.at_base = x[:, 0].tolist(), x[:, 0].tolist(), -math.inf
-        lane.lower, lane.upper = (bound.tolist() for bound in box)
-        lane.directions, lane.each = directions.ravel().tolist(), range
-        lane.running = float(lane.budget > 2 * len(x))
-        own, shape = parameters[:, 0].tolist(), (self.equalities, self.constraints)
+        own, lane.directions, controls, lane.lower, lane.upper = inputs
+        lane.step, lane.step_tolerance, lane.budget, before = controls
+        lane.base, lane.x, lane.at_base, lane.each = x, x.copy(), -math.inf, range
+        lane.running, start = float(lane.budget > 2 * len(x)), tuple(x)
+        parameter, shape = own.__getitem__, (self.equalities, self.constraints)
         seen: dict[tuple[float, ...], list[float]] = {}
 
         def merit_at(point: Sequence[float], wanted: float) -> float:
-            if wanted and self.halted:
+            if wanted and self.failure and self.halted:
                 lane.evaluations -= wanted  # the search will count it, but it is not made
             elif wanted:
-                values = seen[tuple(point)] = self._values(point)
-                return merit(values, own.__getitem__, shape, form, _choose)
+                values = seen[tuple(point)] = self._values(run, point)
+                return merit(values, parameter, shape, form, _choose)
             return -math.inf
 
+        held, recorded = list[list[float]](), before
         while lane.running or lane.unevaluated:
             sweep(lane, merit_at, _choose)
-            self._at_end = seen.get(tuple(lane.base), [math.nan] * (1 + self.constraints))
-            seen = {tuple(lane.base): self._at_end}
+            if not before and not held:
+                held.append([1.0, *seen.get(start, self._nothing())])
+            at_base = seen.get(tuple(lane.base)) or self._nothing()
+            seen = {tuple(lane.base): at_base}
             if self.halted:
                 break
-        found = [lane.at_base, lane.step, lane.steps, lane.evaluations]
-        return np.array(lane.base)[:, None], np.array(found)[:, None]
-
-
-def _floats(part: Any) -> list[float]:
-    if isinstance(part, float):
-        return [float(part)]
-    array = np.asarray(() if part is None else part)
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"the function must return real numbers, not {repr(part)[:60]}")
-    return array.astype(float).ravel().tolist()
+            if lane.running and is_due(before + lane.evaluations, recorded, len(x)):
+                held.append([recorded := before + lane.evaluations, *at_base])
+        return lane.base, [lane.at_base, lane.step, lane.steps, lane.evaluations], at_base, held
 
 
 def _choose(condition: bool, if_true: float, if_false: float) -> float:

@@ -1,6 +1,6 @@
 """How runs end, and the rule that judges them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -48,7 +48,10 @@ class Outcome:
 
     runs: Columns
     traces: Columns
-    message: str = ""  # in place of the status's own, for a batch of one
+    messages: dict[int, str] = field(default_factory=dict)  # by run, in place of its status's
+
+    def __len__(self) -> int:
+        return len(self.runs["status"])
 
     @classmethod
     def of_failure(cls, x0: np.ndarray, failure: Failure) -> "Outcome":
@@ -56,11 +59,12 @@ class Outcome:
         runs = dict.fromkeys(("objective", "violation", "alpha_max"), np.array([np.nan]))
         runs |= dict.fromkeys(("cycles", "steps", "evaluations"), np.array([0]))
         runs["violations"] = np.empty((1, 0))
-        return cls(runs | {"x": x0.T, "status": np.array([failure.status])}, {}, failure.message)
+        runs |= {"x": x0.T, "status": np.array([failure.status])}
+        return cls(runs, {}, {0: failure.message})
 
     @classmethod
     def of_cycles(
-        cls, rows: list[Columns], status: np.ndarray, unmet: np.ndarray, message: str = ""
+        cls, rows: list[Columns], status: np.ndarray, unmet: np.ndarray, messages: dict[int, str]
     ) -> "Outcome":
         """Join rows that came cycle after cycle, each with the `run` numbers it belongs to.
 
@@ -80,21 +84,22 @@ class Outcome:
             np.maximum.at(alpha_max, run, alpha)
         runs |= {"cycles": traces["cycle"].take(last), "alpha_max": alpha_max, "status": status}
         runs["violations"] = np.minimum(unmet.T, runs["violation"][:, None])
-        return cls(runs, traces, message)
+        return cls(runs, traces, messages)
 
     @property
     def shape(self) -> tuple[object, ...]:
         """Outcomes with the same one can be joined."""
-        return self.message, self.runs["violations"].shape[1], bool(self.traces)
+        return self.runs["violations"].shape[1], bool(self.traces)
 
     @classmethod
-    def of_singles(cls, singles: list["Outcome"]) -> "Outcome":
-        first = singles[0]
-        runs = {name: np.concatenate([one.runs[name] for one in singles]) for name in first.runs}
-        traces = {name: np.concatenate([s.traces[name] for s in singles]) for name in first.traces}
+    def joined(cls, pieces: list["Outcome"]) -> "Outcome":
+        first, offsets = pieces[0], np.cumsum([0, *map(len, pieces)])[:-1].tolist()
+        runs = {name: np.concatenate([one.runs[name] for one in pieces]) for name in first.runs}
+        traces = {name: np.concatenate([p.traces[name] for p in pieces]) for name in first.traces}
         if traces:
-            traces["run"] = np.repeat(np.arange(len(singles)), runs["cycles"])
-        return cls(runs, traces, first.message)
+            traces["run"] += np.repeat(offsets, [len(piece.traces["run"]) for piece in pieces])
+        placed = zip(offsets, pieces, strict=True)
+        return cls(runs, traces, {k + run: m for k, p in placed for run, m in p.messages.items()})
 
 
 def _join(pieces: list[np.ndarray]) -> np.ndarray:
@@ -115,6 +120,10 @@ def violations(values: np.ndarray, equalities: int) -> np.ndarray:
 
 def violation(values: np.ndarray, equalities: int) -> np.ndarray:
     return violations(values, equalities).max(axis=0, initial=0.0)
+
+
+def explained(status: int, message: str, undefined: str | None) -> str:
+    return "; ".join(filter(None, [message or MESSAGES[Status(status)], undefined]))
 
 
 def ran_away(

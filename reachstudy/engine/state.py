@@ -1,15 +1,30 @@
 """What a scheme is, and what it sees of the runs that it steers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from reachstudy.engine.merit import Form, rounded
-from reachstudy.engine.outcome import Failure
+from reachstudy.engine.outcome import Failure, ran_away
+from reachstudy.problems.problem import Box
 
-Found = tuple[np.ndarray, np.ndarray]  # the points; the rows merit, last step, steps, evaluations
+
+class Held(NamedTuple):
+    """Points that searches held on their way, in order of run and then of time."""
+
+    counts: np.ndarray  # for each run
+    rows: np.ndarray  # (points, 1 + functions): the evaluations that the run had made, and values
+
+
+class Found(NamedTuple):
+    x: np.ndarray
+    results: np.ndarray  # the rows merit, last step, steps and evaluations
+    values: np.ndarray
+    held: Held
 
 
 class Searches(NamedTuple):
@@ -17,24 +32,30 @@ class Searches(NamedTuple):
 
     form: Form
     x: np.ndarray
-    parameters: np.ndarray
+    parameters: np.ndarray  # the merit's
     directions: np.ndarray
-    controls: np.ndarray  # the rows step, step tolerance and budget
-    box: tuple[np.ndarray, np.ndarray]
+    controls: np.ndarray  # the rows step, step tolerance, budget, and evaluations made before
+    box: Box
+    runs: np.ndarray
 
 
 class Evaluator(Protocol):
-    """A problem, ready to evaluate. Values are rows: f0, the equalities, the inequalities."""
+    """A problem, ready to evaluate for a batch's runs.
+
+    Values are rows: f0, the equalities, the inequalities. `runs` says whose each column is.
+    """
 
     equalities: int
     constraints: int
     failure: Failure | None
 
     @property
+    def undefined(self) -> dict[int, str]: ...  # by run: its model's arithmetic errors, in words
+    @property
     def halted(self) -> bool: ...
-    def evaluate(self, x: np.ndarray) -> np.ndarray: ...
+    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray: ...
+    def at(self, run: int) -> Callable[[Any], list[float]]: ...
     def search(self, searches: Searches) -> Found: ...
-    def recall(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class State:
@@ -69,6 +90,7 @@ class State:
     run: np.ndarray
     x0: np.ndarray
     values: np.ndarray  # rows f0, equalities and inequalities at x, rounded to `precision`
+    unrounded: np.ndarray
     evaluations: np.ndarray
     exhausted: np.ndarray
     directions: np.ndarray  # (0 or variables, variables, runs)
@@ -77,7 +99,8 @@ class State:
     last_step: np.ndarray
     equalities: int
     precision: int
-    box: tuple[np.ndarray, np.ndarray]
+    lower: np.ndarray  # (variables, 1 or runs)
+    upper: np.ndarray
     evaluator: Evaluator
 
     def __init__(self, **members: Any) -> None:
@@ -89,16 +112,49 @@ class State:
             if isinstance(value, np.ndarray) and value.shape[-1:] == per_run:
                 vars(self)[name] = value.take(runs, axis=-1, mode="clip")  # faster than "raise"
 
+    @contextmanager
+    def only(self, chosen: np.ndarray) -> Iterator[Self]:
+        """Some of the runs. Arrays that are replaced there, not changed in place, come back."""
+        if chosen.all():
+            yield self
+            return
+        part = copy(self)
+        part.keep(runs := np.flatnonzero(chosen))
+        before = dict(vars(part))
+        yield part
+        for name, value in vars(part).items():
+            if value is not before[name]:
+                vars(self)[name] = whole = vars(self)[name].copy()
+                whole[..., runs] = value
+
+    @property
+    def box(self) -> Box:
+        """Of the first run."""
+        return self.lower[:, 0], self.upper[:, 0]
+
     def probe(self, points: np.ndarray, wanted: np.ndarray | bool = True) -> np.ndarray:
-        """Evaluate and count one more point in each run; NaN if unwanted or over the budget."""
+        """Evaluate and count more points; NaN if unwanted or over the budget.
+
+        `points` is (variables, runs), or (variables, several, runs).
+        """
+        several = points.shape[1] if points.ndim > 2 else 1
+        shape = (1 + len(self.alpha), *points.shape[1:])
         # Before cycle 1, one evaluation is kept back for the search to report a point.
-        affordable = self.evaluations + (self.cycle == 0) < self.max_evaluations
+        affordable = self.evaluations + several + (self.cycle == 0) <= self.max_evaluations
         self.exhausted = self.exhausted | (wanted & ~affordable)
         counted = wanted & affordable
         if self.evaluator.halted or not counted.any():
-            return np.full((1 + len(self.alpha), len(self.run)), np.nan)
-        self.evaluations = self.evaluations + counted
-        return np.where(counted, rounded(self.evaluator.evaluate(points), self.precision), np.nan)
+            return np.full(shape, np.nan)
+        self.evaluations = self.evaluations + several * counted
+        is_all = counted.all()
+        runs, x = (self.run, points) if is_all else (self.run[counted], points[..., counted])
+        found = self.evaluator.evaluate(x.reshape(len(x), -1), np.tile(runs, several))
+        found = rounded(found, self.precision).reshape(*shape[:-1], -1)
+        if is_all:
+            return found
+        values = np.full(shape, np.nan)
+        values[..., counted] = found
+        return values
 
 
 def total(rows: np.ndarray) -> np.ndarray:
@@ -112,6 +168,10 @@ def total(rows: np.ndarray) -> np.ndarray:
 def is_feasible(state: State) -> np.ndarray:
     """The paper's stop rule."""
     return abs(state.C).max(axis=0, initial=0.0) < state.tolerance
+
+
+def has_run_away(s: State) -> np.ndarray:
+    return ran_away(s.x, s.f0, s.x0, s.initial_step, s.precision)
 
 
 @dataclass(frozen=True)
@@ -132,3 +192,4 @@ class SteeringScheme(Scheme):
 
     begin: Callable[[Any], None] | None = None
     stop: Callable[[Any], np.ndarray] = is_feasible
+    runaway: Callable[[Any], np.ndarray] = has_run_away

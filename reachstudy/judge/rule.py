@@ -50,7 +50,7 @@ def charge(ends: Ends, sizes: Sizes) -> np.ndarray:
     """At least what each run's objective has gained from its violations."""
     total = np.zeros(len(ends.case))
     with np.errstate(all="ignore"):
-        for violation, *own in zip(ends.violations, *sizes[2:], strict=True):
+        for violation, *own in zip(ends.violations, *sizes[2:5], strict=True):
             size, price, order = (values[ends.case] for values in own)
             total += price * violation
             if (is_flat := order > 1).any():
@@ -116,6 +116,11 @@ class Judge:
 
     def solved(self, ends: Ends) -> np.ndarray:
         return self.feasible(ends) & (self.error(ends) <= self.allowed[ends.case])
+
+    def reached_the_best(self, ends: Ends) -> np.ndarray:
+        """The best that was found, whatever optimum is stated."""
+        gap = abs(ends.objective - self.found[ends.case])
+        return self.feasible(ends) & (gap <= self.allowed[ends.case])
 
     def moved(self, then: Ends, now: Ends, shift: np.ndarray) -> np.ndarray:
         """Which runs end elsewhere than they did. `shift` is the change in x, a row a variable."""

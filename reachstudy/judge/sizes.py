@@ -22,6 +22,7 @@ _WIDEST = 3  # starts count as at most this many times further out than the poin
 _MOST_OFFSET = 100  # a variable's value counts as at most this many times its spread
 _STARTS_TRIED = 7
 _IDLE, _FELT = 1e-3, 0.1  # shares of a function's size that a variable accounts for
+_FINE, _PRICED = 2.0**-10, 2e-5  # for prices: a share of those steps, and what counts as binding
 _BINDING = 1e-3  # of a constraint's size, or a variable's at a bound
 
 
@@ -29,8 +30,9 @@ class Sizes(NamedTuple):
     variables: np.ndarray
     objective: np.ndarray
     constraints: np.ndarray
-    prices: np.ndarray  # the most that the objective gains for a unit of each violation
+    charges: np.ndarray  # the most that the objective gains for a unit of each violation
     orders: np.ndarray  # a violation grows as this power of the distance
+    prices: np.ndarray  # the rise in the best f0 for a unit added to each; 0 if it does not bind
 
 
 @dataclass
@@ -85,11 +87,12 @@ def measure(around: Around, starts: np.ndarray) -> Sizes:
     if len(around.centre) > 1:
         _size_idle_variables(around, ~is_varied, reach, steps, sides)
     constraints = (_steepest(sides) * reach[:, None]).sum(axis=0)[1:]
-    prices = _prices(around, _central(sides) * reach[:, None], reach, constraints)
+    rough = abs(_multipliers(around, _central(sides), reach, constraints, _BINDING)[0])
     # Where the multipliers mislead, as on a kink, a whole constraint is worth a whole objective.
-    prices = np.nan_to_num(np.fmax(2 * prices, objective / constraints), posinf=0)
+    charges = np.nan_to_num(np.fmax(2 * rough, objective / constraints), posinf=0)
     variables = np.where(is_varied, spread, reach)
-    return Sizes(variables, objective, constraints, prices, _orders(around, sides, steps))
+    prices = _prices(around, steps, reach, constraints)
+    return Sizes(variables, objective, constraints, charges, _orders(around, sides, steps), prices)
 
 
 def _lower_median(values: np.ndarray) -> np.ndarray:
@@ -201,19 +204,39 @@ def _size_idle_variables(
             )
 
 
-def _prices(
-    around: Around, gradients: np.ndarray, reach: np.ndarray, constraints: np.ndarray
-) -> np.ndarray:
-    """|lambda|, by least squares over the binding constraints and the free variables."""
+def _multipliers(
+    around: Around, slopes: np.ndarray, reach: np.ndarray, constraints: np.ndarray, nearness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """By least squares over the binding constraints and the free variables; and what is left over."""
     room = np.minimum(around.point - around.lower, around.upper - around.point)
-    gradients = gradients * (room > _BINDING * reach)[:, None]
-    binds = around.centre[1:] < _BINDING * constraints
+    gradients = slopes * (reach * (room > nearness * reach))[:, None]
+    binds = around.centre[1:] < nearness * constraints
     binds[: around.equalities] = True
     normals = np.nan_to_num(gradients[:, 1:] * binds / constraints, posinf=0, neginf=0)
     if not normals.size:
+        return constraints, np.zeros(len(room.T))
+    inverse = np.linalg.pinv(normals.transpose(2, 0, 1), rcond=nearness)
+    found = -np.einsum("cvk,kc->vc", inverse, gradients[:, 0]) * binds
+    left = abs(gradients[:, 0] + np.einsum("kvc,vc->kc", normals, found)).sum(axis=0)
+    return found / constraints, left / abs(gradients[:, 0]).sum(axis=0)
+
+
+def _prices(
+    around: Around, steps: np.ndarray, reach: np.ndarray, constraints: np.ndarray
+) -> np.ndarray:
+    """NaN where the point is on a kink, or too far from stationary to have multipliers."""
+    if not len(constraints):
         return constraints
-    inverse = np.linalg.pinv(normals.transpose(2, 0, 1), rcond=_BINDING)
-    return abs(np.einsum("cvk,kc->vc", inverse, gradients[:, 0])) / constraints
+    sides = around.all_slopes(steps * _FINE)
+    prices, left = _multipliers(around, _central(sides), reach, constraints, _PRICED)
+    bend = (np.nan_to_num(abs(sides[0] - sides[1])) * reach[:, None]).sum(axis=0)
+    whole = (_steepest(sides) * reach[:, None]).sum(axis=0)
+    is_used = np.vstack([np.ones(len(left), bool), prices != 0])
+    is_doubtful = ((bend > _FELT * whole) & is_used).any(axis=0) | (left > _FELT)
+    prices[around.equalities :] = np.maximum(prices[around.equalities :], 0)
+    binds = around.centre[1:] < _PRICED * constraints
+    binds[: around.equalities] = True
+    return np.where(binds, np.where(is_doubtful, np.nan, np.nan_to_num(prices)), 0.0)
 
 
 def _orders(around: Around, sides: np.ndarray, steps: np.ndarray) -> np.ndarray:

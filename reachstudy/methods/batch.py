@@ -3,18 +3,19 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reachstudy.compiler import load_compiler
-from reachstudy.engine.cycles import Shared, run_cycles
-from reachstudy.engine.interpreted import FunctionEvaluator
+from reachstudy.engine.cycles import Runs, Shared, run_cycles
+from reachstudy.engine.interpreted import FunctionEvaluator, ShapeLearnt
 from reachstudy.engine.outcome import Columns, Outcome
 from reachstudy.engine.state import Evaluator
+from reachstudy.engine.vectorized import VectorizedEvaluator
 from reachstudy.methods.referee import run_solver
-from reachstudy.methods.registry import BUILT_IN, Method
+from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
 
 
@@ -23,6 +24,7 @@ class Batch:
     problem: Problem
     precision: int
     x0: np.ndarray  # (variables, runs)
+    parameters: np.ndarray  # (the problem's parameters, runs)
     settings: Columns  # the other axes that apply, a value for each run
     numbers: range | np.ndarray  # of the runs, where they came from
 
@@ -30,13 +32,18 @@ class Batch:
         return self.x0.shape[1]
 
     def __getitem__(self, runs: slice | np.ndarray) -> "Batch":
-        settings = {name: values[runs] for name, values in self.settings.items()}
         return replace(
-            self, x0=self.x0[:, runs], settings=settings, numbers=pick(self.numbers, runs)
+            self,
+            x0=self.x0[:, runs],
+            parameters=self.parameters[:, runs],
+            settings={name: values[runs] for name, values in self.settings.items()},
+            numbers=pick(self.numbers, runs),
         )
 
-    def singles(self) -> Iterator["Batch"]:
-        return (self[run : run + 1] for run in range(len(self)))
+    @property
+    def runs(self) -> Runs:
+        box = self.problem.box(self.parameters)
+        return Runs(self.x0, box, self.settings, self.precision, self.problem.sign)
 
 
 def pick(numbers: range | np.ndarray, runs: slice | np.ndarray) -> range | np.ndarray:
@@ -44,8 +51,8 @@ def pick(numbers: range | np.ndarray, runs: slice | np.ndarray) -> range | np.nd
 
 
 def runs_in_lockstep(problem: Problem, method: Method) -> bool:
-    """Python models and outside solvers take one run at a time."""
-    return problem.code is None and not method.is_solver
+    """Whether many runs cost much less together than one after another."""
+    return (problem.code is None or problem.is_vectorized) and not method.is_solver
 
 
 def runs_outside_code(problem: Problem, method: Method) -> bool:
@@ -53,26 +60,36 @@ def runs_outside_code(problem: Problem, method: Method) -> bool:
     return bool(problem.code or method.code or method.is_solver)
 
 
+@contextmanager
+def evaluating(
+    problem: Problem, x0: np.ndarray, parameters: np.ndarray, time_limit: float = math.inf
+) -> Iterator[Evaluator]:
+    if not problem.code:
+        yield load_compiler().FormulaEvaluator(problem, parameters)
+        return
+    kind = VectorizedEvaluator if problem.is_vectorized else FunctionEvaluator
+    with problem.code.loaded() as function:
+        yield kind(function, problem, x0, parameters, time.monotonic() + time_limit)
+
+
 def solve_batch(
     batch: Batch, methods: Sequence[Method], time_limit: float = math.inf
 ) -> Iterator[Outcome]:
-    """An outcome for each method. The batch must be a single run unless they run in lock-step."""
+    """An outcome for each method. With several runs of users' code, it may raise OneAtATime."""
     # A model must see every counted evaluation, so its searches are never shared.
     shared: Shared | None = [] if len(methods) > 1 and not batch.problem.code else None
     return (_solve(batch, method, time_limit, shared) for method in methods)
 
 
 def _solve(batch: Batch, method: Method, time_limit: float, shared: Shared | None) -> Outcome:
-    problem = batch.problem
-    with ExitStack() as loaded:
-        steer = loaded.enter_context(method.code.loaded()) if method.code else BUILT_IN[method.name]
-        evaluator: Evaluator
-        if problem.code:
-            model = loaded.enter_context(problem.code.loaded())
-            deadline = time.monotonic() + time_limit
-            evaluator = FunctionEvaluator(model, problem, batch.x0[:, 0], deadline)
-        else:
-            evaluator = load_compiler().compile_formulas(problem)
-            deadline = time.monotonic() + time_limit
-        run = (problem, evaluator, steer, batch.x0, batch.settings, batch.precision)
-        return run_solver(*run, deadline) if method.is_solver else run_cycles(*run, shared)
+    with ExitStack() as stack:
+        steer = stack.enter_context(method.loaded())
+        evaluator = stack.enter_context(
+            evaluating(batch.problem, batch.x0, batch.parameters, time_limit)
+        )
+        deadline = time.monotonic() + time_limit
+        while True:
+            with suppress(ShapeLearnt):
+                if method.is_solver:
+                    return run_solver(batch.runs, evaluator, steer, deadline)
+                return run_cycles(batch.runs, evaluator, steer, shared)

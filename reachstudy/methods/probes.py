@@ -7,31 +7,22 @@ they give: change them, and no earlier folder can be extended.
 import hashlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from reachstudy.compiler import load_compiler
-from reachstudy.engine.cycles import run_cycles
-from reachstudy.engine.interpreted import FunctionEvaluator
 from reachstudy.engine.outcome import Outcome
 from reachstudy.engine.state import Scheme, State
-from reachstudy.methods.referee import run_solver
-from reachstudy.problems.formula import parse_constraints, parse_objective
-from reachstudy.problems.problem import Problem
+from reachstudy.methods.batch import Batch, solve_batch
+from reachstudy.methods.registry import Method
+from reachstudy.problems.table import build_problem
+from reachstudy.problems.usercode import UserCode
 
-_NAMES = ("a", "b", "c")
+_BOX = {"variables": ["a", "b", "c"], "lower": [-math.inf, 0, -6], "upper": [math.inf, 3, 1.5]}
 # Undefined for c < -4, and unbounded for a large a.
 _OBJECTIVE = "(a - 1)^2 + 2*(b - a)^2 + abs(c)/4 + a*c - 1/sqrt(c + 4) - max(a - 20, 0)^16"
 _CONSTRAINTS = ("a^2 + b^2 + c^2 == 4", "a + 3*b + 2*c == 3", "min(a, 5) <= b + 1.25", "c >= -3")
-_PROBLEM = Problem(
-    *("probe", _NAMES, False, (-math.inf, 0.0, -6.0), (math.inf, 3.0, 1.5), None, None, {}),
-    programs=(
-        parse_objective(_OBJECTIVE, _NAMES),
-        *(parse_constraints(text, _NAMES)[0].program for text in _CONSTRAINTS),
-    ),
-    equalities=2,
-)
 _STARTS = [(2, 2, 1), (0, 0, 0), (-2, 3, -3), (-3, 0, 1.5), (1, 1, -5), (30, 1, 0), (9, 0, -2)]
 # The settings of the other axes: alpha0, tolerance, max_cycles and max_evaluations.
 _LIMITS = [(2, 1e-5, 12, 9000), (0.01, 1e-9, 30, 9000), (300, 1e-3, 3, 9000), (1, 1e-5, 9, 70)]
@@ -50,20 +41,18 @@ def _outcomes(steer: Any) -> Iterator[Outcome]:
     settings = {"alpha0": alpha0, "tolerance": tolerance, "margin": 40 * same}
     settings |= {"step": 0.2 * same, "step_tolerance": 1e-6 * same}
     settings |= {"max_cycles": cycles.astype(int), "max_evaluations": evaluations.astype(int)}
-    formulas = load_compiler().compile_formulas(_PROBLEM)
+    formulas = build_problem(
+        "probe", _BOX | {"minimize": _OBJECTIVE, "constraints": list(_CONSTRAINTS)}
+    )
+    function = build_problem("probe", _BOX | {"function": UserCode("", {}, live=_model)})
+    methods = [Method("", not isinstance(steer, Scheme), UserCode("", {}, live=steer))]
     for precision in (53, 28):
+        batch = Batch(formulas, precision, x0, x0[:0], settings, range(len(same)))
         if isinstance(steer, Scheme):
-            yield run_cycles(_PROBLEM, formulas, steer, x0, settings, precision)
+            yield from solve_batch(batch, methods)
         for run in (2, 3) if isinstance(steer, Scheme) else range(len(same)):
-            one = {name: values[[run]] for name, values in settings.items()}
-            arguments = steer, x0[:, [run]], one, precision
-            function = FunctionEvaluator(_model, _PROBLEM, x0[:, run], math.inf)
-            if isinstance(steer, Scheme):
-                yield run_cycles(_PROBLEM, function, *arguments)
-            else:
-                yield from (
-                    run_solver(_PROBLEM, e, *arguments, math.inf) for e in (formulas, function)
-                )
+            for problem in [function] if isinstance(steer, Scheme) else [formulas, function]:
+                yield from solve_batch(replace(batch[run : run + 1], problem=problem), methods)
 
 
 def bits(*steering: Any) -> str:

@@ -1,19 +1,34 @@
 """All that can stand in a study's `schemes`."""
 
-from dataclasses import dataclass
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from reachstudy.engine.state import Scheme
 from reachstudy.errors import InputError, suggest
-from reachstudy.methods.guarded import GUARDED
 from reachstudy.methods.paper import PAPER_SCHEMES
-from reachstudy.methods.solvers import SCIPY_SOLVERS
-from reachstudy.problems.problem import pack_code
+from reachstudy.methods.referee import GaveUp
+from reachstudy.methods.rivals import ipopt, nlopt, scipy
+from reachstudy.problems.callables import pack_code
 from reachstudy.problems.usercode import UserCode
 
-BUILT_IN: dict[str, Any] = {**PAPER_SCHEMES, "guarded": GUARDED, **SCIPY_SOLVERS}
-TABLE3_SCHEMES = list(PAPER_SCHEMES)[:4]
+RIVALS: dict[str, Any] = {
+    **{f"scipy:{name}": partial(scipy.solve, name) for name in scipy.METHODS},
+    **{f"nlopt:{name}": partial(nlopt.solve, name) for name in nlopt.METHODS},
+    "ipopt": ipopt.solve,
+}
+_LIBRARIES = {"scipy": "scipy", "nlopt": "nlopt", "ipopt": "casadi"}  # the keys name our extras
+BUILT_IN = [*PAPER_SCHEMES, "guarded", *RIVALS]
+TABLE3_SCHEMES = BUILT_IN[:4]
 DESCRIPTIONS = {
     "powell": "Powell's multiplier method (Table 3, column 1)",
     "quadratic-fit": "quadratic model of the reachability function (column 2)",
@@ -21,11 +36,20 @@ DESCRIPTIONS = {
     "monotone-cube": "cube of the objective, linear model (column 4)",
     "quadratic-penalty": "quadratic penalty, alpha grows tenfold",
     "absolute-penalty": "absolute penalty, alpha grows tenfold",
-    "guarded": "recommended: scales itself, leaves traps, stops only where stationary",
+    "guarded": "recommended: any units, kinks and traps; stops only where stationary",
     "scipy:COBYLA": "SciPy's linear-model trust-region solver",
     "scipy:COBYQA": "SciPy's quadratic-model trust-region solver",
     "scipy:SLSQP": "SciPy's SQP solver, with finite differences",
+    "scipy:trust-constr": "SciPy's interior-point trust-region solver, with finite differences",
+    "nlopt:NAME": f"NLopt's {', '.join(nlopt.METHODS)} (the nlopt extra)",
+    "ipopt": "Ipopt's interior-point solver, with finite differences (the ipopt extra)",
 }
+
+
+def built_in(name: str) -> Any:
+    if name == "guarded":  # only on demand, since it needs Numba
+        return import_module("reachstudy.methods.guarded.scheme").GUARDED
+    return PAPER_SCHEMES.get(name) or RIVALS[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,27 +59,73 @@ class Method:
     name: str
     is_solver: bool
     code: UserCode | None = None
+    base: str = ""  # the built-in one, if there is no code
+    options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def content(self) -> dict[str, str]:
         """What makes this method itself: it enters each run's id."""
-        return self.code.hashes if self.code else {"name": self.name}
+        options = {f"option {key}": repr(value) for key, value in sorted(self.options.items())}
+        return (self.code.hashes if self.code else {"name": self.base}) | options
+
+    @property
+    def library(self) -> str | None:
+        return _LIBRARIES.get(self.base.partition(":")[0])
+
+    @contextmanager
+    def loaded(self) -> Iterator[Any]:
+        if self.code:
+            with self.code.loaded() as found:
+                yield partial(found, **self.options) if self.options else found
+        else:
+            yield (
+                partial(built_in(self.base), **self.options)
+                if self.options
+                else built_in(self.base)
+            )
 
 
 def build_method(entry: Any, folder: Path = Path()) -> Method:
-    """From a built-in name, a `file.py:name` in `folder`, a Scheme or a solver function."""
-    if isinstance(entry, str) and ".py" not in entry:
+    """From a built-in name, a reference to code in `folder`, a Scheme or a solver function."""
+    family = entry.partition(":")[0].lower() if isinstance(entry, str) else ""
+    if isinstance(entry, str) and (family in _LIBRARIES or not (":" in entry or ".py" in entry)):
         if entry not in BUILT_IN:
             raise InputError(f"unknown scheme '{entry}'; {suggest(entry, BUILT_IN)}")
-        return Method(entry, entry in SCIPY_SOLVERS)
+        method = Method(entry, entry in RIVALS, base=entry)
+        if method.library and not find_spec(method.library):
+            raise InputError(
+                f"{entry} needs {method.library}; install the '{family}' extra: "
+                f'pip install ".[{family}]" in reachstudy\'s folder, or pip install {method.library}'
+            )
+        return method
     code = pack_code(entry, folder)
     with code.loaded() as found:
         if not isinstance(found, Scheme) and not callable(found):
             raise InputError(f"{entry!r} is no scheme; give a name, a Scheme or a solver function")
-        name = f"{code.path.name if code.module else 'python'}:{code.name}"
-        return Method(name, not isinstance(found, Scheme), code)
+        return Method(f"{code.home}:{code.name}", not isinstance(found, Scheme), code)
+
+
+def try_options(method: Method) -> None:
+    """On a small problem, so that a mistyped option is refused now, and not ignored in each run."""
+
+    def bowl(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        return x @ x, np.empty(0), np.empty(0)
+
+    with method.loaded() as solver, warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("error", "Unknown (solver )?option")
+        try:
+            if method.code:
+                inspect.signature(solver).bind_partial()
+                return
+            with suppress(GaveUp):
+                solver(bowl, np.ones(2), np.zeros(2), np.full(2, 2.0), tolerance=1e-2, precision=53)
+        except Exception as error:
+            reason = str(error).strip().rpartition("\n")[2]
+            raise InputError(
+                f"the solver refuses them ({reason}); see its manual for the names"
+            ) from None
 
 
 def scheme_order(name: str) -> tuple[int, str]:
     """A sort key: the paper's columns first, and users' schemes last."""
-    return list(BUILT_IN).index(name) if name in BUILT_IN else len(BUILT_IN), name
+    return BUILT_IN.index(name) if name in BUILT_IN else len(BUILT_IN), name

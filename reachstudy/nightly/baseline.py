@@ -13,14 +13,16 @@ from reachstudy.errors import InputError
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.fingerprints import changed_numerics
 from reachstudy.methods.registry import Method, build_method
+from reachstudy.problems.problem import Problem
+from reachstudy.problems.tracing.trace import compile_function
 from reachstudy.problems.usercode import Source, UserCode, from_reference
 from reachstudy.store import provenance
 from reachstudy.store.data_files import DataFiles, earlier_folder
-from reachstudy.store.manifest import content_hashes, stored_problem
 from reachstudy.store.parts import Part
+from reachstudy.store.problems import content_hashes, stored_problem
 from reachstudy.store.reading import read_part
 from reachstudy.store.results import Results
-from reachstudy.store.schema import INPUTS, Tables, has_status, to_batch
+from reachstudy.store.schema import INPUTS, Tables, as_rows, has_status, to_batch
 from reachstudy.study.plan import Group, Shape
 from reachstudy.study.study import site_of
 
@@ -51,7 +53,7 @@ class Baseline:
         self.is_moved_alone = self._is_moved_alone()
         folder, cwd = (self._place(key) for key in ("folder", "cwd"))
         with chdir(cwd):  # a model may read a relative path as it is imported
-            self._load()
+            self._load(folder)
         problems = list(self.problems.values())
         self.site = site_of(problems, list(self.methods.values()), folder, cwd)
         self.data = self.site and DataFiles(manifest, self.site, earlier_folder(manifest))
@@ -74,18 +76,27 @@ class Baseline:
         here, there = (sum((self.folder / pair[k]).exists() for pair in files) for k in (0, 1))
         return there > here
 
-    def _load(self) -> None:
+    def _load(self, folder: Path) -> None:
         results, manifest = self.results, self.results.manifest
         self.problems = {
-            name: stored_problem(name, manifest, self._code(manifest["problems"][name]))
+            name: self._problem(name, self._code(manifest["problems"][name], folder))
             for name in results.problems
         }
         self.methods = {}
         for name in results.schemes:
-            method = build_method(self._code(manifest["schemes"][name]) or name)
-            self.methods[name] = replace(method, name=name)
+            record = manifest["schemes"][name]
+            method = build_method(self._code(record, folder) or record.get("base", name))
+            self.methods[name] = replace(method, name=name, options=record.get("options", {}))
 
-    def _code(self, record: dict[str, Any]) -> UserCode | None:
+    def _problem(self, name: str, code: UserCode | None) -> Problem:
+        problem = stored_problem(name, self.results.manifest, self.folder, code)
+        if not problem.table.get("compile"):
+            return problem
+        part = self.results.parts(problem=name)[0]
+        runs = read_part(self.results.contents, part, "runs", ["x0", "parameters"]).slice(0, 8)
+        return compile_function(problem, *(as_rows(column).T for column in runs.columns))
+
+    def _code(self, record: dict[str, Any], folder: Path) -> UserCode | None:
         """A file is read as it is today; an object from a running program, as it was stored."""
         if not (code := record["code"]):
             return None
@@ -95,6 +106,8 @@ class Baseline:
                 for name, text in code["sources"].items()
             }
             return UserCode(code["name"], sources, "", bytes.fromhex(code["pickle"]), code["hash"])
+        if "reference" in code:
+            return from_reference(code["reference"], folder)
         for place in code["paths"]:
             if (path := self.folder / place).is_file():
                 return from_reference(f"{path}:{code['name']}", Path())
@@ -144,7 +157,9 @@ class Baseline:
     def changed_code(self, scheme: str) -> list[str]:
         """How a scheme's files, or our numerics under it, differ from the baseline's."""
         record, method = self.results.manifest["schemes"][scheme], self.methods[scheme]
-        ours = [key for key in changed_numerics(record["numerics"], method) if key != "scipy"]
+        ours = [
+            key for key in changed_numerics(record["numerics"], method) if key != method.library
+        ]
         return provenance.differences(record["content"], method.content) + ours
 
     def environment(self, machines: list[dict[str, str]]) -> dict[str, str]:

@@ -23,6 +23,7 @@ class Nightly:
     at: str
     options: list[str]  # of `reachstudy check`
     needs: list[str]  # programs that must be on its PATH
+    workers: int = 1
 
     @property
     def name(self) -> str:
@@ -71,7 +72,9 @@ class Nightly:
 
     def scrontab(self) -> str:
         options = f"--job-name={self.name}", "--time=04:00:00", "--output=/dev/null"
-        directives = "".join(f"#SCRON {option}\n" for option in options)
+        # Without these a site's defaults apply, which are often one core and too little memory.
+        sizes = f"--cpus-per-task={self.workers}", f"--mem={1 + self.workers}G"
+        directives = "".join(f"#SCRON {option}\n" for option in (*options, *sizes))
         return f"{directives}{self._cron_time} {self.command}"
 
     def systemd(self) -> str:
@@ -90,6 +93,7 @@ ExecStart=/bin/sh -c "{escaped}"
 
 # ~/.config/systemd/user/{self.name}.timer
 # Then: systemctl --user enable --now {self.name}.timer
+# And once: loginctl enable-linger, or it runs only while you are logged in
 [Unit]
 Description=Nightly reachstudy reproducibility check
 

@@ -7,9 +7,8 @@ import dis
 import functools
 import hashlib
 import importlib.util
-import site
 import sys
-import sysconfig
+from dataclasses import replace
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -17,14 +16,31 @@ from typing import Any
 import cloudpickle
 
 from reachstudy.errors import InputError
-from reachstudy.problems.usercode import Source, UserCode, add_local_imports, describe_error
+from reachstudy.problems.usercode import (
+    Source,
+    UserCode,
+    add_local_imports,
+    describe_error,
+    from_reference,
+    is_local,
+)
 
-_LIBRARIES = [
-    sysconfig.get_path("stdlib"),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
-    str(Path(__file__).parents[1]),
-]
+
+def pack_code(value: Any, folder: Path) -> UserCode:
+    """Pack a reference or a live object."""
+    if isinstance(value, UserCode):
+        return value
+    return from_reference(value, folder) if isinstance(value, str) else from_object(value)
+
+
+def for_this_process(value: Any) -> UserCode:
+    """The object itself is called, so it need not be one that can be pickled."""
+    if isinstance(value, UserCode):
+        return value
+    try:
+        return replace(from_object(value), live=value)
+    except InputError:
+        return UserCode(getattr(value, "__name__", type(value).__name__), {}, live=value)
 
 
 def from_object(value: Any) -> UserCode:
@@ -48,10 +64,6 @@ def from_object(value: Any) -> UserCode:
     name = getattr(getattr(value, "update", value), "__name__", type(value).__name__)
     digest = hashlib.sha256(description.encode()).hexdigest()[:16]
     return UserCode(name, survey.sources, pickled=pickled, description=digest)
-
-
-def _is_local(file: str | None) -> bool:
-    return file is not None and not any(Path(file).is_relative_to(root) for root in _LIBRARIES)
 
 
 class _Survey:
@@ -115,7 +127,7 @@ class _Survey:
         module = sys.modules.get(name)
         if module is None or name == "__main__":
             return True
-        if _is_local(getattr(module, "__file__", None)):
+        if is_local(getattr(module, "__file__", None)):
             self.modules.add(module)
         return module in self.modules
 
@@ -133,6 +145,6 @@ class _Survey:
 
     def _pack(self, module: str, members: tuple[str, ...]) -> None:
         spec = importlib.util.find_spec(module.partition(".")[0])
-        if spec and spec.has_location and _is_local(spec.origin):
+        if spec and spec.has_location and is_local(spec.origin):
             root = Path(str(spec.origin)).parents[1 if spec.submodule_search_locations else 0]
             add_local_imports((f"{module}.{member}" for member in members), root, self.sources)

@@ -6,10 +6,12 @@ import importlib
 import importlib.abc
 import importlib.util
 import pickletools
+import site
 import sys
+import sysconfig
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.machinery import ModuleSpec
 from pathlib import Path
@@ -19,6 +21,13 @@ from typing import Any, NamedTuple
 from reachstudy.errors import InputError, suggest
 from reachstudy.problems.pickles import unpickle
 from reachstudy.text import read_bytes
+
+_LIBRARIES = [
+    sysconfig.get_path("stdlib"),
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+    str(Path(__file__).parents[1]),
+]
 
 
 class Source(NamedTuple):
@@ -32,7 +41,14 @@ class UserCode:
     sources: dict[str, Source]  # by module name
     module: str = ""  # where `name` is defined, for code from a file
     pickled: bytes = b""  # the object itself, for code from a running program
-    description: str = ""  # a hash of what `pickled` does
+    description: str = ""  # a hash of what `pickled`, or an installed module, does
+    reference: str = ""  # "package.module:name", if it was named so
+    live: Any = None  # the object, for a run in this process
+
+    @property
+    def is_only_named(self) -> bool:
+        """By a reader, which must not run it."""
+        return not (self.module or self.pickled) and self.live is None
 
     @cached_property
     def hashes(self) -> dict[str, str]:
@@ -47,6 +63,7 @@ class UserCode:
     def imports(self) -> set[str]:
         """The top-level names of what it imports from elsewhere."""
         names = [n for module, text in self.sources.items() for n in _imported_names(module, text)]
+        names += [self.module] * bool(self.module)
         if self.pickled:
             words = (word for _, word, _ in pickletools.genops(self.pickled))
             names += [word for word in words if isinstance(word, str) and word in sys.modules]
@@ -58,8 +75,13 @@ class UserCode:
         return repr(([(s.path, _hash(s.text)) for s in self.sources.values()], self.description))
 
     @property
-    def path(self) -> Path:
-        return self.sources[self.module].path
+    def path(self) -> Path | None:
+        return self.sources[self.module].path if self.module in self.sources else None
+
+    @property
+    def home(self) -> str:
+        """Its file or module, for messages."""
+        return self.path.name if self.path and not self.reference else self.module or "python"
 
     @contextmanager
     def loaded(self) -> Iterator[Any]:
@@ -77,18 +99,20 @@ class UserCode:
             sys.modules.update(hidden)
 
     def _find(self) -> Any:
+        if self.live is not None:
+            return self.live
         if self.pickled:
             return unpickle(self.pickled)
         try:
             module = importlib.import_module(self.module)
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"importing {self.path.name} raised {describe_error(error)}; mend the file"
+                f"importing {self.home} raised {describe_error(error)}; mend the file"
             ) from None
         if not hasattr(module, self.name):
             names = [name for name, value in vars(module).items() if callable(value)]
             cure = suggest(self.name, names) if names else "define it there"
-            raise InputError(f"{self.path.name} defines no '{self.name}'; {cure}")
+            raise InputError(f"{self.home} defines no '{self.name}'; {cure}")
         return getattr(module, self.name)
 
 
@@ -105,10 +129,16 @@ def describe_error(error: BaseException) -> str:
 
 
 def from_reference(reference: str, folder: Path) -> UserCode:
-    """Pack `file.py:name`, with the file relative to `folder`."""
+    """Pack `file.py:name` or `package.module:name`, which is looked for in `folder` first."""
     file, _, name = reference.strip().rpartition(":")
-    if not file.endswith(".py") or not name.isidentifier():
-        raise InputError(f"'{reference}' does not name Python code; write it as \"file.py:name\"")
+    is_module = not file.endswith(".py") and all(map(str.isidentifier, file.split(".")))
+    if not (is_module or file.endswith(".py")) or not name.isidentifier():
+        raise InputError(
+            f"'{reference}' does not name Python code; "
+            'write it as "file.py:name" or "package.module:name"'
+        )
+    if is_module:
+        return _from_module(file, name, folder.resolve())
     path = (folder / Path(file).expanduser()).resolve()
     # A file called code.py or my.model.py must not shadow a library or look like a package.
     usable = path.stem.isidentifier() and path.stem not in sys.stdlib_module_names
@@ -118,6 +148,32 @@ def from_reference(reference: str, folder: Path) -> UserCode:
     code = UserCode(name, sources, module)
     _MODULES.pop(code.key, None)  # the data that it read when last imported may have changed
     return code
+
+
+def _from_module(module: str, name: str, folder: Path) -> UserCode:
+    """The user's own package travels to the workers. An installed one must be there already."""
+    top, sources = module.partition(".")[0], dict[str, Source]()
+    add_local_imports([module], folder, sources)
+    code = UserCode(name, {}, module, reference=f"{module}:{name}")
+    spec = None if module in sources else importlib.util.find_spec(top)
+    if module not in sources and not spec:
+        raise InputError(f"there is no module '{top}' in {folder} or installed; check the name")
+    places = spec and (list(spec.submodule_search_locations or ()) or [str(spec.origin)])
+    if places and is_local(places[0]):
+        sources.clear()
+        add_local_imports([module], Path(str(places[0])).parent, sources)
+    if module in sources:
+        _MODULES.pop((code := replace(code, sources=sources)).key, None)
+        return code
+    with code.loaded() as found:
+        homes = dict.fromkeys([module, getattr(found, "__module__", module)])
+    files = [getattr(sys.modules.get(home), "__file__", None) for home in homes]
+    return replace(code, description=_hash(b"".join(read_bytes(Path(f)) for f in files if f)))
+
+
+def is_local(file: str | None) -> bool:
+    """Whether it is the user's, and not an installed library's."""
+    return file is not None and not any(Path(file).is_relative_to(root) for root in _LIBRARIES)
 
 
 def add_local_imports(names: Iterable[str], root: Path, sources: dict[str, Source]) -> None:

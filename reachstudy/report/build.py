@@ -1,44 +1,39 @@
-"""Work out each view's tables and figures, and write them with the page."""
+"""Write a report: each view's files, on all cores where that pays, and then the page."""
 
+import pickle
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
 
-import pandas as pd
-from matplotlib.figure import Figure
-
-from reachstudy.analysis import curves, outcomes, paired, places, printed
-from reachstudy.analysis.findings import findings
 from reachstudy.analysis.view import View, views
+from reachstudy.clusters.pool import cores
+from reachstudy.clusters.where import Where, open_pool
 from reachstudy.errors import InputError
 from reachstudy.judge.rule import SOLVED_TOLERANCE
-from reachstudy.report import export, figures, tables
-from reachstudy.report.page import Section, render
-from reachstudy.report.style import Styles, figure_style, save, scheme_styles
+from reachstudy.report.page import write_pages
+from reachstudy.report.section import MARK, Section, write_section
+from reachstudy.report.style import Styles, scheme_styles
 from reachstudy.store.results import Results, load
 
-_MARK = ".reachstudy-report"  # lists the files that a rebuild may replace
-_TABLES: dict[str, tuple[Callable[[View], pd.DataFrame], Callable[..., pd.DataFrame] | None]] = {
-    "table3": (outcomes.extended_table, tables.table3),
-    "printed": (printed.printed_values, tables.printed),
-    "paired": (paired.paired_comparisons, tables.paired),
-    "axes": (outcomes.by_axis, tables.axes),
-    "end-points": (places.end_points, tables.end_points),
-    "failures": (outcomes.failures, tables.failures),
-    "convergence": (curves.convergence, None),
-    "profiles": (curves.profiles, None),
-    "reachability": (places.reachability, None),
-}
+_FOLDERS = ("tables", "figures", "pages")
+_WORTH_WORKERS = 4, 200_000  # views, or runs
+_MOST_RUNS_AT_ONCE = 3_000_000  # in all workers' views together, to stay under 2 GB
 
 
 def write_report(
     results: Results | str | PathLike[str],
     out: str | PathLike[str],
     solved_tolerance: float = SOLVED_TOLERANCE,
+    *,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Path:
-    """Write `index.html`, `tables/` and `figures/` into `out`, and return the page's path."""
+    """Write `index.html`, `tables/` and `figures/` into `out`, and return the page's path.
+
+    `progress(done, all)` is called as views are written.
+    """
     results = results if isinstance(results, Results) else load(results)
     if not len(results):
         raise InputError(f"{results.folder} holds no runs yet; run its study first")
@@ -50,13 +45,18 @@ def write_report(
         _prepare(folder)
         pooled = views(results, solved_tolerance, pooled=True) if len(results.problems) > 1 else ()
         styles, stems = scheme_styles(results.schemes), set[str]()
-        with figure_style():
-            sections = [
-                _section(view, _stem(view, stems), folder, styles)
-                for view in chain(pooled, views(results, solved_tolerance))
-            ]
-        page = folder / "index.html"
-        page.write_text(render(results, sections, styles, solved_tolerance), encoding="utf-8")
+        jobs = {
+            _stem(view, stems): view for view in chain(pooled, views(results, solved_tolerance))
+        }
+        for problem in results.problems:
+            results.judge(problem)  # here, so that no worker has to measure again
+        done: dict[str, Section] = {}
+        report = progress or (lambda *_: None)
+        report(0, len(jobs))
+        for section in _sections(dict(jobs), folder, styles):
+            done[section.stem] = section
+            report(len(done), len(jobs))
+        page = write_pages(results, [done[stem] for stem in jobs], styles, folder)
     except OSError as error:
         raise InputError(
             f"cannot write to {folder}: {error.strerror}; give another --out"
@@ -64,17 +64,43 @@ def write_report(
     return page
 
 
+def _sections(jobs: dict[str, View], folder: Path, styles: Styles) -> Iterator[Section]:
+    sizes = [sum(part.runs for part in view.parts()) for view in jobs.values()]
+    workers = min(cores(), len(jobs), _MOST_RUNS_AT_ONCE // max(sizes))
+    if workers < 2 or (len(jobs) < _WORTH_WORKERS[0] and sum(sizes) < _WORTH_WORKERS[1]):
+        # A copy, so that its runs are let go once it is written.
+        yield from (
+            write_section(replace(view), stem, folder, styles) for stem, view in jobs.items()
+        )
+        return
+    from distributed import as_completed
+
+    with open_pool(Where(workers=workers), workers, "reachstudy.report.preload") as pool:
+        tasks = (
+            pickle.dumps((view, stem, folder.resolve(), styles)) for stem, view in jobs.items()
+        )
+        futures = [
+            pool.client.submit(_written, task, key=stem)
+            for stem, task in zip(jobs, tasks, strict=True)
+        ]
+        yield from (future.result() for future in as_completed(futures, loop=pool.client.loop))
+
+
+def _written(task: bytes) -> Section:
+    return write_section(*pickle.loads(task))
+
+
 def _prepare(folder: Path) -> None:
     """Make the folder, or clear the files of an earlier report from it."""
-    mark = folder / _MARK
+    mark = folder / MARK
     if folder.exists() and any(folder.iterdir()) and not mark.exists():
         raise InputError(
             f"{folder} holds other files; give --out a new folder or an earlier report's"
         )
-    for name in ("tables", "figures"):
+    for name in _FOLDERS[:2]:
         (folder / name).mkdir(parents=True, exist_ok=True)
     ours = set(mark.read_text().split()) if mark.exists() else set()
-    for file in [*(folder / "tables").iterdir(), *(folder / "figures").iterdir()]:
+    for file in [file for name in _FOLDERS for file in (folder / name).glob("*")]:
         if file.stem in ours:
             file.unlink()
     mark.write_text("")
@@ -88,54 +114,3 @@ def _stem(view: View, taken: set[str]) -> str:
         stem = f"other-{stem}" if len(stem) < 60 else f"problem{len(taken)}-{view.precision}"
     taken.add(stem)
     return stem
-
-
-def _section(view: View, stem: str, folder: Path, styles: Styles) -> Section:
-    def place(kind: str, name: str) -> Path:
-        with (folder / _MARK).open("a") as mark:
-            print(f"{stem}-{name}", file=mark)
-        return folder / kind / f"{stem}-{name}"
-
-    data = {name: compute(view) for name, (compute, _) in _TABLES.items()}
-    shown = {}
-    for name, (_, for_reading) in _TABLES.items():
-        if len(data[name]):
-            path = place("tables", name)
-            export.write_csv(view.labelled(data[name]), path.with_suffix(".csv"))
-            if for_reading:
-                shown[name] = for_reading(view, data[name])
-                path.with_suffix(".md").write_text(export.markdown(shown[name]), encoding="utf-8")
-                path.with_suffix(".tex").write_text(export.latex(shown[name]), encoding="utf-8")
-    drawn = {
-        name: save(figure, place("figures", name)) for name, figure in _figures(view, data, styles)
-    }
-    return Section(
-        stem=stem,
-        problem=view.problem,
-        precision=view.precision,
-        is_pooled=view.is_pooled,
-        findings=findings(view, data),
-        tables=shown,
-        figures=drawn,
-        runs=sum(part.runs for part in view.parts()),
-        units=max(runs["unit"].max() for runs in view.runs.values()) + 1,
-        swept=view.swept,
-        has_code=not view.is_pooled and bool(view.record["code"]),
-    )
-
-
-def _figures(
-    view: View, data: dict[str, pd.DataFrame], styles: Styles
-) -> Iterator[tuple[str, Figure]]:
-    """Those that the view has the data for."""
-    if len(data["convergence"]):
-        yield "convergence", figures.convergence(data["convergence"], styles)
-    for axis, rows in data["axes"].groupby("axis", sort=False) if len(data["axes"]) else ():
-        yield f"by-{axis}", figures.against_axis(rows, styles)
-    if len(data["profiles"]) and any(len(runs) > 1 for runs in view.runs.values()):
-        yield "profiles", figures.profiles(data["profiles"], styles)
-    if not view.is_pooled and any(runs["unit"].any() for runs in view.runs.values()):
-        samples = {name: view.sample(name, 1500, ["x0"]) for name in view.schemes}
-        yield "starts", figures.start_map(samples, view.record["variables"])
-    if len(data["reachability"]):
-        yield "reachability", figures.reachability(data["reachability"], styles)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+IDS = {"run_id", "start_id", "case_id", "example"}
 _LATEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {sign: f"{{{sign}}}" for sign in "[]*"}  # after \\ these would be read as its argument
@@ -27,9 +28,11 @@ def _csv_cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value) else value
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path, encoding: str = "utf-8") -> None:
+    """An id is written as text, since a spreadsheet would round it to 15 digits."""
     text = {name: table[name].map(_csv_cell) for name in table if table[name].dtype.kind == "O"}
-    table.assign(**text).to_csv(path, index=False)
+    text |= {name: "'" + table[name].astype("string") for name in IDS.intersection(table.columns)}
+    table.assign(**text).rename(columns=_csv_cell).to_csv(path, index=False, encoding=encoding)
 
 
 def markdown_text(text: Any) -> str:

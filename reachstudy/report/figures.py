@@ -1,4 +1,4 @@
-"""The report's figures, each drawn from a table of `reachstudy.analysis`."""
+"""The figures about schemes, each drawn from a table of `reachstudy.analysis`."""
 
 from typing import Any
 
@@ -7,17 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from reachstudy.analysis.places import OUTCOMES, outcome_numbers
 from reachstudy.report.style import Styles, legend, log_scale, panels
 from reachstudy.text import short
 
-_FLOOR, _CEILING = 1e-12, 1e12
+_RANGE = 1e14  # of a logarithmic axis, below the largest starting median
 _BAND: dict[str, Any] = {"alpha": 0.15, "linewidth": 0}
-_OUTCOME_LOOKS: list[dict[str, Any]] = [
-    {"color": "#c4c4c4", "marker": ".", "markersize": 4},
-    {"color": "#7b3294", "marker": "^", "markersize": 3},
-    {"color": "#111111", "marker": "x", "markersize": 3},
-]
 
 
 def _shown(table: pd.DataFrame, styles: Styles) -> Styles:
@@ -35,9 +29,12 @@ def convergence(table: pd.DataFrame, styles: Styles) -> Figure:
     known = [name for name in labels if np.isfinite(table[f"{name}_median"]).any()] or ["violation"]
     figure, grid = panels(len(known), 2, 2.7)
     for axes, name in zip(grid, known, strict=True):
+        firsts = table.groupby("scheme")[f"{name}_median"].agg(["first", "median"]).to_numpy()
+        size = firsts[np.isfinite(firsts)].max(initial=0) or 1.0
         for order, (scheme, rows) in enumerate(table.groupby("scheme", sort=False)):
             low, median, high = (
-                rows[f"{name}_{part}"].clip(_FLOOR, _CEILING) for part in ("q1", "median", "q3")
+                rows[f"{name}_{part}"].clip(size / _RANGE, size * _RANGE)
+                for part in ("q1", "median", "q3")
             )
             axes.fill_between(rows["cycle"], low, high, color=styles[scheme]["color"], **_BAND)
             axes.plot(rows["cycle"], median, **styles[scheme], **_sparse(rows, order))
@@ -95,51 +92,21 @@ def profiles(table: pd.DataFrame, styles: Styles) -> Figure:
     return figure
 
 
-def start_map(samples: dict[str, pd.DataFrame], variables: list[str]) -> Figure:
-    """In the two variables whose starting values say most about the outcome."""
-    everything = pd.concat(samples.values())
-    starts, solved = np.stack(everything["x0"]), everything["solved"].to_numpy()
-    spread = starts.std(axis=0)
-    effect = abs((solved - solved.mean()) @ (starts - starts.mean(axis=0)))
-    telling = np.where(spread > 0, effect / np.where(spread > 0, spread, 1), -1)
-    chosen = sorted(np.argsort(-telling, kind="stable")[:2])
-    columns = 2 if len(samples) in (2, 4) else 3 if len(samples) <= 6 else 4
-    figure, grid = panels(len(samples), columns, 5 / columns, sharex=True, sharey=True)
-    for axes, (scheme, runs) in zip(grid, samples.items(), strict=True):
-        outcomes = outcome_numbers(runs)
-        for number in np.unique(outcomes):
-            points = np.stack(runs["x0"][outcomes == number])[:, chosen]
-            height = points[:, 1] if len(chosen) > 1 else np.full(len(points), -number)
-            look: dict[str, Any] = _OUTCOME_LOOKS[number] | {
-                "markeredgewidth": 0.6,
-                "linestyle": "",
-            }
-            look["markersize"] *= 1.7 if len(runs) < 100 else 1
-            axes.plot(points[:, 0], height, **look, rasterized=len(points) > 100)
-        axes.set_title(scheme)
-        axes.grid(False)
-    figure.supxlabel(f"start, {variables[chosen[0]]}", fontsize=9)
-    if len(chosen) > 1:
-        figure.supylabel(f"start, {variables[chosen[1]]}", fontsize=9)
-    else:
-        grid[0].set_yticks([])
-    names = [*OUTCOMES[:2], "infeasible or failed"]
-    looks = [look | {"linestyle": "", "markersize": 6} for look in _OUTCOME_LOOKS]
-    legend(figure, dict(zip(names, looks, strict=True)))
-    return figure
-
-
 def reachability(table: pd.DataFrame, styles: Styles) -> Figure:
     count = table["constraint"].max()
-    figure, grid = panels(count, 2 if count in (2, 4) else 3, 2.5)
-    scheme = table["scheme"].dropna().iloc[0]
+    figure, grid = panels(count, 2 if count in (2, 4) else 3, 2.5, sharey=True)
+    scheme = next(iter(table["scheme"].dropna()), "")
     looks: Styles = {
         "f₀*(C)": {"color": "#444444"},
-        f"cycles of a typical {scheme} run": styles[scheme] | {"linestyle": "", "markersize": 6},
     }
+    if scheme:
+        looks[f"cycles of a typical {scheme} run"] = styles[scheme] | {
+            "linestyle": "",
+            "markersize": 6,
+        }
     for axes, (number, rows) in zip(grid, table.groupby("constraint"), strict=True):
         curve, cycles = rows[rows["kind"] == "curve"], rows[rows["kind"] == "cycle"]
-        for points, look in zip((curve, cycles), looks.values(), strict=True):
+        for points, look in zip((curve, cycles), looks.values(), strict=False):
             axes.plot(points["C"], points["objective"], **look)
         rises = curve["objective"].iloc[-1] > curve["objective"].iloc[0]
         _number_cycles(axes, cycles, apart=0.06 * np.ptp(rows["C"]), on_left=rises)
@@ -150,7 +117,11 @@ def reachability(table: pd.DataFrame, styles: Styles) -> Figure:
         formula = " ".join(rows["formula"].iloc[0].split())
         axes.set_title(formula if len(formula) <= 30 else f"{formula[:29]}…")
         axes.margins(y=0.12)
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=4)
+    # Where no constraint binds it is flat, and its rounding must not fill the picture.
+    if np.ptp(table["objective"]) < (least := 100 * table["resolution"].iloc[0]):
+        grid[0].set_ylim(table["objective"].mean() + least * np.array([-1, 1]))
+    grid[0].ticklabel_format(axis="y", useOffset=True)
     legend(figure, looks)
     return figure
 

@@ -3,33 +3,45 @@
 import base64
 import gzip
 import json
-from dataclasses import dataclass
-
-import pandas as pd
+from pathlib import Path
 
 from reachstudy.pages import render_page
+from reachstudy.report.section import MARK, Section
 from reachstudy.report.style import Styles
 from reachstudy.store.results import Results
 
 _MOST_BYTES = 4_800_000
+_MOST_VIEWS = 64  # on one page
 
 
-@dataclass
-class Section:
-    stem: str
-    problem: str
-    precision: int
-    is_pooled: bool
-    findings: list[str]
-    tables: dict[str, pd.DataFrame]
-    figures: dict[str, bytes]  # SVG
-    runs: int
-    units: int
-    swept: list[str]
-    has_code: bool
+def write_pages(results: Results, sections: list[Section], styles: Styles, folder: Path) -> Path:
+    """With very many problems, the first page has the pooled views, and each problem its own."""
+    is_split = len(sections) > _MOST_VIEWS and sections[0].is_pooled
+    links: dict[str, str] = {}
+    for section in sections:
+        own = (
+            f"pages/{section.stem}.html"
+            if is_split and not section.is_pooled
+            else f"#{section.stem}"
+        )
+        links.setdefault(section.problem, own)
+    for problem, link in links.items():
+        if not link.startswith("#"):
+            (folder / "pages").mkdir(exist_ok=True)
+            with (folder / MARK).open("a") as mark:
+                mark.write(f"{Path(link).stem}\n")
+            chosen = [section for section in sections if section.problem == problem]
+            (folder / link).write_text(
+                _render(results, chosen, styles, {}, "../"), encoding="utf-8"
+            )
+    first = [section for section in sections if links[section.problem].startswith("#")]
+    (folder / "index.html").write_text(_render(results, first, styles, links, ""), encoding="utf-8")
+    return folder / "index.html"
 
 
-def render(results: Results, sections: list[Section], styles: Styles, tolerance: float) -> str:
+def _render(
+    results: Results, sections: list[Section], styles: Styles, links: dict[str, str], root: str
+) -> str:
     study = results.manifest["study"]
     design = {key: value for key, value in study.items() if key != "problem"}
 
@@ -44,7 +56,8 @@ def render(results: Results, sections: list[Section], styles: Styles, tolerance:
             sections=sections,
             images=images,
             styles=styles,
-            tolerance=tolerance,
+            links=links,
+            root=root,
         )
 
     svgs = {(s.stem, name): svg for s in sections for name, svg in s.figures.items()}

@@ -4,7 +4,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import cycle
 from pathlib import Path
@@ -24,7 +24,9 @@ _COLOURS = [
     *("#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#CC79A7", "#882255", "#009E73"),
     *("#332288", "#999933", "#000000", "#AA4499", "#44AA99", "#661100", "#888888"),
 ]
+_WIDTH = 7
 _MARKERS = "os^vD<P>Xhp*d8"
+_FIXED_LOOKS = 10
 Styles = dict[str, dict[str, Any]]
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -41,18 +43,21 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "text.parse_math": False,  # users' names stay text
     "text.usetex": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.titley": 1.0,  # or it is measured against all else
     "svg.fonttype": "none",
     "svg.hashsalt": "reachstudy",
     "pdf.fonttype": 42,
 }
 
 
-def scheme_styles(schemes: Iterable[str]) -> Styles:
+def scheme_styles(schemes: list[str]) -> Styles:
     """A built-in scheme looks the same in every report."""
     looks = [{"color": c, "marker": m} for c, m in zip(_COLOURS, _MARKERS, strict=True)]
-    own = [name for name in schemes if name not in BUILT_IN]
-    spare = cycle(looks[len(BUILT_IN) :])
-    return dict(zip(BUILT_IN, looks, strict=False)) | dict(zip(own, spare, strict=False))
+    fixed = dict(zip(BUILT_IN[:_FIXED_LOOKS], looks, strict=False))
+    own = [name for name in schemes if name not in fixed]
+    unused = [look for name, look in fixed.items() if name not in schemes]
+    return fixed | dict(zip(own, cycle(looks[_FIXED_LOOKS:] + unused), strict=False))
 
 
 @contextmanager
@@ -65,12 +70,31 @@ def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Fig
     """A figure as wide as a journal's page."""
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure((7, rows * height + 0.45), layout="constrained")
+    figure = Figure((_WIDTH, rows * height + 0.45))
     grid = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for index in range(count, len(grid)):
         grid[index].remove()
         grid[index - columns].tick_params(labelbottom=True)
     return figure, grid[:count]
+
+
+def lay_out(figure: Figure, legend_rows: int) -> None:
+    """Margins in inches. Matplotlib's own layout would draw the figure twice more to find them."""
+    width, height = figure.get_size_inches()
+    rows, columns = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
+    has_titles = any(axes.get_title() for axes in figure.axes)
+    top = 0.12 + 0.2 * legend_rows + 0.2 * has_titles
+    is_shared = len(figure.axes[0].get_shared_y_axes().get_siblings(figure.axes[0])) >= columns
+    gap, rise = 0.2 if is_shared else 0.8, 0.5 + 0.15 * has_titles
+    left, right = 0.85, 0.6 if any(axes.child_axes for axes in figure.axes) else 0.15
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        bottom=0.5 / height,
+        top=1 - top / height,
+        wspace=gap * columns / (width - left - right - gap * (columns - 1)),
+        hspace=rise * rows / (height - top - 0.5 - rise * (rows - 1)),
+    )
 
 
 def log_scale(axes: Axes, which: str, ticks: int = 7) -> None:
@@ -85,12 +109,20 @@ def log_scale(axes: Axes, which: str, ticks: int = 7) -> None:
 
 
 def legend(figure: Figure, entries: Styles) -> None:
+    """It also lays the figure out, so it comes last."""
     handles = [Line2D([], [], **style) for style in entries.values()]
-    widest = max(map(len, entries))
-    columns = min(len(entries), 5, max(1, 100 // (widest + 6)))
-    figure.legend(
-        handles, list(entries), loc="outside upper center", ncols=columns, columnspacing=1.2
-    )
+    widest = max(map(len, entries), default=0)
+    columns = max(1, min(len(entries), 5, 100 // (widest + 6)))
+    if entries:
+        figure.legend(
+            handles,
+            list(entries),
+            loc="upper center",
+            ncols=columns,
+            columnspacing=1.2,
+            borderaxespad=0,
+        )
+    lay_out(figure, -(-len(entries) // columns))
 
 
 def save(figure: Figure, stem: Path) -> bytes:
@@ -99,7 +131,6 @@ def save(figure: Figure, stem: Path) -> bytes:
     figure.savefig(
         text, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
     )
-    figure.set_layout_engine("none")
     figure.savefig(f"{stem}.pdf", dpi=300, metadata={"CreationDate": None})
     # Shorten the coordinates of paths, and drop the indentation.
     svg = re.sub(r' d="[^"]*"', lambda d: re.sub(r"(\.\d\d)\d+|\n", r"\1", d[0]), text.getvalue())

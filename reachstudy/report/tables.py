@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from reachstudy.analysis.findings import setting_of
 from reachstudy.analysis.printed import MEASURES
 from reachstudy.analysis.view import View
-from reachstudy.text import percent, short, vector
+from reachstudy.report import designs
+from reachstudy.text import named, percent, short
 
 _SHARES = {
     "converged": "Converged",
@@ -22,6 +24,9 @@ _SPREADS = {
     "alpha_max": "Largest alpha",
     "error": "Objective error",
 }
+
+
+_MOST_ROWS = 15
 
 
 def _ranged(form: Any, value: float, low: float, high: float) -> str:
@@ -48,12 +53,14 @@ def show_command(view: View, run_id: int) -> str:
 def table3(view: View, table: pd.DataFrame) -> pd.DataFrame:
     """In the paper's layout, with a column for each scheme."""
     spreads = _SPREADS | ({"error": "Relative objective error"} if view.is_pooled else {})
+    shares = {"converged": _SHARES["converged"]} if view.is_judged_by_itself else _SHARES
+    spreads = {k: v for k, v in spreads.items() if k != "error" or not view.is_judged_by_itself}
     columns = {}
     for row in table.to_dict("records"):
         ours_only = ("cycles", "steps") if view.is_solver(row["scheme"]) else ()
         columns[row["scheme"]] = {
             "Runs": f"{row['runs']:,}",
-            **{label: _interval(row, name) for name, label in _SHARES.items()},
+            **{label: _interval(row, name) for name, label in shares.items()},
             **{
                 label: "–" if name in ours_only else _quartiles(row, name)
                 for name, label in spreads.items()
@@ -77,6 +84,14 @@ def printed(view: View, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("Measure").reset_index()
 
 
+def _over_settings(row: Any) -> dict[str, str]:
+    least, most = (100 * row[f"solved_difference_{end}"] + 0.0 for end in ("least", "most"))
+    return {
+        "Solved, by setting": f"{least:+.1f} to {most:+.1f}",
+        "Cost, by setting": f"{short(row['cost_ratio_least'])} to {short(row['cost_ratio_most'])}",
+    }
+
+
 def paired(view: View, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
@@ -90,6 +105,7 @@ def paired(view: View, table: pd.DataFrame) -> pd.DataFrame:
             "Wilcoxon p": _p_value(row["wilcoxon_p_holm"]),
             "A wins": percent(row["win_share"]),
         }
+        | (_over_settings(row) if view.swept else {})
         for row in table.to_dict("records")
     )
 
@@ -108,11 +124,83 @@ def axes(view: View, table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _place(view: View, row: Any) -> str:
+    problem = view.stored_problem
+    case = named(problem.parameters, [row[name] for name in problem.parameters])
+    return named(problem.variables, row["x"], 4) + f" ({case})" * bool(case)
+
+
+def best(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    return designs.as_text(designs.evenly(table, _MOST_ROWS))
+
+
+def spreads(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    return table.map(lambda value: value if isinstance(value, str) else f"{value:.5g}")
+
+
+def ranking(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    is_shown = (table["rank"] <= _MOST_ROWS // 2) | ~table["scheme"].duplicated()
+    return pd.DataFrame(
+        {"Rank": str(row["rank"]), "Scheme": row["scheme"]}
+        | ({"Settings": setting_of(view, row) or "–"} if view.swept else {})
+        | {
+            "Solved": _interval(row, "solved"),
+            "Evaluations per success": _interval(row, "evaluations_per_success", short),
+        }
+        for row in table[is_shown].to_dict("records")
+    )
+
+
+def problems(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    shares = table.pivot(index="problem", columns="scheme", values="solved").loc[
+        view.problems, view.schemes
+    ]
+    found = [judge.found for judge in view.judges.values()]
+    bests = [
+        f"{len(f):,} cases" if len(f) > 1 else "–" if np.isnan(f[0]) else f"{f[0]:.8g}"
+        for f in found
+    ]
+    return (
+        shares.map(percent).assign(**{"Best objective": bests}).rename_axis("Problem").reset_index()
+    )
+
+
+def running_times(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    def cell(row: Any) -> str:
+        times = (
+            f"{short(row['least'])} to {short(row['most'])}"
+            if view.swept
+            else short(row["expected_running_time"])
+        )
+        return f"{times}; {percent(row['reached'])} reach it"
+
+    cells = table.assign(
+        text=table.apply(cell, axis=1),
+        accuracy=[f"Accuracy {short(t)}" for t in table["tolerance"]],
+    )
+    wide = cells.pivot(index="scheme", columns="accuracy", values="text").loc[
+        table["scheme"].unique()
+    ]
+    return wide.rename_axis("Scheme").reset_index()
+
+
+def optima(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Objective": f"{row['objective']:.8g}",
+            "Optimum": _place(view, row),
+            "Share of runs": percent(row["share"]),
+            "Example": show_command(view, row["example"]),
+        }
+        for row in table.head(_MOST_ROWS).to_dict("records")
+    )
+
+
 def end_points(view: View, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "Outcome": row["outcome"],
-            "End point": vector(row["x"][:10]).replace(")", ", …)" if len(row["x"]) > 10 else ")"),
+            "End point": _place(view, row),
             "Share of runs": percent(row["share"]),
             "Objective": f"{row['objective']:.7g}",
             "Violation": short(row["violation"]),

@@ -18,6 +18,7 @@ _TASKS_A_SECOND = 25  # from all workers together: a task costs the client about
 _OVERRUN = 3  # a worker hands back the rest of a task that takes this many times as long
 _MOST_GROWTH = 64
 _MOST_RUNS = 65_536
+_FEWEST_VECTORIZED = 64  # fewer would take as many calls of the function
 _WORKERS_FOR_EACH_BATCH = 8  # beyond this many, a task may hold more than one batch
 # Of a batch's traces or models, to keep a worker under 80% of 1 GB, where Dask would pause it.
 _MOST_VALUES = 22_000_000
@@ -92,7 +93,12 @@ class Chunker:
         fitting = runs * min(_TASK_SECONDS / seconds, _MOST_GROWTH)
         # A small task is mostly overhead, so only a slow one may lower the size.
         if seconds > _TASK_SECONDS or fitting > self.sizes[key]:
-            self.sizes[key] = max(1, int(fitting))
+            self.sizes[key] = max(
+                _FEWEST_VECTORIZED
+                if self.shapes[key].problem.is_vectorized and not task.methods[0].is_solver
+                else 1,
+                int(fitting),
+            )
             self.costs[key] = seconds / runs if fitting < runs * _MOST_GROWTH else np.inf
 
 
@@ -128,14 +134,15 @@ def _first_size(source: Source) -> int:
     if not _is_fast(source):
         return 1
     problem = source.shape.problem
-    sweep_cost = len(problem.variables) * sum(map(len, problem.programs))
-    return min(2048, max(8, 200_000 // sweep_cost))
+    if not problem.graph:
+        return _FEWEST_VECTORIZED
+    return min(2048, max(8, 150_000 // (len(problem.variables) * problem.graph.cost)))
 
 
 def largest_batch(source: Source) -> int:
     problem, _, most_cycles = source.shape
-    n, functions = len(problem.variables), max(len(problem.programs), 1)
+    n, functions = len(problem.variables), problem.functions
     values = most_cycles * (n + 3 * functions + 4)
     if any(method.name == "guarded" for method in source.methods):
-        values += (3 * functions + 8) * n * n
+        values += (6 * functions + n + 8) * n * n  # for its model
     return max(1, min(_MOST_RUNS, _MOST_VALUES // values))

@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from reachstudy.engine.outcome import Failure, Outcome, Status
-from reachstudy.methods.batch import Batch, runs_in_lockstep
+from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
 from reachstudy.problems.reads import Reads
 from reachstudy.runner import courier
@@ -46,27 +46,25 @@ def solve_isolated(
 ) -> tuple[list[Outcome], Reads]:
     """The outcomes of the batch's first runs: all, unless they take much over `seconds`."""
     done: list[Outcome] = []
-    reads, tries = Reads({}, set(), set()), 0
+    reads, tries, count, singly_up_to = Reads({}, set(), set()), 0, 0, 0
+    most = 1 if batch.problem.is_vectorized and method.is_solver else len(batch)
     with borrowed(terms) as sandbox:
-        if runs_in_lockstep(batch.problem, method) and len(batch) > 1:
-            job = Solving(batch, method, terms.time_limit, seconds, together=True)
-            *_, item = sandbox.items(job, lambda _: courier.stop_if_unwanted())
-            if isinstance(item, Outcome):
-                return [item], sandbox.reads
-        deadline, tick = time.monotonic() + seconds, _ticker(terms.sweep, lambda: len(done))
-        while len(done) < len(batch) and (not done or time.monotonic() < deadline):
+        deadline, tick = time.monotonic() + seconds, _ticker(terms.sweep, lambda: count)
+        while count < len(batch) and (not done or time.monotonic() < deadline):
+            runs = batch[count:singly_up_to] if count < singly_up_to else batch[count:]
             left = deadline - time.monotonic()
-            job = Solving(batch[len(done) :], method, terms.time_limit, left)
+            job = Solving(runs, method, terms.time_limit, left, 1 if count < singly_up_to else most)
             for item in sandbox.items(job, tick):
-                if len(done) == len(batch) or _deserves_another_try(
+                if isinstance(item, Failure) and sandbox.group > 1:  # which of them is not known
+                    singly_up_to = count + sandbox.group
+                elif count < len(batch) and not _deserves_another_try(
                     item, sandbox, tries := tries + 1
                 ):
-                    continue
-                x0 = batch.x0[:, [len(done)]]
-                done.append(Outcome.of_failure(x0, item) if isinstance(item, Failure) else item)
-                tries = 0
+                    is_lost = isinstance(item, Failure)
+                    done.append(Outcome.of_failure(batch.x0[:, [count]], item) if is_lost else item)
+                    count, tries = count + len(done[-1]), 0
             reads = reads.joined(sandbox.reads)
-    return [Outcome.of_singles(list(alike)) for _, alike in groupby(done, lambda o: o.shape)], reads
+    return [Outcome.joined(list(alike)) for _, alike in groupby(done, lambda o: o.shape)], reads
 
 
 def measure_isolated(job: Measuring, terms: Terms) -> tuple[Any, Reads]:

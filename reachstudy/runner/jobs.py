@@ -1,7 +1,7 @@
 """What a sandbox can be asked to do. Each job reports as it goes, through `tell(kind, value)`.
 
-"loaded" starts the clock of the time limit, and "item" gives a result and starts it again. "worn"
-asks for a new process.
+"loaded" starts the clock of the time limit, and "item" gives a result and starts it again. "group"
+gives the size and the limit of the next item, if it has several runs. "worn" asks for a new process.
 """
 
 import time
@@ -15,14 +15,16 @@ import numpy as np
 import psutil
 
 from reachstudy.compiler import load_compiler
+from reachstudy.engine.interpreted import OneAtATime
 from reachstudy.engine.outcome import Failure, Outcome, Status
-from reachstudy.methods.batch import Batch, solve_batch
+from reachstudy.methods.batch import Batch, runs_in_lockstep, solve_batch
 from reachstudy.methods.measuring import measure_problem
 from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.usercode import describe_error
 
 Tell = Callable[..., None]
+GROUP_SECONDS = 1.0
 _LEAK = 2**28  # bytes beyond its size after its first run, and half as much again as that size
 _LOOK_SECONDS = 0.05
 _first_size: list[int] = []
@@ -36,13 +38,13 @@ def _is_leaking() -> bool:
 
 @dataclass(frozen=True)
 class Solving:
-    """An item for each run, or one for all if they go `together`. It stops after `seconds`."""
+    """An item for each group of runs, which has at most `most`. It stops after `seconds`."""
 
     batch: Batch
     method: Method
     time_limit: float
     seconds: float
-    together: bool = False
+    most: int
 
     @property
     def code_key(self) -> str:
@@ -55,32 +57,53 @@ class Solving:
             tell("item", Failure(Status.ERROR, describe_error(error)))
             return
         tell("loaded")
-        began, next_look = time.monotonic(), 0.0
-        for runs in [self.batch] if self.together else self.batch.singles():
-            outcome = self._solve(runs)
+        began, next_look, done = time.monotonic(), 0.0, 0
+        in_lockstep = runs_in_lockstep(self.batch.problem, self.method)
+        size = self.most if in_lockstep else 1
+        while done < len(self.batch):
+            runs, before = self.batch[done : done + size], time.monotonic()
+            # Runs that go one after another share a group only to share our own overhead.
+            limit = (
+                self.time_limit
+                if in_lockstep or len(runs) == 1
+                else min(self.time_limit, GROUP_SECONDS)
+            )
+            if len(runs) > 1:
+                tell("group", (len(runs), limit))
+            outcome, now = self._solve(runs, limit), time.monotonic()
+            if not isinstance(outcome, Outcome) and len(runs) > 1:
+                size = max(1, len(runs) // 4)
+                tell("loaded")
+                continue
             tell("item", outcome)
-            if isinstance(outcome, Outcome) and Status.TIMEOUT in outcome.runs["status"]:
+            statuses = outcome.runs["status"] if isinstance(outcome, Outcome) else [Status.ERROR]
+            if Status.TIMEOUT in statuses or now - began > self.seconds:
                 return
-            if (now := time.monotonic()) > next_look:
+            if now > next_look:
                 next_look = now + _LOOK_SECONDS
                 if _is_leaking():
                     return tell("worn")
-            if now - began > self.seconds:
-                return
+            done, room = done + len(runs), GROUP_SECONDS / 4 / max(now - before, 1e-6)
+            growth = 1 if Status.ERROR in statuses else 4 if in_lockstep else min(4, room)
+            size = max(1, min(self.most, int(len(runs) * growth)))
 
     def _load(self) -> None:
         if self.method.is_solver:
-            import_module("scipy.optimize")
+            import_module(
+                {"scipy": "scipy.optimize"}.get(library := self.method.library or "scipy", library)
+            )
+        if self.method.base == "guarded":
+            import_module("reachstudy.methods.guarded.peak").load()
         if not self.batch.problem.code:
-            load_compiler().compile_formulas(self.batch.problem)
+            load_compiler().FormulaEvaluator(self.batch.problem, self.batch.parameters)
         with ExitStack() as stack:
             for code in filter(None, (self.batch.problem.code, self.method.code)):
                 stack.enter_context(code.loaded())
 
-    def _solve(self, runs: Batch) -> Outcome | Failure:
+    def _solve(self, runs: Batch, limit: float) -> Outcome | Failure:
         try:
-            return next(solve_batch(runs, [self.method], self.time_limit))
-        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            return next(solve_batch(runs, [self.method], limit))
+        except (Exception, SystemExit, KeyboardInterrupt, OneAtATime) as error:
             return Failure(Status.ERROR, describe_error(error))
 
 
@@ -91,14 +114,14 @@ class Measuring:
     problem: Problem
     points: np.ndarray
     starts: np.ndarray
-    cases: np.ndarray
+    parameters: np.ndarray
 
     @property
     def code_key(self) -> str:
         return self.problem.code.key if self.problem.code else ""
 
     def sizes(self, beat: Callable[[], None] = lambda: None) -> Any:
-        return measure_problem(self.problem, self.points, self.starts, self.cases, beat)
+        return measure_problem(self.problem, self.points, self.starts, self.parameters, beat)
 
     def do(self, tell: Tell) -> None:
         try:

@@ -68,6 +68,7 @@ class Sandbox:
         self.process: subprocess.Popen[bytes] | None = None
         self.expiry = threading.Timer(0, print)
         self.reads = Reads({}, set(), set())  # by the code of the last job
+        self.group = 1  # the runs in the item that is under way
         self.is_spent = False  # so the job's end is the process's too
         self.was_disturbed = False  # whether the last item's time or death may not be its own
 
@@ -76,7 +77,7 @@ class Sandbox:
 
         `tick` is called now and then with the seconds spent on the item, and may raise.
         """
-        self.was_disturbed, self.is_spent, patience = False, False, _LOADING
+        self.was_disturbed, self.is_spent, self.group, patience = False, False, 1, _LOADING
         self.reads = Reads({}, set(), set())
         try:
             if not self.process or self.process.poll() is not None:
@@ -84,6 +85,9 @@ class Sandbox:
             self.pipe.send(job)
             while (message := self._receive(patience, tick))[0] != "done":
                 patience = self.terms.time_limit + _GRACE
+                self.group = 1
+                if message[0] == "group":
+                    self.group, patience = message[1][0], message[1][1] + _GRACE
                 self.is_spent |= message[0] == "worn"
                 self.reads = message[1] if message[0] == "read" else self.reads
                 if message[0] == "item":

@@ -8,8 +8,9 @@ import numpy as np
 
 from reachstudy.errors import InputError, suggest
 from reachstudy.methods.batch import solve_batch
-from reachstudy.problems.problem import ProblemTable, library
-from reachstudy.store.schema import to_tables
+from reachstudy.problems.callables import for_this_process
+from reachstudy.problems.table import ProblemTable, library
+from reachstudy.store.schema import PROGRESS, to_tables
 from reachstudy.study.axes import AXES
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
@@ -46,7 +47,7 @@ def solve(
     table: Mapping[str, Any]
     if isinstance(problem, Mapping):
         table = problem
-    elif callable(problem) or ".py:" in problem:
+    elif callable(problem) or ":" in problem:
         table = {"function": problem}
     elif problem in library():
         table = library()[problem]
@@ -59,7 +60,11 @@ def solve(
         raise InputError(f"{key}: unknown option; {suggest(key, known)}")
     own = {key: options.pop(key) for key in ProblemTable.model_fields if key in options}
     name = problem if isinstance(problem, str) else "problem"
-    study = load_study({**options, "schemes": [scheme], "problem": {name: {**table, **own}}})
+    table = {**table, **own}
+    if callable(table.get("function")):
+        table["function"] = for_this_process(table["function"])
+    scheme = scheme if isinstance(scheme, str) else for_this_process(scheme)
+    study = load_study({**options, "schemes": [scheme], "problem": {name: table}})
     if study.size > 1:
         raise InputError("solve makes one run; for lists of values use reachstudy.run")
 
@@ -67,5 +72,5 @@ def solve(
     (outcome,) = solve_batch(batch, study.methods, study.time_limit)
     tables = to_tables(batch, study.methods[0], outcome, Ids(batch))
     row = tables["runs"].to_pylist()[0]
-    row |= {"x": np.array(row["x"]), "trace": tables["traces"].to_pandas()}
+    row |= {"x": np.array(row["x"]), "trace": tables["traces"].drop_columns(PROGRESS).to_pandas()}
     return Solution(**{name: row[name] for name in Solution.__dataclass_fields__})

@@ -11,9 +11,11 @@ from reachstudy.clusters.where import Where, open_pool
 from reachstudy.engine.outcome import ENDED_AT_A_POINT, FAILED
 from reachstudy.errors import InputError
 from reachstudy.problems.problem import Problem
+from reachstudy.runner.advice import Advisor
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import Dispatcher, dispatching
 from reachstudy.runner.jobs import Measuring
+from reachstudy.runner.notebook import notebook_progress
 from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage, measure
 from reachstudy.runner.terms import Terms
 from reachstudy.store.mending import stored_ids
@@ -25,6 +27,7 @@ from reachstudy.study.study import Study, StudySource, load_study
 from reachstudy.text import counted
 
 log = logging.getLogger("reachstudy")
+_MOST_CASES_STORED = 100  # of formulas: for more, a reader measures faster than it would parse
 Progress = Callable[[int, int], None]
 
 
@@ -46,6 +49,7 @@ def run(
     left running. `progress(stored, planned)` is called as results land.
     """
     where = Where(client, workers, scheduler, cluster)
+    progress = progress or notebook_progress()
     sweep(load_study(study), Path(out), where, retry_failed, chunk_size, progress)
     return Results(Path(out))
 
@@ -78,13 +82,14 @@ def sweep(
             if missing:
                 report(stored, study.size)
             terms = Terms(study.time_limit, study.site, writer.marker)
-            chunker = Chunker(backlogs, terms, chunk_size)
+            chunker, advisor = Chunker(backlogs, terms, chunk_size), Advisor(backlogs)
             with (
                 open_pool(where, max(1, chunker.tasks_left()), PRELOAD) as pool,
                 dispatching(pool, terms) as dispatcher,
             ):
                 for task, done in dispatcher.map(chunker, compute_and_stage):
                     _store(done, writer, merger)
+                    advisor.note(task, done)
                     report(stored := stored + len(task) * len(task.methods), study.size)
                 _settle(study, writer, dispatcher)
         merger.finish()
@@ -124,6 +129,8 @@ def _settle(study: Study, writer: Writer, dispatcher: Dispatcher) -> None:
     """Store what readers judge by, since they never run users' code."""
     results = Results(writer.folder, trusted=True)
     for problem in _unsettled(study, writer.folder):
+        if not problem.code and study.cases[problem.name].count > _MOST_CASES_STORED:
+            continue
 
         def on_a_worker(*arrays: Any, problem: Problem = problem) -> Any:
             job = Measuring(problem, *arrays)

@@ -60,6 +60,7 @@ class Task:
 class Done:
     runs: int = 0  # for each method
     seconds: float = 0.0
+    evaluations: int = 0  # of users' code
     reads: Reads = field(default_factory=lambda: Reads({}, set(), set()))
     machine: dict[str, str] = field(default_factory=provenance.machine)
     parts: list[tuple[Part, Files]] = field(default_factory=list)  # with no files if staged
@@ -94,7 +95,8 @@ def _next_batch(task: Task, done: Done) -> Iterator[Tables]:
     outcomes_alike, reads = solve_isolated(batch, method, task.terms, task.seconds - done.seconds)
     done.reads = done.reads.joined(reads)
     for outcome in outcomes_alike:
-        count = len(outcome.runs["status"])
+        count = len(outcome)
+        done.evaluations += int(outcome.runs["evaluations"].sum())
         pieces.append(to_tables(batch[:count], method, outcome, Ids(batch[:count])))
         batch, done.runs = batch[count:], done.runs + count
     return iter([{name: pa.concat_tables(piece[name] for piece in pieces) for name in DATASETS}])

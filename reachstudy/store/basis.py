@@ -3,22 +3,23 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
-from reachstudy.judge.rule import OTHER_PLACE, SOLVED_TOLERANCE, Best, Ends, charge, shortfall
+from reachstudy.judge.rule import SOLVED_TOLERANCE, Best, Ends, charge, shortfall
 from reachstudy.judge.sizes import Sizes
 from reachstudy.store.parts import Part
 from reachstudy.store.schema import as_rows, has_status
 
-JUDGED_BY = ["status", "objective", "violations"]
-UNMEASURED_BY = ["status", "objective", "violation", "tolerance"]
+JUDGED_BY = ["case_id", "status", "objective", "violations"]
+UNMEASURED_BY = ["case_id", "status", "objective", "violation", "tolerance"]
 _MOST_STARTS, _FEWEST_STARTS = 4096, 16  # to measure from: in all, and for each case
 _MOST_MEASUREMENTS = 4
-# From the points and starts of some cases, and their numbers. None if the problem's code fails.
+# From the points and starts of some cases, and their parameters. None if the problem's code fails.
 Measure = Callable[[np.ndarray, np.ndarray, np.ndarray], Sizes | None]
 
 
@@ -59,15 +60,40 @@ class Stored:
     read: Reader
     variables: int
     sign: float
-    cases: int = 1
+    parameters: int
 
     @property
     def statuses(self) -> dict[str, int]:
         """Changes with any run that is added or replaced."""
         return dict(sorted(sum((Counter(part.statuses) for part in self.parts), Counter()).items()))
 
+    @cached_property
+    def _cases(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their ids and their values, in order of id."""
+        ids, values = (
+            [np.zeros(int(not self.parameters), np.int64)],
+            [np.empty((int(not self.parameters), self.parameters))],
+        )
+        for _, runs in self.read(["case_id", "parameters"], self.parts if self.parameters else []):
+            own, first = np.unique(runs["case_id"].to_numpy(), return_index=True)
+            ids.append(own)
+            values.append(as_rows(runs["parameters"].take(first), self.parameters))
+        known, first = np.unique(np.concatenate(ids), return_index=True)
+        return known, np.concatenate(values)[first].T.copy()
+
+    @property
+    def values(self) -> np.ndarray:
+        """A row for each parameter, and a column for each case."""
+        return self._cases[1]
+
+    @property
+    def cases(self) -> int:
+        return len(self._cases[0])
+
     def case_of(self, runs: pa.Table) -> np.ndarray:
-        return np.zeros(len(runs), np.intp)
+        if self.cases == 1:
+            return np.zeros(len(runs), np.intp)
+        return self._cases[0].searchsorted(runs["case_id"].to_numpy())
 
     def ends(self, runs: pa.Table, sizes: Sizes, is_measured: bool = True) -> Ends:
         if is_measured:
@@ -82,17 +108,16 @@ class Stored:
         """The best run decides the sizes, and they decide which is best, so repeat to rest."""
         starts, point = self._starts_and_a_point()
         wanted, sizes = np.isfinite(point).all(axis=0), None
-        for turn in range(_MOST_MEASUREMENTS):
+        for _ in range(_MOST_MEASUREMENTS):
             if not len(cases := np.flatnonzero(wanted)):
                 break
-            if not (found := measure(point[:, cases], starts[:, :, cases], cases)):
+            if not (found := measure(point[:, cases], starts[:, :, cases], self.values[:, cases])):
                 return None
             sizes = sizes or Sizes(*(np.full((*v.shape[:-1], self.cases), np.nan) for v in found))
             for whole, part in zip(sizes, found, strict=True):
                 whole[..., cases] = part
             best = self.best(sizes)
-            # The first point was chosen in the user's units, so nothing may rest on it.
-            wanted = (abs(best.x - point) > OTHER_PLACE * sizes.variables * (turn > 0)).any(axis=0)
+            wanted = (best.x != point).any(axis=0) & (best.run_id >= 0)
             point = best.x
         return sizes and Basis(sizes, best)
 
@@ -101,7 +126,13 @@ class Stored:
         ones = np.ones(self.cases)
         # The first row of `ends` decides feasibility, and the second what a violation may gain.
         rows = np.outer([1 / SOLVED_TOLERANCE, np.inf], ones), np.outer([0, 10], ones)
-        sizes = Sizes(np.ones((self.variables, self.cases)), ones, *rows, np.ones((2, self.cases)))
+        sizes = Sizes(
+            np.ones((self.variables, self.cases)),
+            ones,
+            *rows,
+            np.ones((2, self.cases)),
+            np.full((2, self.cases), np.nan),
+        )
         best = self.best(sizes, is_measured=False)
         return Basis(sizes._replace(objective=np.fmax(1, abs(best.objective))), best)
 
@@ -149,7 +180,7 @@ class Stored:
             np.full((2, self.cases), np.inf),
         )
         chosen = np.full(self.cases, -1)
-        columns = ["run_id", "start_id", "x0", "x", "status", "objective", "violation"]
+        columns = ["run_id", "case_id", "start_id", "x0", "x", "status", "objective", "violation"]
         for group in sorted(runs_by_group, key=lambda group: (-runs_by_group[group], group)):
             for _, runs in self.read(columns, [part for part in self.parts if part.group == group]):
                 case, run_ids = self.case_of(runs), runs["run_id"].to_numpy()

@@ -10,11 +10,10 @@ from typing import Any
 from reachstudy.errors import DamagedResults, InputError
 from reachstudy.methods.fingerprints import changed_numerics, numerics
 from reachstudy.methods.registry import Method
-from reachstudy.problems.problem import Problem, build_problem
 from reachstudy.problems.usercode import UserCode
 from reachstudy.store import provenance
 from reachstudy.store.checksums import sealed, unsealed
-from reachstudy.study.hashing import digest
+from reachstudy.store.problems import content_hashes, inputs_file
 from reachstudy.study.plan import Group
 from reachstudy.study.study import Study
 
@@ -75,21 +74,6 @@ def _finite(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def stored_problem(name: str, manifest: Manifest, code: UserCode | None = None) -> Problem:
-    """A problem as it was stored. Without its `code`, one given by a function cannot be run."""
-    table = dict(manifest["problems"][name]["table"])
-    for key in {"lower", "upper"} & table.keys():
-        bound = table[key]
-        table[key] = list(map(float, bound)) if isinstance(bound, list) else float(bound)
-    if "function" in table:
-        table["function"] = code or UserCode(table["function"], {})
-    return build_problem(name, table)
-
-
-def content_hashes(problem: Problem) -> dict[str, str]:
-    return {part: digest(value) for part, value in problem.content.items()}
-
-
 def describe(study: Study, folder: Path) -> Manifest:
     """The manifest of a folder that holds this study alone."""
     return {
@@ -105,7 +89,11 @@ def describe(study: Study, folder: Path) -> Manifest:
                 "maximize": problem.maximize,
                 "twin": problem.twin,
                 "content": content_hashes(problem),
-                "code": _describe_code(problem.code, folder),
+                "code": _describe_code(problem.code or problem.traced, folder),
+                "parameters": list(problem.parameters),
+                "whole": sorted(study.cases[problem.name].whole),
+                "drawn": sorted(study.cases[problem.name].drawn),
+                "inputs": inputs_file(problem),
                 "files": {},
             }
             for problem in study.problems
@@ -115,6 +103,8 @@ def describe(study: Study, folder: Path) -> Manifest:
                 "is_solver": method.is_solver,
                 "content": method.content,
                 "numerics": numerics(method),
+                "base": method.base,
+                "options": method.options,
                 "code": _describe_code(method.code, folder),
             }
             for method in study.methods
@@ -137,7 +127,8 @@ def _describe_code(code: UserCode | None, folder: Path) -> dict[str, Any] | None
     if code.pickled:
         paths = {name: source.path.name for name, source in code.sources.items()}
         return record | {"pickle": code.pickled.hex(), "hash": code.description, "files": paths}
-    return record | {"paths": both_paths(code.path, folder)}
+    record |= {"reference": code.reference} if code.reference else {}
+    return record | ({"paths": both_paths(code.path, folder)} if code.path else {})
 
 
 def both_paths(path: Path, folder: Path) -> list[str]:
@@ -155,7 +146,7 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
         for name, record in new[kind].items():
             before = records.get(name, record)
             if changed := provenance.differences(before["content"], record["content"]):
-                raise _changed(f"{kind[:-1]} '{name}'", changed)
+                raise _changed(f"{kind[:-1]} '{name}'", _named(changed, record.get("table", {})))
             record |= {key: before[key] for key in _OF_STORED_RUNS if key in before}
             for other, stored in records.items():
                 is_same = all(stored.get(key) == record.get(key) for key in ("content", "twin"))
@@ -172,6 +163,12 @@ def check_numerics(manifest: Manifest, method: Method) -> None:
     """Before a run is added: the method must compute as it did for those that are stored."""
     if changed := changed_numerics(manifest["schemes"][method.name]["numerics"], method):
         raise _changed(f"the numerics of scheme '{method.name}'", changed)
+
+
+def _named(parts: list[str], table: dict[str, Any]) -> list[str]:
+    if table.get("compile"):
+        return [*parts, f"as traced from {table['function']} and the data that it reads"]
+    return [f"data: {table.get('data')}" if part == "data" else part for part in parts]
 
 
 def _changed(what: str, parts: list[str]) -> InputError:

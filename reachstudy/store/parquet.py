@@ -19,7 +19,7 @@ def to_parquet(table: pa.Table, notes: dict[str, str]) -> pa.Buffer:
         column_encoding=encodings,
         data_page_size=2**18,
         write_batch_size=2**13,
-        use_dictionary=[f.name for f in table.schema if f.type == "string"],
+        use_dictionary=[f.name for f in table.schema if f.type == "string" or f.name == "case_id"],
         write_statistics=scalars,
     ) as writer:
         writer.write_table(table)

@@ -10,9 +10,12 @@ import pyarrow.parquet as pq
 from reachstudy.engine.merit import slack_limits
 from reachstudy.errors import DamagedResults, ReachstudyError
 from reachstudy.store.ledger import Contents
-from reachstudy.store.manifest import read_manifest, stored_problem
+from reachstudy.store.manifest import read_manifest
 from reachstudy.store.parts import Part, open_file
-from reachstudy.store.schema import DATASETS, RUNS, Tables, as_lists, as_rows
+from reachstudy.store.problems import stored_problem
+from reachstudy.store.schema import DATASETS, PROGRESS, Tables, as_lists, as_rows
+
+_SINCE_FORMAT_2 = {"violations", "case_id", "parameters", *PROGRESS}
 
 
 def read_part(
@@ -20,11 +23,12 @@ def read_part(
 ) -> pa.Table:
     """Unchecked. `status` comes dictionary-encoded, which is much faster to test."""
     names = DATASETS[dataset].names if columns is None else columns
-    if part.version == 1 and "violations" in names:
-        stored = [name for name in names if name != "violations"]
-        runs = read_part(contents, part, "runs", list({*stored, "run_id", "violation"}))
-        found = _violations(runs, read_part(contents, part, "traces"), _equalities(contents, part))
-        return runs.append_column(RUNS.field("violations"), found).select(names)
+    if part.version == 1 and (later := [name for name in names if name in _SINCE_FORMAT_2]):
+        stored = [name for name in names if name not in later]
+        table = read_part(contents, part, dataset, list({*stored, "run_id", "violation"}))
+        for field in map(DATASETS[dataset].field, later):
+            table = table.append_column(field, _migrated(contents, part, table, field))
+        return table.select(names)
     try:
         with open_file(contents.folder, part.name, dataset) as file:
             coded = ["status"] if dataset == "runs" else None
@@ -41,6 +45,16 @@ def read_part(
     return traces.filter(pc.is_in(traces["run_id"], ids["run_id"])).select(names)
 
 
+def _migrated(contents: Contents, part: Part, table: pa.Table, field: pa.Field) -> pa.Array:
+    if field.name == "violations":
+        return _violations(
+            table, read_part(contents, part, "traces"), equalities_of(contents, part)
+        )
+    if field.name == "case_id":
+        return pa.array(np.zeros(len(table), np.int64))
+    return as_lists(np.empty((len(table), 0)), field.type)
+
+
 def read_whole(contents: Contents, part: Part) -> Tables:
     return {name: read_part(contents, part, name).cast(schema) for name, schema in DATASETS.items()}
 
@@ -53,25 +67,34 @@ def last_cycles(runs: pa.Table, traces: pa.Table) -> np.ndarray:
     return last[:-1]
 
 
-def _equalities(contents: Contents, part: Part) -> int | None:
+def equalities_of(contents: Contents, part: Part) -> int | None:
     """Format 1 did not store their number for a function."""
     if part.problem not in contents.equalities:
         with suppress(ReachstudyError, KeyError):
-            problem = stored_problem(part.problem, read_manifest(contents.folder))
+            problem = stored_problem(part.problem, read_manifest(contents.folder), contents.folder)
             contents.equalities[part.problem] = None if problem.code else problem.equalities
     return contents.equalities.get(part.problem)
 
 
 @np.errstate(all="ignore")
-def _violations(runs: pa.Table, traces: pa.Table, equalities: int | None) -> pa.Array:
-    """Format 1 kept them only as the last cycle's C, in which an inequality's slack is above 0."""
-    last, shifts = last_cycles(runs, traces), as_rows(traces["constraints"])
-    limits = slack_limits(
-        *(as_rows(traces[name], shifts.shape[1]) for name in ("multipliers", "alpha"))
-    )
-    is_inequality = ~(shifts > limits).any(axis=0) & (shifts == limits).any(axis=0)
-    if equalities is not None:
+def cycle_violations(traces: pa.Table, equalities: int | None) -> np.ndarray:
+    """From each cycle's C, in which an inequality's slack is above 0."""
+    shifts = as_rows(traces["constraints"])
+    if equalities is None and not as_rows(traces["alpha"]).size:  # a solver's has no slack
+        equalities = shifts.shape[1]
+    if equalities is None:
+        limits = slack_limits(
+            *(as_rows(traces[n], shifts.shape[1]) for n in ("multipliers", "alpha"))
+        )
+        is_inequality = ~(shifts > limits).any(axis=0) & (shifts == limits).any(axis=0)
+    else:
         is_inequality = np.arange(shifts.shape[1]) >= equalities
     unmet = np.where(is_inequality, np.maximum(0.0 - shifts, 0.0), abs(shifts))
-    ends = np.vstack([unmet, np.full(shifts.shape[1], np.nan)])[last]
-    return as_lists(np.minimum(ends, runs["violation"].to_numpy()[:, None]))
+    return np.minimum(unmet, traces["violation"].to_numpy()[:, None])
+
+
+def _violations(runs: pa.Table, traces: pa.Table, equalities: int | None) -> pa.Array:
+    """Format 1 kept them only in the last cycle's C."""
+    unmet = cycle_violations(traces, equalities)
+    ends = np.vstack([unmet, np.full(unmet.shape[1], np.nan)])[last_cycles(runs, traces)]
+    return as_lists(ends)

@@ -15,6 +15,7 @@ from reachstudy.study.hashing import Ids
 
 _WHOLE, _REAL, _TEXT = pa.int64(), pa.float64(), pa.string()
 _VECTOR = pa.list_(pa.field("element", _REAL, nullable=False))
+_SHORT = pa.list_(pa.field("element", pa.float32(), nullable=False))
 _NOT_FOR_SOLVERS = set(SETTINGS) - set(SOLVER_SETTINGS)
 
 
@@ -39,6 +40,8 @@ RUNS = _schema(
     evaluations=_WHOLE,
     alpha_max=_REAL,
     violations=_VECTOR,
+    case_id=_WHOLE,
+    parameters=_VECTOR,
 )
 TRACES = _schema(
     run_id=_WHOLE,
@@ -52,8 +55,12 @@ TRACES = _schema(
     lambda0=_REAL,
     steps=_WHOLE,
     evaluations=_WHOLE,
+    progress_evaluations=_SHORT,
+    progress_objective=_SHORT,
+    progress_violations=_SHORT,
 )
-INPUTS = ["x0", *AXES]
+PROGRESS = TRACES.names[-3:]
+INPUTS = ["x0", "parameters", *AXES]
 DATASETS = {"runs": RUNS, "traces": TRACES}
 Tables = dict[str, pa.Table]  # by dataset
 
@@ -69,12 +76,29 @@ def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Table
         "start_id": ids.starts,
         "x0": batch.x0.T,
         "status": pa.array(STATUSES).take(status),
-        "message": pa.array([outcome.message or text for text in MESSAGES.values()]).take(status),
+        "message": _messages(outcome),
+        "case_id": ids.cases,
+        "parameters": batch.parameters.T,
     }
     if not outcome.traces:
         return {"runs": _table(RUNS, runs), "traces": TRACES.empty_table()}
     traces = outcome.traces | {"run_id": runs["run_id"].take(outcome.traces["run"])}
+    ends = np.append(0, traces["progress"].cumsum())
+    for name in PROGRESS:
+        offsets = (ends * (len(traces[name]) // max(ends[-1], 1))).astype(np.int32)
+        traces[name] = pa.ListArray.from_arrays(
+            offsets, traces[name].astype(np.float32, copy=False), type=_SHORT
+        )
     return {"runs": _table(RUNS, runs), "traces": _table(TRACES, traces)}
+
+
+def _messages(outcome: Outcome) -> pa.Array:
+    texts, chosen = list(MESSAGES.values()), outcome.runs["status"].astype(int)
+    for run, text in outcome.messages.items():
+        if text:
+            chosen[run] = len(texts)
+            texts.append(text)
+    return pa.array(texts).take(chosen)
 
 
 def _table(schema: pa.Schema, columns: dict[str, Any]) -> pa.Table:
@@ -85,12 +109,14 @@ def _table(schema: pa.Schema, columns: dict[str, Any]) -> pa.Table:
 def _array(values: Any, kind: pa.DataType, rows: int) -> pa.Array:
     if values is None:
         return pa.nulls(rows, kind)
+    if isinstance(values, pa.Array):
+        return values
     return as_lists(values) if kind == _VECTOR else pa.array(values).cast(kind)
 
 
-def as_lists(rows: np.ndarray) -> pa.Array:
+def as_lists(rows: np.ndarray, kind: pa.DataType = _VECTOR) -> pa.Array:
     offsets = np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
-    return pa.ListArray.from_arrays(offsets, rows.ravel(), type=_VECTOR)
+    return pa.ListArray.from_arrays(offsets, pa.array(rows.ravel(), kind.value_type), type=kind)
 
 
 def as_rows(column: pa.ChunkedArray, width: int | None = None) -> np.ndarray:
@@ -114,4 +140,5 @@ def to_batch(runs: pa.Table, problem: Problem, method: Method) -> Batch:
     """The inputs of stored runs."""
     settings = {name: runs[name].to_numpy() for name in settings_of(method)}
     x0 = as_rows(runs["x0"], len(problem.variables)).T
-    return Batch(problem, runs["precision"][0].as_py(), x0, settings, range(len(runs)))
+    parameters = as_rows(runs["parameters"], len(problem.parameters)).T
+    return Batch(problem, runs["precision"][0].as_py(), x0, parameters, settings, range(len(runs)))

@@ -26,6 +26,7 @@ from reachstudy.store.manifest import (
     write_manifest,
 )
 from reachstudy.store.parts import INCOMING, Files, Origin, Part, encode_part, stage
+from reachstudy.store.problems import encode_inputs, inputs_file
 from reachstudy.store.reading import read_whole
 from reachstudy.store.schema import DATASETS, Tables
 from reachstudy.study.study import Study
@@ -76,6 +77,7 @@ class Writer:
 
     def __init__(self, folder: Path, study: Study) -> None:
         self.folder, self.manifest = folder, describe(study, folder)
+        self._problems = study.problems
         # A worker that finds this file shares our disk, and can stage its parts itself.
         self.marker = folder.resolve() / INCOMING / uuid4().hex
         self.contents = Contents.read(folder)
@@ -119,6 +121,7 @@ class Writer:
                 check_numerics(self.manifest, method)
         with self._writing():
             write_manifest(self.folder, self.manifest)
+            self._write_inputs()
             for name in DATASETS:
                 (self.folder / name).mkdir(exist_ok=True)
             self.tidy(self.contents)
@@ -132,6 +135,13 @@ class Writer:
                 self.replace([part], read_whole(self.contents, part))
             with self._writing():
                 self._write_ledger()
+
+    def _write_inputs(self) -> None:
+        for problem in self._problems:
+            if file := inputs_file(problem):
+                (path := self.folder / file).parent.mkdir(exist_ok=True)
+                if (data := encode_inputs(problem)) != (path.exists() and path.read_bytes()):
+                    replace_file(path, data)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

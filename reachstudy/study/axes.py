@@ -1,6 +1,7 @@
 """The numeric axes of a study: their defaults, limits and ranges."""
 
 import math
+from decimal import Decimal
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from pydantic import Field
 from reachstudy import limits
 from reachstudy.errors import InputError
 from reachstudy.methods.registry import Method
-from reachstudy.validation import Many, Positive, Table, Whole, validate
+from reachstudy.validation import Many, Number, Positive, Table, Whole, validate
 
 _FILLED = Field(min_length=1, max_length=limits.AXIS_VALUES)
 _Reals = Annotated[Many[Positive], _FILLED]
@@ -39,21 +40,36 @@ def settings_of(method: Method) -> list[str]:
     return SOLVER_SETTINGS if method.is_solver else SETTINGS
 
 
-class _LogRange(Table):
-    log: Annotated[list[Positive], Field(min_length=2, max_length=2)]
+class _Range(Table):
+    linear: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    log: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
     count: Annotated[Whole, Field(ge=2, le=limits.AXIS_VALUES)]
 
 
+def twelve_digits(value: float) -> float:
+    """A value then equals the same one typed, and is alike on every CPU."""
+    return float(f"{value:.12g}")
+
+
+def expand_range(key: str, raw: dict[str, Any]) -> list[float]:
+    """Spell out `{ linear = [a, b], count = n }`, or the same with `log`."""
+    span = validate(_Range, raw, key)
+    if span.log and not span.linear:
+        exponents = np.linspace(math.log10(span.log[0]), math.log10(span.log[1]), span.count)
+        return [twelve_digits(10**exponent) for exponent in exponents]
+    if span.linear and not span.log:
+        first, last = (Decimal(repr(end)) for end in span.linear)
+        # Twelve digits of the span: the values may be 6e9, and 1e-3 apart.
+        digit = Decimal(1).scaleb((last - first).adjusted() - 12)
+        moves = ((last - first) * k / (span.count - 1) for k in range(span.count))
+        return [float(first + move.quantize(digit)) + 0.0 for move in moves]
+    raise InputError(f"{key}: give one of linear = [first, last] and log = [first, last]")
+
+
 def expand_ranges(document: dict[str, Any]) -> dict[str, Any]:
-    """Spell out each `{ log = [a, b], count = n }`."""
     expanded = dict(document)
     for axis in AXES:
         if isinstance(document.get(axis), dict):
-            span = validate(_LogRange, document[axis], axis)
-            if axis == "precision":
-                raise InputError("precision: takes no log range; list the values")
-            exponents = np.linspace(math.log10(span.log[0]), math.log10(span.log[1]), span.count)
-            # Twelve digits: a value then equals the same one typed, and is alike on every CPU.
-            values = [float(f"{10**exponent:.12g}") for exponent in exponents]
+            values = expand_range(axis, document[axis])
             expanded[axis] = [round(value) for value in values] if axis in WHOLE_AXES else values
     return expanded

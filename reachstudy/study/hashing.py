@@ -34,13 +34,20 @@ def _as_id(words: np.ndarray) -> np.ndarray:
     return (words >> np.uint64(1)).view(np.int64)
 
 
+def case_ids(parameters: np.ndarray) -> np.ndarray:
+    """0 for a problem that has no parameters."""
+    return _as_id(absorb(np.zeros(parameters.shape[1], np.uint64), parameters))
+
+
 class Ids:
     """The ids of a batch's starts, and of its runs under any method."""
 
     def __init__(self, batch: Batch) -> None:
         starts = absorb(np.zeros(len(batch), np.uint64), batch.x0)
         self.starts = _as_id(starts)
-        self._inputs = absorb(starts, (batch.settings[name] for name in sorted(batch.settings)))
+        settings = (batch.settings[name] for name in sorted(batch.settings))
+        self._inputs = absorb(absorb(starts, settings), batch.parameters)
+        self.cases = case_ids(batch.parameters)
         self._shared = batch.problem.content, batch.problem.twin, batch.precision
 
     def runs(self, method: Method) -> np.ndarray:

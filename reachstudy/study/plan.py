@@ -11,6 +11,7 @@ from reachstudy.methods.batch import Batch, pick, runs_outside_code
 from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
 from reachstudy.study.axes import settings_of
+from reachstudy.study.cases import Cases
 from reachstudy.study.hashing import Ids
 from reachstudy.study.starts import Listed, Starts
 from reachstudy.study.study import Study
@@ -24,17 +25,19 @@ StoredIds = Callable[[Group], np.ndarray]  # sorted
 class Block:
     """The runs of one problem at one precision, numbered with the settings changing fastest.
 
-    So every stretch of runs has about the same cost, and an unfinished study is a fair sample.
+    Then come the starts, and then the cases. So every stretch of runs has about the same cost,
+    and an unfinished study is a fair sample of each case that it has reached.
     """
 
     problem: Problem
     precision: int
     axes: dict[str, np.ndarray]
     starts: Starts
+    cases: Cases
 
     @property
     def size(self) -> int:
-        return self.starts.count * math.prod(map(len, self.axes.values()))
+        return self.cases.count * self.starts.count * math.prod(map(len, self.axes.values()))
 
     def group(self, method: Method) -> Group:
         return self.problem.name, method.name, self.precision
@@ -48,7 +51,10 @@ class Block:
             else:
                 index, level = np.divmod(index, len(values))
                 settings[name] = values[level]
-        return Batch(self.problem, self.precision, self.starts.points(index), settings, numbers)
+        case, start = np.divmod(index, self.starts.count) if self.cases.names else (index, index)
+        parameters = self.cases.values(case)
+        x0 = self.starts.points(start, parameters)
+        return Batch(self.problem, self.precision, x0, parameters, settings, numbers)
 
 
 @dataclass(frozen=True)
@@ -104,7 +110,8 @@ class Backlog:
                 first += _WINDOW
         self.position = int(numbers[-1]) + 1
         self.left -= len(numbers)
-        if isinstance(self.block.starts, Listed):  # do not send a long list with every task
+        is_long = sum(factor.size for factor in self.block.cases.factors) > _WINDOW
+        if is_long or isinstance(self.block.starts, Listed):  # do not send a list with every task
             return self.block.batch(numbers)
         return Slice(self.block, numbers)
 
@@ -131,7 +138,16 @@ def _blocks(study: Study) -> Iterator[tuple[Block, list[Method]]]:
             for is_solver in (False, True):
                 if methods := [m for m in study.methods if m.is_solver == is_solver]:
                     axes = {name: study.axes[name] for name in settings_of(methods[0])}
-                    yield Block(problem, precision, axes, study.starts[problem.name]), methods
+                    yield (
+                        Block(
+                            problem,
+                            precision,
+                            axes,
+                            study.starts[problem.name],
+                            study.cases[problem.name],
+                        ),
+                        methods,
+                    )
 
 
 def planned_among(study: Study, group: Group, ids: np.ndarray) -> np.ndarray:

@@ -15,11 +15,15 @@ from pydantic import Field
 from reachstudy import limits
 from reachstudy.errors import InputError, located, suggest
 from reachstudy.methods.registry import TABLE3_SCHEMES, Method, build_method, scheme_order
-from reachstudy.problems.problem import Problem, build_problem, library
+from reachstudy.problems.problem import Problem
 from reachstudy.problems.site import Site
+from reachstudy.problems.table import ProblemTable, build_problem, library
 from reachstudy.study.axes import AXES, Axes, expand_ranges, settings_of
+from reachstudy.study.cases import Cases, build_cases
 from reachstudy.study.hashing import digest
-from reachstudy.study.starts import Starts, build_starts
+from reachstudy.study.rivals import solver_variants
+from reachstudy.study.starts import Starts, build_starts, check_box, refuse_cases
+from reachstudy.study.tables.reader import table_of
 from reachstudy.text import read_toml
 from reachstudy.validation import Many, Positive, plain, validate
 
@@ -30,6 +34,7 @@ class Study:
     methods: list[Method]
     axes: dict[str, np.ndarray]
     starts: dict[str, Starts]  # by problem
+    cases: dict[str, Cases]
     time_limit: float
     starts_table: Any
     site: Site | None  # if it has code of the user's
@@ -40,7 +45,7 @@ class Study:
             math.prod(len(self.axes[axis]) for axis in ("precision", *settings_of(method)))
             for method in self.methods
         )
-        return per_start * sum(starts.count for starts in self.starts.values())
+        return per_start * sum(s.count * self.cases[name].count for name, s in self.starts.items())
 
     @property
     def document(self) -> dict[str, Any]:
@@ -65,6 +70,7 @@ class _StudyFile(Axes):
     time_limit: Annotated[Positive, Field(le=1e6)] = 3600.0
     starts: Any = None
     problem: dict[str, Any] = Field(default_factory=dict)
+    solver: dict[str, Any] = Field(default_factory=dict)
 
 
 def load_study(source: StudySource) -> Study:
@@ -80,25 +86,29 @@ def _build(document: dict[str, Any], folder: Path) -> Study:
     if isinstance(document.get("problem"), str | list):
         raise InputError("problem: takes [problem.NAME] tables; to choose by name write 'problems'")
     file = validate(_StudyFile, expand_ranges(document))
-    problems = _problems(file, folder)
-    with located("schemes"):
-        methods = _methods(file.schemes, folder)
+    problems, cases = _problems(file, folder)
+    methods = _methods(file, folder)
     axes = {axis: np.array(sorted(_once(axis, getattr(file, axis)))) for axis in AXES}
-    starts = build_starts(file.starts, problems, folder)
+    starts = build_starts(file.starts, problems, cases, folder)
+    problems = _told_apart([_compiled(p, starts[p.name], cases[p.name]) for p in problems])
     site = site_of(problems, methods, folder.resolve(), Path.cwd())
-    study = Study(problems, methods, axes, starts, file.time_limit, file.starts, site)
+    study = Study(problems, methods, axes, starts, cases, file.time_limit, file.starts, site)
     if study.size > limits.RUNS:
         raise InputError(
             f"the study has {study.size:,} runs and the limit is {limits.RUNS:,}; "
-            "use fewer starts or axis values"
+            "use fewer starts, cases or axis values"
         )
     return study
 
 
 def site_of(problems: list[Problem], methods: list[Method], folder: Path, cwd: Path) -> Site | None:
-    codes = [code for code in (*(p.code for p in problems), *(m.code for m in methods)) if code]
+    codes = [
+        code
+        for code in (*(p.code or p.traced for p in problems), *(m.code for m in methods))
+        if code
+    ]
     declared = {problem.name: _declared_files(problem, folder) for problem in problems}
-    return Site.of(folder, cwd, [c.path for c in codes if c.module], declared) if codes else None
+    return Site.of(folder, cwd, [c.path for c in codes if c.path], declared) if codes else None
 
 
 def _declared_files(problem: Problem, folder: Path) -> list[Path]:
@@ -118,30 +128,78 @@ def _once(key: str, values: list[Any]) -> list[Any]:
     return distinct
 
 
-def _problems(file: _StudyFile, folder: Path) -> list[Problem]:
+def _problems(file: _StudyFile, folder: Path) -> tuple[list[Problem], dict[str, Cases]]:
     tables = library() | file.problem
     names = _once("problems", file.problems or list(file.problem))
     if not names:
         raise InputError('problems: none is given; add problems = ["paper"] or a [problem.NAME]')
-    problems = {}
-    contents = set()
-    for name in sorted(names):
+    problems, cases = [], {}
+    for name in names:
         if name not in tables:
             raise InputError(f"problems: unknown problem '{name}'; {suggest(name, tables)}")
         if not (isinstance(name, str) and name.strip() and name.isprintable()):
             raise InputError(f"problem: {name!r} cannot be a name; use printable characters")
-        problem = build_problem(name, tables[name], folder)
-        content = digest(problem.content)
-        problems[name] = replace(problem, twin=name) if content in contents else problem
-        contents.add(content)
-    return [problems[name] for name in names]
+        problem, cases[name] = _problem(name, tables[name], folder)
+        problems.append(problem)
+    return problems, cases
 
 
-def _methods(entries: list[Any], folder: Path) -> list[Method]:
-    built = [build_method(entry, folder) for entry in entries]
+def _problem(name: str, raw: Any, folder: Path) -> tuple[Problem, Cases]:
+    table, columns = validate(ProblemTable, raw, key := f"problem.{name}"), None
+    formulas = str([table.minimize, table.maximize, table.constraints, table.define])
+    cases = build_cases(key, table, folder, formulas)
+    with located(f"{key}.data"):
+        if table.data is not None:
+            columns = table_of(table.data, folder, formulas)
+            if (rows := max(map(len, columns.arrays.values()))) > limits.DATA_ROWS:
+                raise InputError(
+                    f"{rows:,} rows are over the limit of {limits.DATA_ROWS:,}; use fewer"
+                )
+    problem = build_problem(name, raw, folder, cases.kinds, columns)
+    parameters = cases.values(np.arange(cases.count))
+    with located(key):
+        check_box(problem, parameters, problem.box(parameters))
+        if problem.optimum:
+            is_undefined = ~np.isfinite(problem.optimum.evaluate(parameters)[0])
+            refuse_cases(problem, parameters, is_undefined, "optimum is undefined; mend it")
+    return problem, cases
+
+
+def _compiled(problem: Problem, starts: Starts, cases: Cases) -> Problem:
+    if not problem.table.get("compile"):
+        return problem
+    from reachstudy.problems.tracing.trace import compile_function
+
+    some = np.linspace(0, 1, 7)
+    parameters = cases.values((some * (cases.count - 1)).astype(int))
+    with located(f"problem.{problem.name}.function"):
+        return compile_function(
+            problem, starts.points((some * (starts.count - 1)).astype(int), parameters), parameters
+        )
+
+
+def _told_apart(problems: list[Problem]) -> list[Problem]:
+    first: dict[str, str] = {}
+    for problem in sorted(problems, key=lambda problem: problem.name):
+        first.setdefault(digest(problem.content), problem.name)
+    return [p if p.name in first.values() else replace(p, twin=p.name) for p in problems]
+
+
+def _methods(file: _StudyFile, folder: Path) -> list[Method]:
+    built = []
+    is_chosen = "schemes" in file.model_fields_set or not file.solver
+    for entry in file.schemes if is_chosen else file.solver:
+        if isinstance(entry, str) and entry in file.solver:
+            built += solver_variants(entry, file.solver[entry], folder)
+        else:
+            with located("schemes"):
+                built.append(build_method(entry, folder))
+    for name in file.solver if is_chosen else ():
+        if name not in file.schemes:
+            log.warning("solver.%s is not in 'schemes', and is not run", name)
     by_content = {digest(method.content): method for method in built}
     _once("schemes", [digest(method.content) for method in built])
     names = [method.name for method in by_content.values()]
     if clash := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"two different schemes are called '{clash}'; rename one")
+        raise InputError(f"schemes: two different schemes are called '{clash}'; rename one")
     return sorted(by_content.values(), key=lambda method: scheme_order(method.name))

@@ -8,14 +8,16 @@ from support import ROOT, command, paper_study, snapshot
 
 import reachstudy
 from reachstudy.methods import fingerprints
+from reachstudy.methods.paper import PAPER_SCHEMES
 from reachstudy.methods.registry import Method, build_method
+from reachstudy.problems.usercode import UserCode
 
 
-@pytest.mark.parametrize("name", [*fingerprints.BUILT_IN, "scheme", "solver"])
+@pytest.mark.parametrize("name", [*PAPER_SCHEMES, "scheme"])
 def test_format_1_folders_can_be_extended(name):
     """If this fails on purpose, take the method out of this test; never edit `_FORMAT_1`."""
-    method = Method(name, False) if name in ("scheme", "solver") else build_method(name)
-    assert set(fingerprints.changed_numerics({}, method)) <= {"scipy"}
+    method = Method(name, False, UserCode("", {})) if name == "scheme" else build_method(name)
+    assert not fingerprints.changed_numerics({}, method)
 
 
 def test_only_a_change_of_numbers_blocks_and_only_its_own_scheme(client, tmp_path):

@@ -4,7 +4,7 @@ from scaling import scaled
 from support import outcomes, sobol
 
 import reachstudy
-from reachstudy.problems.problem import library
+from reachstudy.problems.table import library
 
 STANDARD = [name for name in library() if name != "paper"]
 

@@ -4,17 +4,15 @@ import numpy as np
 import pytest
 
 from reachstudy import InputError
-from reachstudy.compiler.evaluator import compile_formulas
-from reachstudy.problems.problem import build_problem
+from reachstudy.compiler.evaluator import FormulaEvaluator
+from reachstudy.problems.table import build_problem
 
 FUNCTIONS = "exp expm1 log2 log1p sin cos tan asin acos atan sinh cosh tanh erf asinh atanh"
 
 
 def values(objective, constraints=(), variables=("x", "y"), at=(3.0, 0.5)):
     table = {"maximize": objective, "constraints": list(constraints), "variables": list(variables)}
-    return (
-        compile_formulas(build_problem("p", table)).evaluate(np.array(at)[:, None])[:, 0].tolist()
-    )
+    return FormulaEvaluator(build_problem("p", table), np.empty((0, 1))).at(0)(at)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_formulas_end_with_no_tiny_task(runs, capacity):
 
 
 def test_compiling_is_not_counted_as_the_cost_of_runs(monkeypatch):
-    compiled._compiled.cache_clear()
+    compiled._code.cache_clear()
     kernels, compile_kernel = [], compiled.Kernel
     monkeypatch.setattr(compiled, "Kernel", lambda body: kernels.append(1) or compile_kernel(body))
     monkeypatch.setattr(time, "perf_counter", lambda: 100.0 * len(kernels))

@@ -84,9 +84,9 @@ def test_a_failure_costs_only_its_own_run(client, tmp_path):
 
 def test_every_run_failing_is_exit_1_and_retry_reruns_only_failures(cli, scheduler, tmp_path):
     source = f"""
-from pathlib import Path
+import os
 def f(x):
-    if x[0] > float(Path({str(tmp_path / "licence")!r}).read_text()):
+    if x[0] > os.stat({str(tmp_path / "licence")!r}).st_size:
         raise OSError("licence server is down")
     return x[0] ** 2
 """
@@ -97,7 +97,7 @@ def f(x):
     )
 
     def run(limit, *flags, out="out"):
-        (tmp_path / "licence").write_text(str(limit))
+        (tmp_path / "licence").write_text("x" * limit)
         return cli("run", "s.toml", "--out", out, "--chunk-size", 3, *scheduler, *flags)
 
     result = run(0)
@@ -204,7 +204,7 @@ def boastful(evaluate, x0, lower, upper):
 def greedy(evaluate, x0, lower, upper):
     while True:
         try:
-            evaluate(x0)
+            evaluate(x0 := x0 + 1e-3)
         except Exception:
             pass
 """,
@@ -219,7 +219,7 @@ def greedy(evaluate, x0, lower, upper):
     }
     assert runs["tenfold"]["objective"].tolist() == runs["quadratic-penalty"]["objective"].tolist()
     assert runs["broken"]["message"].tolist() == ["KeyError: 'oops'"] * 2
-    assert runs["boastful"][["status", "evaluations"]].to_numpy().tolist() == [["cycle_limit", 2]]
+    assert runs["boastful"][["status", "evaluations"]].to_numpy().tolist() == [["cycle_limit", 1]]
     assert runs["greedy"][["status", "evaluations"]].to_numpy().tolist() == [
         ["evaluation_limit", 5000]
     ]

@@ -10,8 +10,8 @@ from reachstudy import InputError, limits
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
 from reachstudy.study.sobol import sobol_points
-from reachstudy.study.starts_file import read_starts
 from reachstudy.study.study import load_study
+from reachstudy.study.tables.reader import read_table
 
 PAPER = 'problems = ["paper"]\n'
 OWN = '[problem.p]\nminimize = "x1 + x2"\n'
@@ -19,7 +19,12 @@ OWN = '[problem.p]\nminimize = "x1 + x2"\n'
 
 def starts(table, problem="paper"):
     design = load_study({"problems": problem, "starts": table}).starts[problem]
-    return design.points(np.arange(design.count)).T
+    return design.points(np.arange(design.count), np.empty((0, design.count))).T
+
+
+def read_starts(path, variables):
+    columns = read_table(path, variables)
+    return np.column_stack([columns[name] for name in variables])
 
 
 def run_ids(document):
@@ -96,7 +101,13 @@ def test_study_files_as_windows_saves_them(tmp_path, encoding):
 
 def test_the_ready_studies():
     sizes = {path.stem: load_study(path).size for path in (ROOT / "studies").glob("*.toml")}
-    assert sizes == {"table3": 8, "robustness": 2**20, "hock-schittkowski": 29 * 10 * 16}
+    assert sizes == {
+        "table3": 8,
+        "robustness": 2**20,
+        "hock-schittkowski": 29 * 14 * 16,
+        "can": 144,
+        "decay": 64,
+    }
 
 
 def test_sobol_starts_are_scipys():

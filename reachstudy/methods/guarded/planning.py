@@ -1,0 +1,160 @@
+"""From the model's peak to the next cycle's merit, and to a move that is known to raise it."""
+
+import numpy as np
+
+from reachstudy.engine.merit import slack_limits
+from reachstudy.engine.state import total
+from reachstudy.methods.guarded.model import Model
+from reachstudy.methods.guarded.peak import TRUSTED_MULTIPLIER, Peak, Rows, find_peak
+from reachstudy.methods.guarded.state import Guarded, is_defined, rounding, scattered, shortfall
+
+_SHRINK = 4
+_POOR, _GOOD = 0.1, 0.9  # shares of the predicted gain that a probe finds
+_SHORT_OF_AN_EDGE = 7 / 8
+_MOST_WIDENINGS = 4
+_NEAR = 1 / 32  # of a constraint's scale
+_NO_NEARER = 0.99  # of the sum of squared violations
+_MOST_FIRMNESS = 1e30
+_LOOKS = (1 / 4, 1 / 4, 1 / 4, 1 / 4, 1 / 32, 1 / 32)  # radii, around a peak that is not strict
+_TILT = 2.0**-10  # of the objective's scale: enough to cross a plain, too little to climb
+
+
+def alpha(s: Guarded) -> np.ndarray:
+    return s.firmness * s.scales[0] / s.scales[1:] / s.scales[1:]
+
+
+def rise(s: Guarded, values: np.ndarray) -> np.ndarray:
+    """In the next cycle's merit, from the anchor to a point with these values."""
+    weights, multipliers = alpha(s), s.next_multipliers
+    limits = slack_limits(multipliers, weights)
+    limits[: s.equalities] = np.inf
+    before, after = np.minimum(s.anchor_values[1:], limits), np.minimum(values[1:], limits)
+    return (
+        values[0]
+        - s.anchor_values[0]
+        + total((after - before) * (multipliers - weights * (after + before)))
+    )
+
+
+def region(
+    s: Guarded, size: np.ndarray, radius: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moves that are trusted and in the box, in units of a model's `size`."""
+    reach = radius * s.size
+    return np.maximum(s.lower - s.anchor, -reach) / size, np.minimum(
+        s.upper - s.anchor, reach
+    ) / size
+
+
+def length(s: Guarded) -> np.ndarray:
+    return abs(s.move / s.size).max(axis=0)
+
+
+def is_held_back(s: Guarded) -> np.ndarray:
+    return length(s) > _SHORT_OF_AN_EDGE * s.radius
+
+
+def peak_of(s: Guarded, model: Model, radius: np.ndarray | float) -> Peak:
+    rows = Rows(*model[1:4], s.scales, s.equalities)
+    return find_peak(
+        rows, *region(s, model.size, radius), s.next_multipliers * s.scales[1:] / s.scales[0]
+    )
+
+
+def adopt(s: Guarded, move: np.ndarray, values: np.ndarray, multipliers: np.ndarray) -> None:
+    """Aim at a peak: take its multipliers, and be firm enough that it is better than the anchor."""
+    is_trusted = abs(multipliers).max(axis=0, initial=0.0) < TRUSTED_MULTIPLIER
+    s.next_multipliers = np.where(is_trusted, multipliers * s.scales[0] / s.scales[1:], 0.0)
+    s.move, s.firmness = move, s.least_firmness
+    limits = slack_limits(s.next_multipliers, alpha(s))
+    limits[: s.equalities] = np.inf
+    before, after = (np.minimum(v[1:], limits) / s.scales[1:] for v in (s.anchor_values, values))
+    mended = s.scales[0] * total(before * before - after * after)
+    # Half of what the penalty gains must be left over, and must show above rounding.
+    lack = s.firmness * mended / 2 + rounding(s) - rise(s, values)
+    needed = np.where((lack > 0) & (mended > 0), 2 * lack / mended, 0.0)
+    s.firmness = np.minimum(s.firmness + needed, _MOST_FIRMNESS)
+    s.gain = rise(s, values)
+    s.is_stuck = ~is_trusted & (total(after * after) > _NO_NEARER * total(before * before))
+
+
+def aim(s: Guarded, model: Model) -> Peak:
+    peak = peak_of(s, model, s.radius)
+    adopt(s, peak.move * model.size, peak.values, peak.multipliers)
+    return peak
+
+
+def trial(s: Guarded) -> np.ndarray:
+    """The same bits as the search's first trial."""
+    return np.clip(s.anchor + s.move, s.lower, s.upper)
+
+
+def keeps_near(s: Guarded, values: np.ndarray) -> np.ndarray:
+    """To the feasible set. Far from it, an objective may outgrow any penalty."""
+    return shortfall(s, values, s.scales) <= np.maximum(
+        shortfall(s, s.anchor_values, s.scales), _NEAR
+    )
+
+
+def try_move(s: Guarded, model: Model, retries: np.ndarray, widenings: int = 0) -> None:
+    """Probe the peak. Aim again in a smaller region if it is poor, or in a larger if it is good."""
+    s.probed = s.probe(trial(s), s.gain > 0)
+    if (is_undefined := (s.gain > 0) & ~is_defined(s.probed)).any():
+        s.move = np.where(is_undefined, _SHORT_OF_AN_EDGE * s.move, s.move)
+        s.probed = np.where(is_undefined, s.probe(trial(s), is_undefined), s.probed)
+    found = rise(s, s.probed)
+    s.mismatch, s.has_move = found - s.gain, (found > _POOR * s.gain) & keeps_near(s, s.probed)
+    is_good = s.has_move & is_held_back(s) & (found > _GOOD * s.gain)
+    shorter = np.where(retries > 0, np.fmin(length(s), s.radius), s.radius) / _SHRINK
+    s.radius = np.where(s.has_move, s.radius * np.where(is_good, _SHRINK, 1), shorter)
+    if (again := ~s.has_move & (retries > 0) & (s.radius > 0)).any():
+        with s.only(again) as part:
+            part.failures = part.failures + 1
+            aim(part, own := model.of(again))
+            try_move(part, own, retries[again] - 1, _MOST_WIDENINGS)
+    if is_good.any() and widenings < _MOST_WIDENINGS:
+        with s.only(is_good) as part:
+            plan = {name: getattr(part, name) for name in PLAN}
+            aim(part, own := model.of(is_good))
+            try_move(part, own, 0 * retries[is_good], widenings + 1)
+            restore(part, plan, ~part.has_move)
+
+
+PLAN = (
+    "move",
+    "probed",
+    "is_stuck",
+    "gain",
+    "mismatch",
+    "has_move",
+    "firmness",
+    "next_multipliers",
+)
+
+
+def restore(s: Guarded, plan: dict[str, np.ndarray], chosen: np.ndarray) -> None:
+    for name, values in plan.items():
+        setattr(s, name, np.where(chosen, values, getattr(s, name)))
+
+
+def look_around(s: Guarded, model: Model, allowed: np.ndarray) -> None:
+    """A flat point or a saddle is an optimum only if tilting the model leads to nothing better."""
+    onward, s.firmness = np.sign(s.move), s.least_firmness
+    inward = np.where(s.anchor < s.upper, 1.0, -1.0)
+    for look, radius in enumerate(_LOOKS):
+        direction = (inward, onward, -inward)[look] if look < 3 else scattered(s, s.is_done)
+        # A hill whose top is one radius away. It is low, so a true peak keeps the move short.
+        tilt = _TILT * np.maximum(s.largest_scale, s.scales[0]) + rounding(s) / _TILT**2
+        hill = model._replace(gradients=model.gradients.copy(), hessians=model.hessians.copy())
+        hill.gradients[0] += tilt * direction
+        hill.hessians[0] -= (
+            np.eye(len(direction))[:, :, None] * tilt * model.size / (radius * s.size)
+        )
+        move = peak_of(s, hill, radius).move * model.size
+        values = s.probe(np.clip(s.anchor + move, s.lower, s.upper), s.is_done)
+        found = rise(s, values)
+        is_better = (found > allowed) & (shortfall(s, values, s.scales) < radius * radius * radius)
+        s.move, s.gain = np.where(is_better, move, s.move), np.where(is_better, found, s.gain)
+        s.probed, s.mismatch = np.where(is_better, values, s.probed), s.mismatch * ~is_better
+        s.escapes = s.escapes + is_better
+        s.has_move, s.is_done = s.has_move | is_better, s.is_done & ~is_better

@@ -1,0 +1,1 @@
+"""Other libraries' solvers, in the form that the referee calls."""

@@ -1,0 +1,1 @@
+"""Tables as people save them: starts, cases and data."""
