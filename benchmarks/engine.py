@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from reachstudy.compiler.evaluator import compile_formulas
+from reachstudy.compiler.evaluator import FormulaEvaluator
 from reachstudy.engine.merit import Form
 from reachstudy.engine.state import Searches
 from reachstudy.problems.table import build_problem, library
@@ -64,15 +64,18 @@ def one_at_a_time(starts: Any, multipliers: Any, alpha: Any, lower: Any, upper: 
 def in_lanes(table: dict[str, Any], starts: np.ndarray) -> Callable[[], int]:
     """Cycle 1 of a problem with two equalities, as the engine makes it."""
     problem, ones = build_problem("p", table), np.ones(starts.shape[1])
+    no_parameters = np.empty((0, len(ones)))
     searches = Searches(
         Form(1, False, 53),
         starts,
         np.outer([0, 0, 0, 2, 2], ones),
         np.empty((0, *starts.shape)),
-        np.outer([0.2, 1e-6, 200_000], ones),
-        (np.array(problem.lower), np.array(problem.upper)),
+        np.outer([0.2, 1e-6, 200_000, 0], ones),
+        problem.box(no_parameters),
+        np.arange(len(ones)),
     )
-    return lambda: int(compile_formulas(problem).search(searches)[1][3].sum())
+    evaluator = FormulaEvaluator(problem, no_parameters)
+    return lambda: int(evaluator.search(searches).results[3].sum())
 
 
 def nanoseconds(*searches: Callable[[], int], rounds: int) -> np.ndarray:

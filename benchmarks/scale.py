@@ -26,9 +26,10 @@ class Watch:
             self.first_results = seconds
         with suppress(psutil.Error):
             client = psutil.Process(pid)
-            for process in (client, *client.children(recursive=True)):
-                role = "client" if process is client else "worker"
-                self.megabytes[role] = max(self.megabytes[role], process.memory_info().rss / 1e6)
+            own, *others = (p.memory_info().rss / 1e6 for p in (client, *client.children(True)))
+            now = {"client": own, "worker": max(others, default=0), "all": own + sum(others)}
+            for role, megabytes in now.items():
+                self.megabytes[role] = max(self.megabytes[role], megabytes)
 
 
 def cost_of_a_task(folder: Path) -> float:
@@ -68,12 +69,11 @@ def main(folder: Path) -> None:
     took, allowed = timed("report", folder / str(MILLION)), max(20, 2 * small)
     show("Report on a million runs", f"{took:.1f} s", f"< {allowed:.0f} s", took < allowed)
     took = timed("report", watch.out, watch=(watch := Watch(watch.out)))
-    peak = watch.megabytes["client"]
+    peak = watch.megabytes["all"]
     show(f"Report on ten million, {took:.0f} s", f"{peak:.0f} MB", "< 2000 MB", peak < 2000)
 
     cost = cost_of_a_task(folder)
     show("Client and scheduler, for each task of four parts", f"{1000 * cost:.1f} ms")
-    show("  workers that they can feed with 2-second tasks", f"{2 / cost:.0f}")
 
 
 if __name__ == "__main__":

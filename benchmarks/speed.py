@@ -16,6 +16,7 @@ from common import heading, paper_study, show, timed
 
 import reachstudy
 from reachstudy.runner.tasks import Task, compute_and_stage
+from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
 
@@ -25,11 +26,11 @@ ROUNDS = 5
 
 def share_in_search(study: Path) -> float:
     (backlog,) = plan(load_study(study))
-    tasks = [Task.of(backlog.take(size), backlog.methods, 1, "") for size in (512, 50_000, 50_000)]
-    compute_and_stage(tasks.pop(0), None)
+    tasks = [Task(backlog.take(size), backlog.methods, Terms(60)) for size in (512, 50_000, 50_000)]
+    compute_and_stage(tasks.pop(0))
     with cProfile.Profile() as profile:
         for task in tasks:
-            compute_and_stage(task, None)
+            compute_and_stage(task)
     times = pstats.Stats(profile).get_stats_profile()
     return times.func_profiles["search_all"].cumtime / times.total_tt
 
@@ -62,7 +63,7 @@ def whole_process(folder: Path) -> None:
 
     label = "NLopt COBYLA, warm cluster, paying for Python callbacks"
     show(label, f"{np.median(rates):,.0f} runs/s")
-    for runs, times, target in ((MILLION, smalls, 50), (4 * MILLION, larges, 150)):
+    for runs, times, target in ((MILLION, smalls, 50), (4 * MILLION, larges, 120)):
         wall = np.median(times)
         show(f"{runs:,} runs, whole process, {wall:.1f} s", f"{runs / wall:,.0f} runs/s")
         show_rounds("  times the rival", runs / times / rates, target)

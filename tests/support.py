@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from reachstudy.study.study import load_study
 
 ROOT = Path(__file__).parents[1]
 LISTS = ["violations", "parameters", *PROGRESS]
+CASES = ROOT / "tests/data/cases"
 COMMAND = [sys.executable, "-m", "reachstudy"]
 PAPER_MODEL = """
 def paper(x):
@@ -117,3 +119,12 @@ def outcomes(document):
     return batch, dict(
         zip([m.name for m in backlog.methods], solve_batch(batch, backlog.methods), strict=True)
     )
+
+
+def case(name, **changes):
+    """One of the small studies in data/cases, as a dictionary."""
+    document = tomllib.loads((CASES / f"{name}.toml").read_text())
+    for table in document["problem"].values():
+        if "function" in table:
+            table["function"] = str(CASES / table["function"])
+    return document | changes

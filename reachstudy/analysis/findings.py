@@ -41,7 +41,8 @@ def advice(view: View, tables: Tables) -> list[str]:
         return ["Every run failed in the user's code, so no scheme can be judged."]
     if not table["feasible"].any():
         return [
-            "No run ended at a feasible point, so none is solved: the constraints may contradict each other."
+            "No run ended at a feasible point, so none is solved: "
+            "the constraints may contradict each other."
         ]
     if not table["solved"].any():
         return ["No run reached the stated optimum: check it, or try other starts."]
@@ -55,8 +56,9 @@ def _choice(view: View, ranking: pd.DataFrame) -> Iterator[str]:
     setting, candidates = setting_of(view, best), best["candidates"]
     lead = " is the cheapest within a point of the top solved share: it" * int(candidates > 1)
     yield (
-        f"{best['scheme']}{f' at {setting}' * bool(setting)}{lead} solved {_with_interval(best, 'solved')} "
-        f"of its runs, at {short(best['evaluations_per_success'])} evaluations per success."
+        f"{best['scheme']}{f' at {setting}' * bool(setting)}{lead} "
+        f"solved {_with_interval(best, 'solved')} of its runs, "
+        f"at {short(best['evaluations_per_success'])} evaluations per success."
     )
     if best["solved"] - best["held_out"] > EQUALLY_RELIABLE / 2:
         yield (
@@ -73,10 +75,12 @@ def _choice(view: View, ranking: pd.DataFrame) -> Iterator[str]:
             .mean()
         )
         if shares.max() - shares.min() > EQUALLY_RELIABLE:
-            yield f"Its settings matter: over all of them it solved from {percent(shares.min())} to {percent(shares.max())}."
+            span = f"{percent(shares.min())} to {percent(shares.max())}"
+            yield f"Its settings matter: over all of them it solved from {span}."
     others = ranking[ranking["scheme"] != best["scheme"]]
     if len(others) and (units := len(np.unique(view.units(own)))) < FEWEST_UNITS:
-        yield f"With only {counted(units, view.unit_name)}, no difference between schemes can be established."
+        few = counted(units, view.unit_name)
+        yield f"With only {few}, no difference between schemes can be established."
     elif len(others):
         cheapest = others["scheme"][others["evaluations_per_success"].idxmin()]
         for rival in dict.fromkeys([others["scheme"].iloc[0], cheapest]):
@@ -112,7 +116,8 @@ def _against(view: View, best: pd.Series, rival: str) -> Iterator[str]:
         least, most = (100 * span[f"solved_difference_{end}"] + 0.0 for end in ("least", "most"))
         over = f" Over all settings the difference runs from {least:+.1f} to {most:+.1f} points"
         if np.isfinite(span["cost_ratio_least"]):
-            over += f", and the ratio from {span['cost_ratio_least']:.3f} to {span['cost_ratio_most']:.3f}"
+            least, most = span["cost_ratio_least"], span["cost_ratio_most"]
+            over += f", and the ratio from {least:.3f} to {most:.3f}"
         over += "."
     yield f"Against {rival}{f' at {setting}' * bool(setting)}, {share}; {cost}.{over}"
 
@@ -162,7 +167,7 @@ def _wrong_stops(view: View, table: pd.DataFrame) -> Iterator[str]:
 
 
 def on_optima(view: View, tables: Tables, found: Ended) -> Iterator[str]:
-    """How many there are, how many starts find the best, and whether more starts would find more."""
+    """How many there are, how many starts find the best, and whether more would find others."""
     optima, cases = tables["optima"], len(tables["best"])
     starts = found.runs.groupby("case")["start_id"].nunique().sum()
     if not len(optima) or starts == cases:
@@ -174,7 +179,8 @@ def on_optima(view: View, tables: Tables, found: Ended) -> Iterator[str]:
         setting = setting_of(view, best)
         yield (
             f"With {best['scheme']}{f' at {setting}' * bool(setting)}, {counted(needed, 'start')} "
-            f"find{'s' * (needed == 1)} the best with 99% confidence ({cautious:,} at the low end of its interval)."
+            f"find{'s' * (needed == 1)} the best with 99% confidence "
+            f"({cautious:,} at the low end of its interval)."
         )
     once = (optima["starts"] == 1).sum()
     chance = percent(min(once / starts, 1)) if once else f"under {percent(1 / starts).lstrip('<')}"

@@ -114,7 +114,7 @@ def by_problem(view: View) -> pd.DataFrame:
 
 
 def failures(view: View) -> pd.DataFrame:
-    """The runs that neither converged nor are solved, by status and message, with an example of each."""
+    """The runs that neither converged nor are solved, by status and message, with examples."""
     counts: Counter[tuple[str, str, str]] = Counter()
     examples: dict[tuple[str, str, str], int] = {}
     parts = [part for part in view.parts() if part.statuses.keys() != {"converged"}]

@@ -114,7 +114,8 @@ def show(folder: Path, run_id: int | None) -> None:
     settings = [f"{axis} {run[axis]:g}" for axis in AXES if not np.isnan(run[axis])]
     verdict = f"{run['status']}, {'solved' if run['solved'] else 'not solved'}"
     click.echo(
-        f"Run {run_id}: {run['scheme']} on {run['problem']} from {named(problem.variables, run['x0'])}"
+        f"Run {run_id}: {run['scheme']} on {run['problem']} "
+        f"from {named(problem.variables, run['x0'])}"
     )
     if problem.parameters:
         click.echo(named(problem.parameters, run["parameters"]))

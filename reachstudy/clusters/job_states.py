@@ -35,7 +35,7 @@ _LISTINGS = {
 
 
 def job_states(kind: str, ids: list[str]) -> dict[str, str]:
-    """By id: "running", "ended", or "queued" with the reason. Empty if the queue does not answer."""
+    """By id: "running", "ended", or "queued" with the reason. Empty if the queue is silent."""
     listing = _LISTINGS[kind]
     try:
         words = [word.format(getpass.getuser()) for word in listing.command]

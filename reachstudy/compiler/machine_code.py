@@ -17,7 +17,7 @@ from reachstudy.compiler import LOCK
 
 
 def cpu() -> tuple[str, str]:
-    """The name and features that Numba compiles for, so that NUMBA_CPU_NAME governs all our code."""
+    """The name and features that Numba compiles for, so NUMBA_CPU_NAME governs all our code."""
     name, features = vars(config)["CPU_NAME"], vars(config)["CPU_FEATURES"]
     return (
         binding.get_host_cpu_name() if name is None else name,

@@ -48,7 +48,7 @@ class FunctionEvaluator:
         self._shape: tuple[int, int] | None = None
         self._errors: Counter[int] = Counter()
         self._first_errors: dict[int, str] = {}
-        # Values that were found before a search asked for them, by run and point; None is undefined.
+        # Values found before a search asked for them, by run and point; None is undefined.
         self._ahead: dict[tuple[int, tuple[float, ...]], list[float] | None] = {}
         self._before_shape: dict[tuple[int, tuple[float, ...]], list[float] | None] = {}
         self._has_begun = False

@@ -12,7 +12,7 @@ _CELLS = 8  # across a place: points in one cell are looked at once
 def leaders(
     judge: Judge, case: np.ndarray, x: np.ndarray, objective: np.ndarray | None
 ) -> np.ndarray:
-    """For each point, the first of its place. Give the best first, or with no objective any order."""
+    """For each point, the first of its place. Give the best first, if there is an objective."""
     from scipy.spatial import KDTree
 
     if not len(case):

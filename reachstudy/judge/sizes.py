@@ -207,7 +207,7 @@ def _size_idle_variables(
 def _multipliers(
     around: Around, slopes: np.ndarray, reach: np.ndarray, constraints: np.ndarray, nearness: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By least squares over the binding constraints and the free variables; and what is left over."""
+    """By least squares over the binding constraints and free variables; and what is left over."""
     room = np.minimum(around.point - around.lower, around.upper - around.point)
     gradients = slopes * (reach * (room > nearness * reach))[:, None]
     binds = around.centre[1:] < nearness * constraints

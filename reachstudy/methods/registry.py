@@ -95,7 +95,8 @@ def build_method(entry: Any, folder: Path = Path()) -> Method:
         if method.library and not find_spec(method.library):
             raise InputError(
                 f"{entry} needs {method.library}; install the '{family}' extra: "
-                f'pip install ".[{family}]" in reachstudy\'s folder, or pip install {method.library}'
+                f'pip install ".[{family}]" in reachstudy\'s folder, '
+                f"or pip install {method.library}"
             )
         return method
     code = pack_code(entry, folder)

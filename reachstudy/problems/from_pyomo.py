@@ -110,7 +110,7 @@ class _Writer:
         if node.is_variable_type() and not node.fixed:
             if not node.is_continuous():
                 raise InputError(
-                    f"{node.name} is not continuous; fix it, or make it a mutable Param and sweep it"
+                    f"{node.name} is not continuous; fix it, or sweep it as a mutable Param"
                 )
             self.variables[id(node)] = node
             return _name(node)

@@ -43,7 +43,8 @@ def one_design(results: Results, table: pd.DataFrame) -> str:
         return _NO_DESIGN + least * bool(np.isfinite(row["violation"]))
     x = row[variable_columns(results, problem.name)]
     lines = [
-        f"the best objective is {row['objective']:.10g}, at {named(problem.variables, x, 7, len(x))}"
+        f"the best objective is {row['objective']:.10g}, "
+        f"at {named(problem.variables, x, 7, len(x))}"
     ]
     lines += [f"for {named(problem.parameters, row[list(problem.parameters)])}"] * bool(
         problem.parameters

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from reachstudy.report.style import Styles, legend, log_scale, panels
 from reachstudy.text import named
@@ -158,9 +159,8 @@ class Sweep:
                 rasterized=True,
             )
             if output != "binding":
-                figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.04, 1))).locator.set_params(
-                    nbins=4
-                )
+                bar = axes.inset_axes((1.02, 0, 0.04, 1))
+                figure.colorbar(shown, cax=bar, ticks=MaxNLocator(4))
             self._scale(axes, "x", across)
             self._scale(axes, "y", up)
             axes.set_title(output)

@@ -1,7 +1,7 @@
 """What a sandbox can be asked to do. Each job reports as it goes, through `tell(kind, value)`.
 
 "loaded" starts the clock of the time limit, and "item" gives a result and starts it again. "group"
-gives the size and the limit of the next item, if it has several runs. "worn" asks for a new process.
+gives the size and the limit of the next item, if it has several runs. "worn" asks for a restart.
 """
 
 import time

@@ -1,4 +1,4 @@
-"""A problem as a folder keeps it: a record in the manifest, and a file for its data or its trace."""
+"""A problem as a folder keeps it: a record in the manifest, and a file for its data or trace."""
 
 import json
 from pathlib import Path

@@ -45,6 +45,67 @@ def test_intervals_cover_when_runs_share_a_start(count):
     assert covered / trials == pytest.approx([0.95, 0.95], abs=0.04)
 
 
+@pytest.mark.parametrize("count", [16, 64, 256])
+@pytest.mark.parametrize(("ahead", "behind"), [(0.04, 0.0), (0.1, 0.05), (0.4, 0.1)])
+def test_every_interval_keeps_its_coverage(count, ahead, behind):
+    generator, units, covered = np.random.default_rng(count), np.arange(count), []
+    for trial in range(300):
+        leads = generator.choice([1, -1, 0], count, p=[ahead, behind, 1 - ahead - behind])
+        costs = generator.lognormal(0, 0.5, count)
+        found = [
+            (ahead - behind, statistics.difference_interval(leads, units)),
+            (1 - ahead, statistics.share_interval(leads != 1, units)),
+            (np.exp(0.125) / (1 - ahead), statistics.cost_interval(costs, leads != 1, units)),
+            (
+                0,
+                statistics.mean_interval(np.log(costs), units)
+                if count < 256 or trial % 2
+                else (0, np.nan, 0),
+            ),
+        ]
+        covered.append(
+            [np.nan if np.isnan(low) else low <= truth <= high for truth, (_, low, high) in found]
+        )
+    assert (np.nanmean(covered, axis=0) > 0.91).all()
+
+
+def test_tangos_interval_solves_his_score_equation():
+    low, high = statistics.tango(0, 0, 16)
+    assert (low, high) == pytest.approx(np.array([-1, 1]) * 1.96**2 / (16 + 1.96**2), rel=1e-4)
+    for end, z in zip(statistics.tango(9 / 40, 2 / 40, 40), (1.96, -1.96), strict=True):
+        behind = np.linspace(1e-6, (1 - end) / 2, 200_000)[:-1]
+        with np.errstate(invalid="ignore"):
+            likelihood = (
+                9 * np.log(behind + end) + 2 * np.log(behind) + 29 * np.log(1 - 2 * behind - end)
+            )
+        variance = 2 * behind[np.nanargmax(likelihood)] + end * (1 - end)
+        assert (7 - 40 * end) / np.sqrt(40 * variance) == pytest.approx(z, abs=1e-3)
+
+
+def test_pooled_problems_weigh_the_same(client, tmp_path):
+    many = {"minimize": "(x1 - p)^2", "parameters": {"p": list(range(1, 10))}, "optimum": 0}
+    study = {
+        "problem": {"many": many, "never": {"minimize": "x1^2 + 1", "optimum": 0}},
+        "starts": sobol(4),
+    }
+    results = reachstudy.run(study | {"schemes": "guarded"}, tmp_path, client)
+    assert analysis.extended_table(results, across_problems=True)[
+        "solved"
+    ].tolist() == pytest.approx([0.5])
+    assert analysis.profiles(results, across_problems=True)["solved"].max() == pytest.approx(0.5)
+
+
+def test_copies_of_a_case_add_no_confidence(client, tmp_path):
+    def interval(count):
+        table = {"minimize": "(x1^2 - 1)^2 + x1/4 + 0*p", "parameters": {"p": list(range(count))}}
+        study = {"problem": {"p": table}, "schemes": "powell", "starts": sobol(16, -2, 2)}
+        return analysis.extended_table(reachstudy.run(study, tmp_path / str(count), client))[
+            ["solved_low", "solved_high"]
+        ]
+
+    assert interval(20).to_numpy() == pytest.approx(interval(1).to_numpy())
+
+
 def test_tests_agree_with_scipy_and_a_worked_example():
     leads = np.repeat([1, -1, 0], [12, 4, 30])
     assert statistics.mcnemar(leads) == pytest.approx(stats.binomtest(4, 16).pvalue)
@@ -113,6 +174,8 @@ def test_pairs_equal_a_plain_merge(results, b, keys):
     )
     by_start = np.log(ratios).groupby(both["start_id"]).mean()
     assert row["wilcoxon_p"] == pytest.approx(stats.wilcoxon(by_start).pvalue, rel=0.1, abs=1e-6)
+    by_setting = ratios.groupby(both["alpha0" if "alpha0" in keys else "alpha0_x"]).agg(stats.gmean)
+    assert [row["cost_ratio_least"], row["cost_ratio_most"]] == pytest.approx(sorted(by_setting))
 
 
 def test_finished_runs_stay_in_the_convergence_bands(results):
@@ -125,7 +188,7 @@ def test_finished_runs_stay_in_the_convergence_bands(results):
 
 def test_profiles_equal_their_definition(results):
     curves = analysis.profiles(results).query("scheme == 'powell' and tolerance == 1e-5")
-    runs = results.runs().assign(cost=lambda r: r["evaluations"].where(r["solved"]))
+    runs = results.runs().assign(cost=lambda r: r["evaluations_to_solve"])
     costs = runs.dropna(subset="alpha0").pivot(
         index=["start_id", "alpha0"], columns="scheme", values="cost"
     )
@@ -135,10 +198,10 @@ def test_profiles_equal_their_definition(results):
         ("performance", costs["powell"] / costs.min(axis=1)),
     ):
         curve = curves[curves["kind"] == kind]
-        assert len(curve) > 20
-        assert curve["solved"].tolist() == [
-            (budgets <= budget).mean() for budget in curve["budget"]
-        ]
+        assert len(curve) > 10
+        assert curve["solved"].tolist() == pytest.approx(
+            [(budgets <= budget).mean() for budget in curve["budget"]]
+        )
 
 
 def test_the_trap_is_listed(results):

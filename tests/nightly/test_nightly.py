@@ -14,6 +14,7 @@ import reachstudy
 from reachstudy.nightly.baseline import Baseline
 from reachstudy.nightly.history import read_history, summarise
 from reachstudy.store.lock import locked
+from reachstudy.store.manifest import read_manifest, write_manifest
 
 BASELINE = ROOT / "tests/data/baseline"
 
@@ -31,7 +32,13 @@ def model_baseline(folder, client, source=PAPER_MODEL):
     return model
 
 
-@pytest.mark.parametrize("name", ["baseline", "format-1"])
+def made_on_another_cpu(folder):
+    manifest = read_manifest(folder)
+    manifest["machines"][0]["cpu"] = "another"
+    write_manifest(folder, manifest)
+
+
+@pytest.mark.parametrize("name", ["baseline", "format-1", "format-2"])
 def test_the_committed_results_are_reproduced(client, name):
     """If this fails on purpose, docs/nightly.md says how to accept the change."""
     result = reachstudy.check(ROOT / "tests/data" / name, client=client)
@@ -41,7 +48,9 @@ def test_the_committed_results_are_reproduced(client, name):
 
 def test_identical_on_a_generic_cpu_with_one_worker_and_untouched(baseline, tmp_path):
     before = snapshot(baseline)
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    generic = {
+        "NUMBA_CPU_NAME": "generic",
+    }
     result = command("check", baseline, "--workers", 1, "--strict", env=os.environ | generic)
     assert result.returncode == 0
     assert result.stdout.startswith("identical")
@@ -84,6 +93,8 @@ def test_a_changed_constant_in_a_scheme(baseline, tmp_path):
 def test_an_edited_model(cli, client, scheduler, tmp_path):
     model = model_baseline(tmp_path, client)
     model.write_text(PAPER_MODEL.replace("a*b + a*c", "a*(b + c)"))  # the same, but for rounding
+    assert "no change of CPU or of a library" in cli("check", "base", *scheduler).stdout
+    made_on_another_cpu(tmp_path / "base")
     assert cli("check", "base", *scheduler).stdout.startswith("equivalent")
     assert cli("check", "base", "--strict", *scheduler).exit_code == 1
 
@@ -99,7 +110,7 @@ def test_an_edited_model(cli, client, scheduler, tmp_path):
     model.unlink()
     assert cli("check", "base", *scheduler).exit_code == 2
     verdicts = [entry["verdict"] for entry in read_history(tmp_path / "base.checks")]
-    assert verdicts == ["equivalent", "equivalent", "drifted", "error"]
+    assert verdicts == ["drifted", "equivalent", "equivalent", "drifted", "error"]
     assert "model.py is gone" in (tmp_path / "base.checks/index.html").read_text()
 
 
@@ -210,3 +221,55 @@ def test_install_and_remove_leave_other_lines_alone(cli, baseline, awkward, tmp_
         assert cli("schedule", folder, "--remove").exit_code == 0
     assert table.read_bytes() == own
     assert "HH:MM" in cli("schedule", baseline, "--at", "25:00").stderr
+
+
+FIT = """
+from pathlib import Path
+LEVEL = float(Path(__file__).with_name("level.txt").read_text())
+def f(x):
+    return 1e-6 * ((x[0] - LEVEL) ** 2 + 1)
+"""
+
+
+@pytest.mark.parametrize("cpu", ["same", "another"])
+@pytest.mark.parametrize(
+    ("file", "old", "new", "verdict"),
+    [
+        ("level.txt", "3", "3.5", "drifted"),
+        ("model.py", "1e-6", "2e-6", "drifted"),
+        (
+            "model.py",
+            "    return",
+            "    if x[0] > 4.9: return 1e-6 * (x[0] - 5) ** 2 + 2e-6\n    return",
+            "drifted",
+        ),
+        ("model.py", "def f", "# a comment\ndef f", "identical"),
+    ],
+)
+def test_real_changes_never_pass(client, tmp_path, cpu, file, old, new, verdict):
+    (tmp_path / "level.txt").write_text("3")
+    table = {"function": f"{write_model(tmp_path, FIT)}:f", "start": [0]}
+    study = {
+        "problem": {"p": table},
+        "schemes": "guarded",
+        "starts": {"kind": "grid", "count": 20, "lower": 0, "upper": 5},
+    }
+    reachstudy.run(study, tmp_path / "base", client)
+    if cpu == "another":
+        made_on_another_cpu(tmp_path / "base")
+    (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
+    result = reachstudy.check(tmp_path / "base", client=client)
+    assert result.verdict == verdict, str(result)
+    assert file in str(result)
+
+
+def test_a_sample_says_what_it_could_miss_and_a_held_lock_alerts(
+    cli, scheduler, baseline, tmp_path
+):
+    assert (
+        "could have missed a change in up to"
+        in cli("check", baseline, "--sample", 28, *scheduler).stdout
+    )
+    with locked(tmp_path / "base.checks", ""):
+        assert cli("check", baseline, "--on-failure", "cat > alert").exit_code == 2
+    assert "another check is writing" in (tmp_path / "alert").read_text()

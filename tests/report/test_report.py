@@ -65,16 +65,17 @@ def drawn_figures(tab):
 def test_the_page_in_a_browser(tab, report):
     tab.goto((report / "index.html").as_uri())
     assert tab.locator("h3:visible").all_inner_texts() == [
-        *("Findings", "Table 3, extended", "Paired comparisons", "Figures"),
+        *("The best design", "What to use", "What to beware of", "Which optima are there?"),
+        *("The cost of reaching a target", "Table 3, extended", "Paired comparisons"),
         *("The reachability function", "Failures", "Provenance"),
     ]
-    assert tab.locator("li:visible").first.inner_text().startswith("guarded is the cheapest")
-    assert drawn_figures(tab) == 5
+    assert tab.locator("li:visible").first.inner_text().startswith("guarded at alpha0 = ")
+    assert drawn_figures(tab) == 6
     assert tab.evaluate("document.documentElement.scrollWidth") == 375
     tab.select_option("#precision", "28")
     tab.reload()
     expect(tab.locator("h2:visible")).to_have_text("paper, 28 bits")
-    assert drawn_figures(tab) == 5
+    assert drawn_figures(tab) == 6
 
 
 def test_files_beside_the_page(report, cli):
@@ -97,11 +98,11 @@ def test_thirty_problems_with_awkward_names(tab, client, tmp_path, monkeypatch):
         for k, name in enumerate([*NAMES, *map(str, range(28))])
     }
     study = {"problem": tables, "schemes": ["powell", "guarded"]}
-    monkeypatch.setattr(page, "_MOST_BYTES", 380_000)  # so that figures have to be packed
+    monkeypatch.setattr(page, "_MOST_BYTES", 480_000)  # so that figures have to be packed
     text = report_of(study, tmp_path, client)
     assert "<b>a_" not in text
     assert "data-gzip" in (tmp_path / "report/index.html").read_text()
-    assert (tmp_path / "report/index.html").stat().st_size < 380_000
+    assert (tmp_path / "report/index.html").stat().st_size < 480_000
     assert "whole problems as the independent units" in text
     tab.goto((tmp_path / "report/index.html").as_uri())
     expect(tab.locator("h2:visible")).to_have_text("all 30 problems, 53 bits")
@@ -110,6 +111,37 @@ def test_thirty_problems_with_awkward_names(tab, client, tmp_path, monkeypatch):
         expect(tab.locator("h2:visible")).to_have_text(f"{name}, 53 bits")
         assert drawn_figures(tab) == 1
     assert pd.read_csv(tmp_path / "report/tables/1-1-53-table3.csv")["problem"][0] == "'=1+1"
+
+
+def test_many_problems_get_pages_of_their_own(tab, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "_MOST_VIEWS", 2)
+    lost = BOWL | {"constraints": "x1^2 <= -1"}
+    assert "No scheme solves lost" in report_of(
+        {"problem": {"bowl": BOWL, "lost": lost}}, tmp_path, client
+    )
+    tab.goto((tmp_path / "report/index.html").as_uri())
+    tab.get_by_role("link", name="bowl").click()
+    expect(tab.locator("h2:visible")).to_have_text("bowl, 53 bits")
+    assert "Table 3" not in tab.content()
+
+
+@pytest.mark.parametrize(
+    ("parameters", "figures"),
+    [
+        ({"a": [1, 2, 9]}, ["parameter-1"]),
+        ({"a": [1, 2, 9], "b": [0.1, 1]}, ["map", "parameter-1", "parameter-2"]),
+        ({"a": {"normal": [2, 0.1]}}, ["parameter-1", "spreads"]),
+    ],
+)
+def test_a_sweep_shows_its_designs(client, tmp_path, parameters, figures):
+    table = BOWL | {"constraints": {"sum": "x1 + x2 >= a", "cap": "x1 <= 0.8"}, "upper": 4}
+    table |= {"parameters": parameters} | ({"samples": 20} if "spreads" in figures else {})
+    text = report_of({"problem": {"p": table}, "schemes": "guarded"}, tmp_path, client)
+    assert "price_sum" in text
+    for name in figures:
+        drawn = (tmp_path / f"report/figures/p-53-{name}.svg").read_text()
+        assert name == "spreads" or "binding: sum, cap" in drawn
+        assert ("no start was feasible" in drawn) == ("spreads" not in figures)
 
 
 def test_text_stays_text_in_exports():
@@ -125,6 +157,7 @@ def test_text_stays_text_in_exports():
     ("study", "words"),
     [
         ({"problems": "paper", "schemes": "powell"}, "powell solved 100%"),
+        ({"problem": {"p": BOWL}, "schemes": "guarded"}, "cannot be judged against itself"),
         ({"problems": "paper", "schemes": "scipy:SLSQP", "starts": sobol(4)}, "no two schemes"),
         ({"problems": "paper"}, "With only 1 start"),
         (

@@ -77,7 +77,7 @@ def _follow(s: Guarded, on_edge: np.ndarray) -> None:
 
 
 def _onto_edge(s: Guarded, points: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The last defined point on the inward line through each, and its values; NaN if none is near."""
+    """The last defined point on the inward line through each, and its values; NaN if none is."""
     anchor, size, inward, lower, upper = (
         a[:, None] if points.ndim > 2 else a for a in (s.anchor, s.size, s.inward, s.lower, s.upper)
     )

@@ -109,7 +109,8 @@ def _find_all(rows: Any, low: Any, high: Any, peak: Any, local: Any, p: Any) -> 
                     local.multipliers[m + k], is_cut_short = 0.0, True
             excess = _linearise(local, rows.equalities, p)
             # At a degenerate vertex the set may change for ever while the point stands still.
-            is_small = change * change <= _ENOUGH * min(length, _ENOUGH) * length * length
+            # Far from the anchor, or from feasibility, the model is not worth solving exactly.
+            is_small = change * change <= _ENOUGH * min(length, 4 * _ENOUGH) * length * length
             stills = (stills + 1) * (change < _TINY_MOVE and not is_cut_short)
             is_settled = stills > 2 or (
                 is_same_set and not is_cut_short and turn > 0 and (is_small or stills > 0)
@@ -124,7 +125,7 @@ def _find_all(rows: Any, low: Any, high: Any, peak: Any, local: Any, p: Any) -> 
                 )
                 peak.is_settled[run], peak.is_firm[run] = is_settled, is_firm
                 _keep(rows, run, local, peak)
-                if is_settled:
+                if is_settled or (price > TRUSTED_MULTIPLIER and change < length / 8):
                     break
             else:
                 setbacks += 1

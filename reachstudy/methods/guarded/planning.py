@@ -75,7 +75,9 @@ def adopt(s: Guarded, move: np.ndarray, values: np.ndarray, multipliers: np.ndar
     needed = np.where((lack > 0) & (mended > 0), 2 * lack / mended, 0.0)
     s.firmness = np.minimum(s.firmness + needed, _MOST_FIRMNESS)
     s.gain = rise(s, values)
+    s.predicted_shortfall = np.where(is_trusted, 0.0, shortfall(s, values, s.scales))
     s.is_stuck = ~is_trusted & (total(after * after) > _NO_NEARER * total(before * before))
+    s.is_stuck &= ~is_held_back(s)
 
 
 def aim(s: Guarded, model: Model) -> Peak:
@@ -104,10 +106,16 @@ def try_move(s: Guarded, model: Model, retries: np.ndarray, widenings: int = 0) 
         s.probed = np.where(is_undefined, s.probe(trial(s), is_undefined), s.probed)
     found = rise(s, s.probed)
     s.mismatch, s.has_move = found - s.gain, (found > _POOR * s.gain) & keeps_near(s, s.probed)
+    # A peak that is infeasible, for no lack of room and exactly as predicted, is a trap.
+    surprise = abs(shortfall(s, s.probed, s.scales) - s.predicted_shortfall)
+    is_trap = (surprise < (1 - _NO_NEARER) * s.predicted_shortfall) & (
+        s.predicted_shortfall > _NEAR
+    )
+    s.is_stuck = s.is_stuck | (is_trap & ~is_held_back(s))
     is_good = s.has_move & is_held_back(s) & (found > _GOOD * s.gain)
     shorter = np.where(retries > 0, np.fmin(length(s), s.radius), s.radius) / _SHRINK
     s.radius = np.where(s.has_move, s.radius * np.where(is_good, _SHRINK, 1), shorter)
-    if (again := ~s.has_move & (retries > 0) & (s.radius > 0)).any():
+    if (again := ~s.has_move & ~s.is_stuck & (retries > 0) & (s.radius > 0)).any():
         with s.only(again) as part:
             part.failures = part.failures + 1
             aim(part, own := model.of(again))

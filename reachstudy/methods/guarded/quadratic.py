@@ -16,7 +16,8 @@ YIELD = 2.0**-28
 _SATISFIED = 2.0**-51
 _LEAST_PIVOT = 2.0**-30  # of the objective's scale: below it, differences show only rounding
 _FIRM_PIVOT = 2.0**-14  # below it, a stationary point need not be a strict optimum
-compiled = njit(nogil=True, error_model="numpy", _nrt=False)  # none of them allocates
+# None of them allocates. Inlined, since a call would copy the descriptions of all the arrays.
+compiled = njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
 
 
 class Quadratic(NamedTuple):

@@ -42,8 +42,8 @@ _SWEEPS_WITHOUT_MODEL, _STEP_RANGE = 16, 2.0**-20
 _SIDESTEP = 1 / 16  # of the move: the longest first step along an axis
 _BEYOND = 1 / 16  # a probe that beats the model by this share makes a pattern move worth trying
 _FAR, _NEARER = 2.0**-10, 0.9
-_MOST_SETBACKS, _STUCK = 8, 4  # a cycle whose model is stuck counts as this many
-_CYCLES_TO_RESTART = 6
+_MOST_SETBACKS = 8  # cycles that come no nearer; one whose model is stuck is enough
+_CYCLES_TO_RESTART, _WIDEST_RESTART = 6, 4
 _LOOKS_FOR_A_START, _LOOK_RADII = 96, (2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024)
 _RUNAWAY = 2.0**64  # times a variable's first size
 
@@ -56,7 +56,7 @@ def begin(s: Guarded) -> None:
     )
     s.is_done = s.has_move = s.is_kinked = s.is_stuck = s.is_last_move = np.zeros(runs, bool)
     s.widening, s.radius = np.ones(runs), np.full(runs, _WIDEST_RADIUS)
-    s.gain = s.mismatch = s.largest_scale = np.zeros(runs)
+    s.gain = s.mismatch = s.largest_scale = s.predicted_shortfall = np.zeros(runs)
     s.next_multipliers, s.move = s.multipliers, np.zeros(s.x.shape)
     s.inward = s.move
     s.anchor, s.anchor_values, s.size = s.x, s.probe(s.x), first_sizes(s, s.x)
@@ -138,7 +138,9 @@ def _plan(s: Guarded, model: Model, unrounded: np.ndarray) -> None:
     if (is_at_edge := is_able & model.is_cut_off).any():
         with s.only(is_at_edge) as part:
             plan_along_an_edge(part)
-    if (is_rough := is_able & ~s.has_move & ~s.is_done).any():
+    if (
+        is_rough := is_able & ~s.has_move & ~s.is_done & ~(is_smooth & s.is_stuck & ~is_feasible(s))
+    ).any():
         with s.only(is_rough) as part:
             part.failures = 0 * part.failures
             plan_roughly(part, model.of(is_rough))
@@ -215,7 +217,8 @@ def _leave_a_trap(s: Guarded, before: np.ndarray) -> np.ndarray:
     after = shortfall(s, s.anchor_values, s.scales)
     is_far = (after > _FAR) & (after > before / 4)
     setback = np.maximum(
-        is_far & (after > _NEARER * before), _STUCK * (s.is_stuck & ~is_feasible(s))
+        is_far & (after > _NEARER * before),
+        _MOST_SETBACKS * (s.is_stuck & (after > ENOUGH * s.tolerance)),
     )
     s.setbacks = np.where(is_far | s.is_stuck, s.setbacks + setback, 0)
     has_time = s.cycle + _CYCLES_TO_RESTART <= s.max_cycles
@@ -233,6 +236,8 @@ def _leave_a_trap(s: Guarded, before: np.ndarray) -> np.ndarray:
             reach = np.maximum(
                 np.maximum(abs(part.x0), abs(part.x)), np.maximum(part.size, part.first_size)
             )
+            part.restarts = part.restarts + 1
+            reach = reach * np.minimum(1 + part.restarts, _WIDEST_RESTART)
             low, high = (
                 np.maximum(part.x0 - reach, part.lower),
                 np.minimum(part.x0 + reach, part.upper),
@@ -281,7 +286,10 @@ def _keep_the_best(s: Guarded) -> None:
         with s.only(goes_back) as part:
             _go_to(part, part.best, rounded(part.best_values, s.precision), goes_back[goes_back])
             part.restarts = part.restarts + 1
-            part.radius, part.least_firmness = 1 / 16.0**part.restarts, 16 * part.least_firmness
+            part.radius, part.least_firmness = (
+                1 / 16.0 ** np.minimum(part.restarts, 4),
+                16 * part.least_firmness,
+            )
             _plan(part, fit_model(part, part.anchor, part.anchor_values), part.best_values)
             part.is_done = ~goes_back[goes_back]
     if (ends_there := is_last & ~s.is_done & np.isfinite(s.best_values[0])).any():

@@ -41,6 +41,7 @@ class Guarded(State):
     is_done: np.ndarray
     is_last_move: np.ndarray  # its probe has shown that it ends at the optimum
     is_stuck: np.ndarray  # the model sees no way to the feasible set
+    predicted_shortfall: np.ndarray  # at its peak, where that is infeasible
     largest_scale: np.ndarray  # that the objective has had
     is_kinked: np.ndarray  # the last cycle met a kink
     failures: np.ndarray  # of probes, in cycles in a row

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 Parts = tuple[Any, np.ndarray, np.ndarray]  # the objective, the equalities, the inequalities
-# Shares of `tolerance`: of a step or a violation, and of the objective, which is flat at an optimum.
+# Shares of `tolerance`: of a step or a violation, and of the objective, flat at an optimum.
 STEP_SHARE, OBJECTIVE_SHARE = 10, 1000
 
 

@@ -66,9 +66,9 @@ def solve(*given: Any, tolerance: float, precision: int, **options: Any) -> np.n
         "show_eval_warnings": False,
         "calc_lam_p": False,
     }
-    ipopt = _OPTIONS | {"tol": step, "constr_viol_tol": step} | options
+    settings["ipopt"] = _OPTIONS | {"tol": step, "constr_viol_tol": step} | options
     program: dict[str, Any] = {"x": x, "f": values[0]} | ({"g": values[1:]} if rows > 1 else {})
-    solver = casadi.nlpsol("ipopt", "ipopt", program, settings | {"ipopt": ipopt})
+    solver = casadi.nlpsol("ipopt", "ipopt", program, settings)
     upper = np.repeat([0, np.inf], [equalities, inequalities])
     found = solver(x0=problem.x0, lbx=problem.lower, ubx=problem.upper, lbg=0, ubg=upper)
     if raised:

@@ -14,7 +14,13 @@ _NO_EQUALITIES = ("LD_MMA", "LD_CCSAQ")
 _SETTERS = ["xtol_rel", "xtol_abs", "ftol_rel", "ftol_abs", "maxeval", "initial_step", "stopval"]
 _SETTERS += ["vector_storage"]
 _PARAMETERS = ["inner_maxeval", "dual_ftol_rel", "dual_maxeval", "rho_init", "inner_gradients"]
+_WORST = 1e100
 _MOST_CALLS = 5000  # for each variable: a stalled run would otherwise spend all our budget
+
+
+def _finite(values: Any, instead: float) -> Any:
+    """On NaN its COBYLA would loop for ever, without calling us."""
+    return np.where(np.isfinite(values), values, instead)
 
 
 def solve(method: str, *given: Any, tolerance: float, precision: int, **options: Any) -> np.ndarray:
@@ -25,7 +31,7 @@ def solve(method: str, *given: Any, tolerance: float, precision: int, **options:
             f"unknown option {min(unknown)}; choose from {', '.join(_SETTERS + _PARAMETERS)}"
         )
     problem = Adapter(*given)
-    if not len(x0 := problem.x0):
+    if not len(x0 := problem.x0) or not np.isfinite(np.hstack(problem.at(x0))).all():
         return problem.whole
     solver, last, raised = nlopt.opt(getattr(nlopt, method), len(x0)), x0, list[BaseException]()
 
@@ -34,9 +40,9 @@ def solve(method: str, *given: Any, tolerance: float, precision: int, **options:
             nonlocal last
             *result, x, gradient = arguments
             try:
-                last, value = x.copy(), sign * problem.anywhere(x)[index]
+                last, value = x.copy(), _finite(sign * problem.anywhere(x)[index], _WORST)
                 if gradient.size:
-                    gradient[:] = sign * problem.slopes(x, precision)[index]
+                    gradient[:] = _finite(sign * problem.slopes(x, precision)[index], 0)
             except BaseException as error:  # its C code cannot carry ours
                 raised.append(error)
                 solver.force_stop()

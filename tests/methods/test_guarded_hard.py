@@ -1,0 +1,90 @@
+"""Units, kinks, edges and flat starts."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from support import case, outcomes, sobol
+
+import reachstudy
+from reachstudy.methods.batch import solve_batch
+from reachstudy.methods.registry import build_method
+
+HARD = "micron-can faint-peak line-in-metres picofarad ad-budget-1e9 turnover-cap min-constraint"
+HARD += " abs-equality sqrt-edge entropy-from-edge origin-volume math-domain"
+
+
+@pytest.mark.parametrize("name", HARD.split())
+def test_users_cases(name):
+    study = case(name)
+    (table,) = study["problem"].values()
+    for start in study.get("starts", {}).get("points", [table["start"]]):
+        run = reachstudy.solve(table, start=start)
+        assert (run.status, run.objective) == (
+            "converged",
+            pytest.approx(table["optimum"], rel=1e-5, abs=0),
+        )
+
+
+def test_an_l1_fit_is_the_linear_programs_and_does_not_depend_on_its_batch():
+    generator = np.random.default_rng(0)
+    t, y = generator.normal(size=(2, 9))
+    rows = np.column_stack([t, np.ones(9)])
+    exact = linprog(
+        [0, 0] + [1] * 9,
+        np.block([[rows, -np.eye(9)], [-rows, -np.eye(9)]]),
+        [*y, *-y],
+        bounds=(None, None),
+    )
+    table = {"variables": 2, "data": {"t": t, "y": y}, "minimize": "sum(abs(x1*t + x2 - y))"}
+    batch, found = outcomes(
+        {"problem": {"p": table}, "schemes": "guarded", "starts": sobol(6, -3, 3)}
+    )
+    runs = found["guarded"].runs
+    assert runs["objective"] == pytest.approx(exact.fun, rel=1e-6)
+    for run in range(6):
+        (alone,) = solve_batch(batch[run : run + 1], [build_method("guarded")])
+        assert alone.runs["x"].tobytes() == runs["x"][run].tobytes()
+
+
+@pytest.mark.parametrize(("a", "b"), [(1e-9, 1e9), (1e9, 1e9), (1e-9, 1e-9)])
+def test_units_change_almost_nothing(a, b):
+    def solved(a, b):
+        table = {
+            "minimize": f"{b}*(exp(x1/{a}) + (x2/{b} - 2)^4)",
+            "constraints": f"{a}*(x1/{a}*x2/{b} - 1) >= 0",
+        }
+        return reachstudy.solve(table, start=[3 * a, 2.5 * b])
+
+    plain, scaled = solved(1, 1), solved(a, b)
+    assert scaled.x / [a, b] == pytest.approx(plain.x, rel=1e-5)
+    assert (scaled.status, scaled.cycles) == ("converged", pytest.approx(plain.cycles, abs=1))
+
+
+def test_a_variable_of_6e9_that_matters_to_1e3():
+    run = reachstudy.solve(
+        {"maximize": "exp(-((x1 - 6e9)/1e3)^2 - (x2 - 1)^2)", "start": [6e9 + 700, 0.5]}
+    )
+    assert (run.status, run.objective) == ("converged", pytest.approx(1, abs=1e-7))
+
+
+@pytest.mark.parametrize("cycles", [1, 2, 3])
+def test_it_never_ends_worse_than_a_feasible_start(cycles):
+    table = {"minimize": "x1 + x2", "constraints": "x1^4 + exp(x2^2) <= 3", "start": [0.5, 0.5]}
+    run = reachstudy.solve(table, max_cycles=cycles)
+    assert run.violation < 1e-6
+    assert run.objective <= 1
+
+
+def test_domain_errors_are_undefined_points_even_at_the_start():
+    calls = []
+
+    def model(x):
+        calls.append(1)
+        return x[0] - math.log(x[0]), [], [x[0] - 2]
+
+    run = reachstudy.solve(model, start=[0])
+    assert (run.status, run.x[0], run.evaluations) == ("converged", pytest.approx(2), len(calls))
+    assert "undefined by ValueError" in run.message
+    assert reachstudy.solve(lambda x: int("a"), start=[0]).status == "error"

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from support import sobol
+
+import reachstudy
+from reachstudy.methods import registry
+
+
+@pytest.mark.parametrize("name", registry.RIVALS)
+def test_each_solves_inside_the_box_and_is_counted(name):
+    seen = []
+
+    def model(x):
+        seen.append(x.copy())
+        return (x[0] - 2) ** 2 + (x[1] - 1) ** 2 + x[2], [], [2 - x[0] - 2 * x[1]]
+
+    run = reachstudy.solve(model, name, start=[1, 0.2, 3], lower=[0, 0, 3], upper=[1, 1, 3])
+    assert run.x == pytest.approx([1, 0.5, 3], abs=2e-3)
+    assert run.evaluations == len(seen) == len(np.unique(seen, axis=0))
+    assert (np.clip(seen, [0, 0, 3], [1, 1, 3]) == seen).all()
+
+
+@pytest.mark.parametrize("name", ["ipopt", "nlopt:LD_SLSQP", "scipy:trust-constr"])
+def test_equalities_and_the_budget(name):
+    assert reachstudy.solve("hs71", name).objective == pytest.approx(17.0140173, abs=1e-4)
+    short = reachstudy.solve("hs71", name, max_evaluations=12)
+    assert (short.status, short.evaluations) == ("evaluation_limit", 12)
+
+
+def test_precision_and_tolerance_reach_a_solver():
+    assert reachstudy.solve("paper", "scipy:SLSQP", precision=28).objective == pytest.approx(
+        -961.71517, abs=1e-2
+    )
+    loose, tight = (
+        reachstudy.solve("hs71", "scipy:COBYLA", tolerance=t).evaluations for t in (1e-2, 1e-7)
+    )
+    assert loose < tight
+
+    def own(evaluate, x0, lower, upper, tolerance):
+        evaluate(x0), evaluate(x0), evaluate(x0)
+        return x0 + tolerance
+
+    run = reachstudy.solve({"minimize": "x1", "start": [0]}, own, tolerance=0.25)
+    assert (run.x[0], run.evaluations) == (0.25, 2)
+
+
+def test_options_make_variants_and_are_identity(client, tmp_path):
+    def study(**options):
+        solver = {"loose": {"method": "scipy:SLSQP", "options": options}}
+        return {"problems": "hs71", "schemes": "loose", "solver": solver, "starts": sobol(2, 1, 5)}
+
+    results = reachstudy.run(study(ftol=[1e-1, 1e-9]), tmp_path / "a", client)
+    costs = results.runs().groupby("scheme")["evaluations"].sum()
+    assert costs["loose(ftol=0.1)"] < costs["loose(ftol=1e-09)"]
+    assert reachstudy.check(tmp_path / "a", client=client).verdict == "identical"
+    reachstudy.run(study(ftol=0.1), tmp_path / "b", client)
+    with pytest.raises(reachstudy.InputError, match=r"'loose' changed.*ftol"):
+        reachstudy.run(study(ftol=0.2), tmp_path / "b", client)
+    with pytest.raises(reachstudy.InputError, match=r"solver.loose.options.*ftoll"):
+        reachstudy.run(study(ftoll=0.2), tmp_path / "c", client)
+
+
+def test_a_missing_library_names_its_extra(monkeypatch):
+    monkeypatch.setattr(registry, "find_spec", lambda _: None)
+    with pytest.raises(reachstudy.InputError, match="the 'ipopt' extra"):
+        reachstudy.solve("paper", "ipopt")

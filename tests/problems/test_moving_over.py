@@ -1,0 +1,130 @@
+"""From SciPy, from Pyomo, and from a package."""
+
+import threading
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import optimize, sparse
+from support import write_model
+
+import reachstudy
+
+
+def distance(x, centre):
+    return (x[0] - centre) ** 2 + (x[1] - 2.5) ** 2
+
+
+@pytest.mark.parametrize("bounds", [[(0, None), (0, None)], optimize.Bounds(0, np.inf)])
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, b: x[0] - 2 * x[1] + b, "args": (2,)},
+        optimize.LinearConstraint([[1, -2]], -2),
+        [optimize.LinearConstraint(sparse.csr_array([[1, -2]]), -2, -2)],
+        optimize.NonlinearConstraint(lambda x: [2 * x[1] - x[0], x[0]], [-np.inf, 0], [2, 9]),
+    ],
+)
+def test_scipys_call_both_ways(bounds, constraints):
+    given = {"bounds": bounds, "constraints": constraints}
+    ours = reachstudy.minimize(distance, [2, 0], (1,), **given)
+    through = optimize.minimize(distance, [2, 0], (1,), reachstudy.minimize, tol=1e-5, **given)
+    assert isinstance(ours, optimize.OptimizeResult)
+    assert ours.success
+    assert ours.x.tolist() == through.x.tolist() == pytest.approx([1.4, 1.7])
+
+
+def test_callbacks_limits_and_exceptions():
+    seen = []
+
+    def stop_at_two(intermediate_result):
+        seen.append(intermediate_result.fun)
+        if len(seen) == 2:
+            raise StopIteration
+
+    stopped = reachstudy.minimize(optimize.rosen, [-1.2, 1], callback=stop_at_two)
+    assert (stopped.status, stopped.nit, stopped.fun) == (99, 2, seen[-1])
+    assert not reachstudy.minimize(optimize.rosen, [-1.2, 1], options={"maxiter": 1}).success
+    assert reachstudy.minimize(lambda x: (x @ x, 2 * x), 3, jac=True).x == pytest.approx([0])
+    with pytest.raises(KeyError):
+        reachstudy.minimize(lambda x: {}[0], [1])
+
+
+def test_from_scipy_is_a_studys_problem(client, tmp_path):
+    table = reachstudy.from_scipy(
+        lambda x, c: (x[0] - c) ** 2,
+        [0],
+        (3,),
+        constraints={"type": "ineq", "fun": lambda x: 2 - x},
+    )
+    study = {
+        "problem": {"plain": table, "compiled": table | {"compile": True}},
+        "schemes": "guarded",
+    }
+    assert reachstudy.run(study, tmp_path, client).best()["x1"].tolist() == pytest.approx([2, 2])
+
+
+def test_solve_needs_no_pickle():
+    lock = threading.Lock()
+    assert reachstudy.solve(
+        lambda x: lock.locked() + (x[0] - 1) ** 2, start=[0]
+    ).x == pytest.approx([1])
+
+
+def test_a_modules_function(client, tmp_path):
+    (tmp_path / "plant").mkdir()
+    write_model(tmp_path, "", "plant/__init__.py")
+    module = write_model(tmp_path, "def cost(x): return (x[0] - 3) ** 2", "plant/costs.py")
+    (study := tmp_path / "s.toml").write_text(
+        'schemes = "guarded"\n[problem.own]\nfunction = "plant.costs:cost"\nstart = [0]\n'
+        '[problem.installed]\nfunction = "scipy.optimize:rosen"\nstart = [0, 0]'
+    )
+    assert reachstudy.run(study, tmp_path / "out", client).best()["x1"].tolist() == pytest.approx(
+        [3, 1], abs=1e-3
+    )
+    assert reachstudy.check(tmp_path / "out", client=client).verdict == "identical"
+    module.write_text("def cost(x): return 0")
+    with pytest.raises(reachstudy.InputError, match=r"plant/costs\.py"):
+        reachstudy.run(study, tmp_path / "out", client)
+
+
+@pytest.fixture
+def model():
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(initialize=3, mutable=True)
+    m.flow = pyo.Var(
+        ["a", "b"], [1], within=pyo.NonNegativeReals, bounds=(None, 2 * m.need), initialize=1
+    )
+    m.fee = pyo.Var(initialize=5)
+    m.fee.fix()
+    m.loss = pyo.Expression(expr=m.flow["a", 1] ** 2 + 2 * m.flow["b", 1] ** 2)
+    m.cost = pyo.Objective(expr=m.loss + pyo.log(m.fee) - pyo.Expr_if(m.flow["a", 1] <= -1, 1, 0))
+    m.demand = pyo.Constraint(expr=pyo.quicksum(m.flow.values()) >= m.need)
+    m.band = pyo.Constraint(expr=(-9, m.flow["a", 1] / 2 - m.flow["b", 1], 9))
+    return m
+
+
+def test_a_pyomo_model_is_swept_under_its_own_names(client, tmp_path, model):
+    table = reachstudy.from_pyomo(model)
+    table["parameters"]["need"] = [3, 6]
+    best = reachstudy.run({"problem": {"p": table}, "schemes": "guarded"}, tmp_path, client).best()
+    assert best["flow[a,1]"].tolist() == pytest.approx([2, 4])
+    assert best["objective"].tolist() == pytest.approx(np.log(5) + np.array([6, 24]))
+    assert best["price_demand"].tolist() == pytest.approx([4, 8], rel=1e-5)
+
+
+def test_a_long_pyomo_sum(model):
+    model.cost.expr = (
+        sum((model.flow["a", 1] - k / 1000) ** 2 for k in range(3001)) + model.flow["b", 1]
+    )
+    assert reachstudy.solve(reachstudy.from_pyomo(model)).x == pytest.approx([1.5, 1.5], abs=1e-3)
+
+
+def test_what_pyomo_cannot_carry_over_is_named(model):
+    model.outside = pyo.ExternalFunction(lambda v: v)
+    model.extra = pyo.Constraint(expr=model.outside(model.flow["a", 1]) <= 1)
+    with pytest.raises(reachstudy.InputError, match="outside"):
+        reachstudy.from_pyomo(model)
+    model.flow["b", 1].domain = pyo.Integers
+    with pytest.raises(reachstudy.InputError, match=r"flow\[b,1\] is not continuous"):
+        reachstudy.from_pyomo(model)

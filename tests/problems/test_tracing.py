@@ -1,0 +1,141 @@
+"""`compile` and `vectorized`."""
+
+import math
+from math import exp
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import sobol, write_model
+
+import reachstudy
+from reachstudy.compiler.evaluator import FormulaEvaluator
+from reachstudy.problems.calling import unpack
+from reachstudy.study.study import load_study
+
+T = np.linspace(0, 1, 300)
+A = np.random.default_rng(0).normal(size=(200, 3))
+
+
+def helper(v):
+    return exp(v) + math.log(1 + v * v, 2) + math.hypot(v, 2, 3)
+
+
+def filled(x):
+    out = np.zeros(3)
+    for k in range(3):
+        out[k] = float(x[k]) ** 2
+    out[1:] += np.asarray(x[:2], dtype=float)
+    return out.sum(), out[:1] - 1, np.array([x[0], 2.0]).astype(float)
+
+
+def importing(x):
+    import math as m
+
+    return m.sin(x[0]) + sum(v**2 for v in x) + math.fsum(x) + math.prod(x)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        filled,
+        importing,
+        lambda x: helper(x[0]) + min(x) + max(x[1], 1.2, x[2]) + abs(x[0] - 1),
+        lambda x: np.mean((x[0] * np.exp(-x[1] * T) - np.sin(T)) ** 2) + 0.1 * x @ x,
+        lambda x: np.linalg.norm(A @ x - 1) + np.abs(A.dot(x)).max() + (x @ A.T).mean(),
+        lambda x: np.where(x > 1.1, x**2, np.sqrt(x)).sum() + np.where(x[0] < 1, x[1], 3),
+        lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2) + np.diff(x).prod() + np.cumsum(x)[-1],
+        lambda x: (
+            np.clip(x, 0.8, 1.4).sum() + np.maximum(0, 1 - x).sum() + np.std(x) + np.polyval(x, 0.5)
+        ),
+        lambda x: (
+            np.sum(np.log([x[0], x[1]]))
+            + np.concatenate([x, [1.0]]) @ np.arange(4)
+            + np.outer(x, x).trace()
+        ),
+        lambda x: (
+            np.sum((T > 0.5) * x[0] + ((x[1] > 1) & (x[2] < 2)))
+            + np.dot(x, x)
+            + np.max([x[0], x[1]])
+        ),
+    ],
+)
+def test_the_machine_code_equals_the_function(function):
+    (problem,) = load_study(
+        {
+            "problem": {
+                "p": {"function": function, "compile": True, "start": [1, 1, 1], "lower": 0.1}
+            }
+        }
+    ).problems
+    assert len(problem.graph.nodes) < 200  # long sums are loops
+    at = FormulaEvaluator(problem, np.empty((0, 1))).at(0)
+    for x in np.random.default_rng(1).uniform(0.2, 2.5, (10, 3)):
+        f0, *constraints = at(x)
+        assert [-f0, *constraints] == pytest.approx(unpack(function(x))[0], rel=1e-12)
+    assert (exp, np.__name__, "float" in globals()) == (math.exp, "numpy", False)
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("if x[0] > 5: return 0", "line 5: .*branches"),
+        ("y = np.random.normal()", "line 5: .*random"),
+        ("y = G.normal()", "line 5: .*random"),
+        ("y = np.linalg.solve(np.eye(1) * x[0], x)", "line 5: "),
+        ("y = brentq(lambda v: v - x[0], -9, 9)", "line 5: "),
+        ("S.append(1); x = x + len(S)", "line 4: .*keeps a state"),
+    ],
+)
+def test_what_cannot_be_traced_is_refused_with_its_place(tmp_path, body, words):
+    head = "import numpy as np\nfrom scipy.optimize import brentq\n"
+    head += "G, S = np.random.default_rng(), []\n"
+    model = write_model(tmp_path, f"{head}def f(x):\n    {body}\n    return x @ x")
+    with pytest.raises(reachstudy.InputError, match=f"model.py, {words}"):
+        reachstudy.solve(f"{model}:f", start=[1], compile=True)
+
+
+MODEL = """
+import numpy as np
+T = np.arange(100) / 100
+def f(x, cap):
+    return (x[0] - 2) * (x[0] - 2) + x[1] * x[1] * x[1] * x[1], [x[0] - 3 * x[1]], [cap - x[0]]
+def fit(x, cap):
+    return np.sum((x[0] * T + x[1] - 2 * T) ** 2), [], [cap - x[0]]
+"""
+
+
+def test_a_compiled_function_is_stored_swept_and_checked(client, tmp_path):
+    model = write_model(tmp_path, MODEL)
+    table = {
+        "function": f"{model}:fit",
+        "compile": True,
+        "start": [0, 0],
+        "parameters": {"cap": [1, 3]},
+    }
+    reachstudy.run({"problem": {"p": table}, "schemes": "guarded"}, tmp_path / "out", client)
+    assert reachstudy.check(tmp_path / "out", client=client).verdict == "identical"
+    model.write_text(MODEL.replace("2 * T", "2.5 * T"))
+    assert reachstudy.check(tmp_path / "out", client=client).verdict == "drifted"
+    model.unlink()
+    assert reachstudy.load(tmp_path / "out").best()["x1"].tolist() == pytest.approx([1, 2])
+
+
+def test_a_vectorized_function_makes_the_same_runs(client, tmp_path):
+    def runs(name, **extra):
+        table = {
+            "function": f"{write_model(tmp_path, MODEL)}:f",
+            "variables": 2,
+            "parameters": {"cap": [1, 3]},
+        }
+        study = {
+            "problem": {"p": table | extra},
+            "schemes": ["powell", "guarded", "scipy:SLSQP"],
+            "starts": sobol(6),
+        }
+        found = reachstudy.run(study, tmp_path / name, client).runs(wide=True)
+        return found.drop(columns="run_id").sort_values(
+            ["scheme", "cap", "start_id"], ignore_index=True
+        )
+
+    pd.testing.assert_frame_equal(runs("plain"), runs("columns", vectorized=True), check_exact=True)

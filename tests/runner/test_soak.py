@@ -1,0 +1,5 @@
+from soak import soak
+
+
+def test_a_short_soak(tmp_path):
+    assert soak(tmp_path, faults=10)["too late"] < 3
