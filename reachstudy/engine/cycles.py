@@ -16,7 +16,7 @@ from reachstudy.engine.outcome import (
     violation,
     violations,
 )
-from reachstudy.engine.progress import progress_columns
+from reachstudy.engine.progress import SPACING, progress_columns, with_record
 from reachstudy.engine.state import (
     Evaluator,
     Found,
@@ -66,9 +66,15 @@ def run_cycles(
         found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
         state.x, (merit, state.last_step, steps, evaluations), values, held = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
-        state.unrounded = values
+        if cycle == 1 and hasattr(state, "values"):  # the scheme has evaluated the start
+            ones = np.ones(len(state.run))
+            held = with_record(held, ones > 0, ones, state.values, is_first=True)
+        state.unrounded, searched = values, state.evaluations
         _observe(state, rounded(values, precision), form)
         status = _judge(state, merit, stop(state), runaway(state))
+        # A stop rule that evaluates puts the cycle's end well after the search's.
+        is_late = state.evaluations > np.maximum(searched, SPACING * (recorded + 1))
+        held = with_record(held, is_late, searched, values)
         values = state.unrounded  # a stop rule may end a run on an earlier point
         rows.append(
             {

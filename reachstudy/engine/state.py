@@ -188,7 +188,7 @@ class Scheme:
 
 @dataclass(frozen=True)
 class SteeringScheme(Scheme):
-    """A scheme that also prepares cycle 1 and has its own stop rule."""
+    """A scheme with its own stop rule. Its `begin` prepares cycle 1, and sets `values` at x0."""
 
     begin: Callable[[Any], None] | None = None
     stop: Callable[[Any], np.ndarray] = is_feasible

@@ -11,7 +11,7 @@ from reachstudy.problems.operations import UNARY
 
 _LONGEST, _DEEPEST = 2000, 30  # beyond these a part gets a name, to keep within a formula's limits
 _TERMS_AT_ONCE = 8
-_SIGNS = {"prod": "*", "mon": "*", "div": "/", "pow": "^", "==": "=="}
+_SIGNS = {"prod": "*", "mon": "*", "div": "/", "pow": "^"}
 Text = tuple[str, int]  # with its depth of brackets
 
 
@@ -126,10 +126,16 @@ class _Writer:
         return self._leaf(value)
 
     def _joined(self, node: Any, parts: list[Text]) -> Text:
+        from pyomo.core.expr.expr_common import ExpressionType
+
         texts, depth = [text for text, _ in parts], 1 + max((d for _, d in parts), default=0)
         if node.is_named_expression_type():
             self.definitions[_name(node)] = texts[0]
             return _name(node), 0
+        if node.is_expression_type(ExpressionType.RELATIONAL):
+            strict = getattr(node, "strict", None)
+            signs = ["=="] if strict is None else ["<" if s else "<=" for s in _as_tuple(strict)]
+            return texts[0] + "".join(map(" {} {}".format, signs, texts[1:])), depth
         name = node.getname()
         if hasattr(node, "_fcn") and not hasattr(node, "_name"):
             raise InputError(
@@ -142,17 +148,8 @@ class _Writer:
                 )
                 texts = [self._short(f"({' + '.join(group)})", depth)[0] for group in groups]
             text = f"({' + '.join(texts) or 0})"
-        elif name in _SIGNS or hasattr(node, "strict"):
-            is_comparison = name not in _SIGNS or name == "=="
-            signs = [
-                "<" if strict else "<=" for strict in _as_tuple(getattr(node, "strict", ()))
-            ] or [_SIGNS[name]]
-            text = texts[0] + "".join(
-                f" {sign} {t}" for sign, t in zip(signs, texts[1:], strict=True)
-            )
-            if is_comparison:
-                return text, depth
-            text = f"({text})"
+        elif name in _SIGNS:
+            text = f"({texts[0]} {_SIGNS[name]} {texts[1]})"
         elif name == "neg":
             text = f"(-{texts[0]})"
         elif name in (*UNARY, "min", "max", "Expr_if"):

@@ -8,10 +8,12 @@ from typing import Any
 
 _MOVED = {
     **{f"engine.{name}": [f"compiler.{name}"] for name in ("kernel", "lanes", "simd")},
-    **{f"engine.{name}": [f"methods.{name}"] for name in ("batch", "guarded", "local_model")},
+    "engine.batch": ["methods.batch"],
+    "engine.guarded": ["methods.guarded.scheme"],
+    "engine.local_model": ["methods.guarded.model"],
     "engine.compiled": ["compiler.evaluator"],
     "engine.methods": ["methods.registry"],
-    "engine.rivals": ["methods.solvers", "methods.referee"],
+    "engine.rivals": ["methods.rivals.scipy", "methods.referee"],
     "engine.schemes": ["methods.paper"],
 }
 

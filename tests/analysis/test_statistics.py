@@ -135,7 +135,7 @@ def test_quartiles_of_nothing_are_nan(values):
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory, client):
-    schemes = ["powell", "monotone-cube", "scipy:SLSQP"]
+    schemes = ["powell", "quadratic-penalty", "scipy:SLSQP"]
     study = {"problems": "paper", "schemes": schemes, "alpha0": [0.5, 2], "starts": sobol(48)}
     return reachstudy.run(study, tmp_path_factory.mktemp("out"), client)
 
@@ -159,7 +159,7 @@ def test_the_table_equals_plain_pandas(results):
 
 
 @pytest.mark.parametrize(
-    ("b", "keys"), [("monotone-cube", ["start_id", "alpha0"]), ("scipy:SLSQP", ["start_id"])]
+    ("b", "keys"), [("quadratic-penalty", ["start_id", "alpha0"]), ("scipy:SLSQP", ["start_id"])]
 )
 def test_pairs_equal_a_plain_merge(results, b, keys):
     pairs = results.runs(scheme="powell").merge(results.runs(scheme=b), on=keys)
@@ -223,10 +223,6 @@ def test_the_reachability_functions_slope_is_minus_the_multiplier(results):
 
 
 def test_where_the_printed_values_fall(results):
-    row = (
-        analysis.printed_values(results)
-        .set_index(["scheme", "measure"])
-        .loc["monotone-cube", "cycles"]
-    )
-    cycles = results.runs(scheme="monotone-cube", alpha0=2, status="converged")["cycles"]
-    assert row["share_below"] == pytest.approx(stats.percentileofscore(cycles, 2, "mean") / 100)
+    row = analysis.printed_values(results).set_index(["scheme", "measure"]).loc["powell", "cycles"]
+    cycles = results.runs(scheme="powell", alpha0=2, status="converged")["cycles"]
+    assert row["share_below"] == pytest.approx(stats.percentileofscore(cycles, 11, "mean") / 100)

@@ -6,7 +6,7 @@ import reachstudy
 from reachstudy import analysis
 from reachstudy.engine import interpreted
 
-VALLEY = {"minimize": "(x1 - 1)^2 + 10*(x2 - x1^2)^2", "constraints": "x1 + x2 <= 1.5"}
+VALLEY = {"minimize": "(x1 - 1)^2 + 10*(x2 - x1^2)^2", "constraints": "x1 + x2 == 1.5"}
 
 
 def test_a_schemes_count_is_within_a_fifth_of_that_of_its_whole_history(
@@ -20,8 +20,8 @@ def test_a_schemes_count_is_within_a_fifth_of_that_of_its_whole_history(
         held.append(None)
         return (
             (x[0] - 1) * (x[0] - 1) + 10 * ((x[1] - x[0] * x[0]) * (x[1] - x[0] * x[0])),
+            [x[0] + x[1] - 1.5],
             [],
-            [1.5 - (x[0] + x[1])],
         )
 
     def watched(lane, *rest):
@@ -37,7 +37,7 @@ def test_a_schemes_count_is_within_a_fifth_of_that_of_its_whole_history(
             for count, x in enumerate(list(held), 1)
             if x
             and abs(model(x)[0] - judge.best[0]) <= judge.allowed[0]
-            and -model(x)[2][0] <= 1e-5 * judge.sizes.constraints[0, 0]
+            and abs(model(x)[1][0]) <= 1e-5 * judge.sizes.constraints[0, 0]
         ]
         assert run.evaluations_to_solve == pytest.approx(
             min(counts, default=np.nan), rel=0.2, nan_ok=True
@@ -85,3 +85,9 @@ def test_optima_are_free_of_units_with_the_best_first(client, tmp_path):
     assert optima["rastrigin"]["objective"].iloc[0] == results.best_found("rastrigin")
     ends = results.runs(problem="rastrigin", status="converged")["x"]
     assert len(optima["rastrigin"]) == len(np.unique(np.stack(ends).round() + 0.0, axis=0))
+
+
+def test_a_start_at_the_optimum_costs_one_evaluation(client, tmp_path):
+    study = {"problem": {"p": {"minimize": "(x1 - 1)^2 + x2^2", "optimum": 0}}}
+    study |= {"schemes": ["powell", "guarded", "scipy:SLSQP"], "starts": {"points": [[1, 0]]}}
+    assert reachstudy.run(study, tmp_path, client).runs()["evaluations_to_solve"].eq(1).all()

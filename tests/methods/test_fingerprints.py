@@ -10,6 +10,7 @@ import reachstudy
 from reachstudy.methods import fingerprints
 from reachstudy.methods.paper import PAPER_SCHEMES
 from reachstudy.methods.registry import Method, build_method
+from reachstudy.problems import pickles
 from reachstudy.problems.usercode import UserCode
 
 
@@ -50,3 +51,8 @@ def test_a_raised_revision_blocks(client, tmp_path, monkeypatch):
 def test_pickles_that_name_moved_modules_still_run(client):
     result = reachstudy.check(ROOT / "tests/data/format-1-notebook", client=client)
     assert (result.verdict, result.runs) == ("identical", 6), str(result)
+
+
+@pytest.mark.parametrize("name", pickles._MOVED)
+def test_each_moved_module_is_found(name):
+    assert vars(pickles._module(f"reachstudy.{name}"))

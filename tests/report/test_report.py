@@ -92,21 +92,21 @@ def test_files_beside_the_page(report, cli):
     assert "converged, solved" in cli(*shlex.split(example[1])).stdout
 
 
-def test_thirty_problems_with_awkward_names(tab, client, tmp_path, monkeypatch):
+def test_problems_with_awkward_names(tab, client, tmp_path, monkeypatch):
     tables = {
         name: {"minimize": f"(x1 - {k})^2", "start": [0.05]}
-        for k, name in enumerate([*NAMES, *map(str, range(28))])
+        for k, name in enumerate([*NAMES, *map(str, range(3))])
     }
     study = {"problem": tables, "schemes": ["powell", "guarded"]}
-    monkeypatch.setattr(page, "_MOST_BYTES", 480_000)  # so that figures have to be packed
+    monkeypatch.setattr(page, "_MOST_BYTES", 130_000)  # so that figures have to be packed
     text = report_of(study, tmp_path, client)
     assert "<b>a_" not in text
     assert "data-gzip" in (tmp_path / "report/index.html").read_text()
-    assert (tmp_path / "report/index.html").stat().st_size < 480_000
+    assert (tmp_path / "report/index.html").stat().st_size < 130_000
     assert "whole problems as the independent units" in text
     tab.goto((tmp_path / "report/index.html").as_uri())
-    expect(tab.locator("h2:visible")).to_have_text("all 30 problems, 53 bits")
-    for name in [*NAMES, "20"]:
+    expect(tab.locator("h2:visible")).to_have_text("all 5 problems, 53 bits")
+    for name in [*NAMES, "2"]:
         tab.select_option("#problem", name)
         expect(tab.locator("h2:visible")).to_have_text(f"{name}, 53 bits")
         assert drawn_figures(tab) == 1

@@ -9,7 +9,7 @@ import pytest
 from support import sobol
 
 import reachstudy
-from reachstudy.store.schema import DATASETS
+from reachstudy.store.schema import DATASETS, PROGRESS
 
 
 @pytest.fixture(scope="module")
@@ -24,14 +24,17 @@ def folder(tmp_path_factory, client):
 @pytest.mark.parametrize("dataset", DATASETS)
 def test_pandas_polars_and_duckdb_agree(folder, dataset):
     files, keys = f"{folder}/{dataset}/*.parquet", ["run_id", "cycle"][: 1 + (dataset == "traces")]
-    ours = getattr(reachstudy.load(folder), dataset)(DATASETS[dataset].names)
+    ours = getattr(reachstudy.load(folder), dataset)()
+    plain = pd.read_parquet(folder / dataset).sort_values(keys, ignore_index=True)
+    shared = ours.columns.intersection(plain.columns)
+    assert set(plain.columns) - set(shared) <= set(PROGRESS)
+    pd.testing.assert_frame_equal(plain[shared], ours[shared], check_exact=True)
     for theirs in (
-        pd.read_parquet(folder / dataset),
         polars.read_parquet(files).to_pandas(),
         duckdb.read_parquet(files).to_arrow_table().to_pandas(),
     ):
         ordered = theirs.sort_values(keys, ignore_index=True)
-        pd.testing.assert_frame_equal(ordered, ours, check_exact=True)
+        pd.testing.assert_frame_equal(ordered, plain, check_exact=True)
 
 
 def test_a_filter_skips_files(folder):

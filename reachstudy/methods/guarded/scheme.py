@@ -46,6 +46,7 @@ _MOST_SETBACKS = 8  # cycles that come no nearer; one whose model is stuck is en
 _CYCLES_TO_RESTART, _WIDEST_RESTART = 6, 4
 _LOOKS_FOR_A_START, _LOOK_RADII = 96, (2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024)
 _RUNAWAY = 2.0**64  # times a variable's first size
+_OVERFLOWING = 2.0**512  # an objective whose square is infinite
 
 
 def begin(s: Guarded) -> None:
@@ -59,7 +60,8 @@ def begin(s: Guarded) -> None:
     s.gain = s.mismatch = s.largest_scale = s.predicted_shortfall = np.zeros(runs)
     s.next_multipliers, s.move = s.multipliers, np.zeros(s.x.shape)
     s.inward = s.move
-    s.anchor, s.anchor_values, s.size = s.x, s.probe(s.x), first_sizes(s, s.x)
+    s.values = s.probe(s.x)
+    s.anchor, s.anchor_values, s.size = s.x, s.values, first_sizes(s, s.x)
     _find_a_defined_point(s)
     s.first_values = s.probed = s.anchor_values
     s.best, s.best_values = s.anchor, np.full(s.anchor_values.shape, np.nan)
@@ -303,9 +305,8 @@ def _keep_the_best(s: Guarded) -> None:
 
 
 def has_run_away(s: Guarded) -> np.ndarray:
-    return (abs(s.x - s.x0) > _RUNAWAY * np.maximum(s.first_size, s.initial_step)).any(
-        axis=0
-    ) & ~s.is_done
+    is_far = abs(s.x - s.x0) > _RUNAWAY * np.maximum(s.first_size, s.initial_step)
+    return (is_far.any(axis=0) & ~s.is_done) | (s.f0 > _OVERFLOWING)
 
 
 GUARDED = SteeringScheme(steer, begin=begin, stop=review, runaway=has_run_away)
