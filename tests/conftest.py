@@ -6,14 +6,22 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 from reachstudy.cli import main
+from reachstudy.methods.fingerprints import numerics
+from reachstudy.methods.registry import build_method
+
+
+def pytest_sessionstart(session):
+    """Fill the cache of compiled code once, before the test processes would each do so."""
+    if not hasattr(session.config, "workerinput"):
+        numerics(build_method("guarded"))
 
 
 @pytest.fixture(scope="session")
 def client():
-    """Two real workers of several threads, shared so that each test need not start its own."""
+    """A real worker of two threads, shared so that each test need not start its own."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

@@ -87,7 +87,7 @@ def test_the_own_problems_page(cli, scheduler, tmp_path):
 def test_the_study_file_pages_example(tmp_path):
     block = re.search(r"```toml\n(.*?)```", (ROOT / "docs/study-file.md").read_text(), re.DOTALL)
     (tmp_path / "s.toml").write_text(block[1])
-    assert load_study(tmp_path / "s.toml").size == 2 * 2 * 3 * 2 * 4096
+    assert load_study(tmp_path / "s.toml").size == (1 + 2) * 2 * 3 * 2 * 4096
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -50,11 +50,11 @@ def test_planted_points_under_rescalings(client, tmp_path, seed):
 @pytest.mark.parametrize(
     "name", ["target-risk", "faint-peak", "daily-variance", "micron-can", "ad-budget-1e9"]
 )
-@pytest.mark.parametrize("is_stated", [True, False])
-def test_users_cases(client, tmp_path, name, is_stated):
-    study = case(name, max_evaluations=3000)
+def test_users_cases_with_and_without_their_optimum(client, tmp_path, name):
+    study = case(name, max_evaluations=3000, problems=["stated", "unknown"])
     (table,) = study["problem"].values()
-    optimum = table["optimum"] if is_stated else table.pop("optimum")
+    study["problem"] = {"stated": dict(table), "unknown": table}
+    optimum = table.pop("optimum")
     runs = reachstudy.run(study, tmp_path, client).runs()
     assert runs["solved"][runs["scheme"] == "guarded"].all()
     assert not runs["solved"][abs(runs["objective"] / optimum - 1) > 0.02].any()

@@ -32,7 +32,7 @@ def test_only_a_change_of_numbers_blocks_and_only_its_own_scheme(client, tmp_pat
     )
     code = shutil.copytree(ROOT / "reachstudy", tmp_path / "reachstudy") / "methods/paper.py"
     code.write_text(code.read_text().replace("slow", "sluggish").replace("1.2 * abs", "1.21 * abs"))
-    assert run(2, both).returncode == 0
+    assert run(2, both).returncode == 0  # it needs no run of the changed scheme
     assert run(3, ["powell"]).returncode == 0
     before, refused = snapshot(tmp_path / "out"), run(3, both)
     assert refused.returncode == 2

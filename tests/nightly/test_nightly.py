@@ -75,7 +75,8 @@ def test_one_stored_value_changed(cli, scheduler, baseline, dataset, words):
         assert word in result.stdout
 
 
-def test_a_changed_constant_in_a_scheme(baseline, tmp_path):
+def test_a_changed_constant_in_a_scheme(tmp_path):
+    baseline = shutil.copytree(ROOT / "tests/data/format-1", tmp_path / "base")
     schemes = shutil.copytree(ROOT / "reachstudy", tmp_path / "reachstudy") / "methods/paper.py"
     schemes.write_text(schemes.read_text().replace("1.2 * abs", "1.21 * abs") + "# a comment\n")
     result = command("check", baseline, "--json", cwd=tmp_path)
@@ -251,7 +252,7 @@ def test_real_changes_never_pass(client, tmp_path, cpu, file, old, new, verdict)
     table = {"function": f"{write_model(tmp_path, FIT)}:f", "start": [0]}
     study = {
         "problem": {"p": table},
-        "schemes": "guarded",
+        "schemes": "powell",
         "starts": {"kind": "grid", "count": 20, "lower": 0, "upper": 5},
     }
     reachstudy.run(study, tmp_path / "base", client)

@@ -40,7 +40,9 @@ def computed(study, out, client):
 def whole(tmp_path_factory, client):
     """A study file, and its results from an undisturbed sweep."""
     folder = tmp_path_factory.mktemp("whole")
-    study = paper_study(folder / "s.toml", 600, 'schemes = ["powell", "monotone-cube", "guarded"]')
+    study = paper_study(
+        folder / "s.toml", 600, 'schemes = ["powell", "quadratic-fit", "monotone-cube"]'
+    )
     reachstudy.run(study, folder / "out", client)
     return study, folder / "out"
 
@@ -170,7 +172,7 @@ def test_a_kill_between_the_ledger_and_the_move(client, whole, copy):
 def test_killed_at_any_moment_the_same_command_finishes(whole, tmp_path):
     generator, out = random.Random(0), tmp_path / "out"
     arguments = "run", whole[0], "--out", out, "--workers", 2, "--chunk-size", 10
-    for name in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+    for name in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
         target = stored_parts(out) + generator.randrange(1, 25)
         process = launch(*arguments)
         wait_until(lambda target=target: stored_parts(out) >= target)

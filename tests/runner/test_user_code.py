@@ -159,7 +159,7 @@ class Target:
     names = {{"a", "b", "c"}}
 def model(x):
     return square(x[0] - Target.centre), [], []
-study = {{"problem": {{"p": {{"function": model, "start": [0]}}}}, "schemes": "guarded"}}
+study = {{"problem": {{"p": {{"function": model, "start": [0]}}}}, "schemes": "powell"}}
 print(reachstudy.run(study, "out", progress=lambda *_: print("computing")).runs()["x"][0].round(3))
 """
 
