@@ -1,19 +1,25 @@
-"""Run both published studies and refresh their tables and figures: python reports/rebuild.py"""
+"""Run the published studies and refresh their tables and figures: python reports/rebuild.py
+
+It needs the nlopt and ipopt extras. Arguments choose among robustness, hock-schittkowski and can.
+"""
 
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import pandas as pd
 
 import reachstudy
 from reachstudy import analysis
+from reachstudy.analysis.targets import ACCURACIES
 from reachstudy.report import write_report
 from reachstudy.report.export import markdown
 from reachstudy.store.results import Results
 from reachstudy.text import percent, short
 
 HERE = Path(__file__).parent
+PAPERS_ALPHA0 = 2
 CLAIMS = [  # A cheaper than B, and by the printed sums M
     ("monotone-square", "powell", 819 / 8495),
     ("monotone-cube", "powell", 819 / 8495),
@@ -40,39 +46,66 @@ def fill(name: str, **tables: pd.DataFrame) -> None:
     page.write_text(text)
 
 
-def outcomes(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "Scheme": row.scheme,
-            "Solved": "{} ({} to {})".format(
-                *map(percent, (row.solved, row.solved_low, row.solved_high))
-            ),
-            "Converged, not solved": percent(row.converged_not_solved),
-            "Cycles": "–" if row.scheme.startswith("scipy") else short(row.cycles_median),
-            "Evaluations": short(row.evaluations_median),
-            "Error": short(row.error_median),
-            "Evaluations per success": short(row.evaluations_per_success),
-        }
-        for row in table.itertuples()
-    )
+def share(row: pd.Series) -> str:
+    return "{} ({} to {})".format(*(percent(row[f"solved{end}"]) for end in ("", "_low", "_high")))
 
 
-def cost_ratio(pairs: pd.DataFrame, a: str, b: str) -> str:
-    """A's cost over B's; the table has B first."""
-    row = pairs.set_index(["a", "b"]).loc[b, a]
-    high, ratio, low = (1 / row[f"cost_ratio{end}"] for end in ("_low", "", "_high"))
-    return f"{ratio:.3f} ({low:.3f} to {high:.3f})"
+def ratio(pairs: pd.DataFrame, a: str, b: str) -> pd.DataFrame:
+    """A's cost over B's, with its interval's ends, whichever of them the table has first."""
+    columns = ["cost_ratio", "cost_ratio_low", "cost_ratio_high"]
+    if len(rows := pairs.query("a == @a and b == @b")):
+        return rows[columns]
+    return 1 / pairs.query("a == @b and b == @a")[[columns[0], *columns[:0:-1]]]
+
+
+def with_interval(ratios: pd.DataFrame) -> str:
+    ((value, low, high),) = ratios.to_numpy()
+    return "–" if pd.isna(low) else f"{value:.3f} ({low:.3f} to {high:.3f})"
+
+
+def claims(results: Results) -> pd.DataFrame:
+    by_accuracy = {t: analysis.paired_by_setting(results, t) for t in ACCURACIES}
+    rows = []
+    for bits in results.precisions:
+        for a, b, printed in CLAIMS:
+            row = {"Bits": str(bits), "Evaluations": f"{a} ÷ {b}", "Printed": f"{printed:.3f}"}
+            for accuracy, pairs in by_accuracy.items():
+                alike = pairs[(pairs["precision"] == bits) & (pairs["alpha0"] == PAPERS_ALPHA0)]
+                row[f"Both within {short(accuracy)}"] = with_interval(ratio(alike, a, b))
+            loosest = by_accuracy[ACCURACIES[0]]
+            over = ratio(loosest[loosest["precision"] == bits], a, b)["cost_ratio"]
+            rows.append(row | {"Over alpha0": f"{over.min():.2f} to {over.max():.2f}"})
+    return pd.DataFrame(rows)
+
+
+def accuracy_tables(results: Results) -> dict[str, pd.DataFrame]:
+    """At the paper's alpha0: shares with their range over alpha0, and expected running times."""
+    shares, times = [], []
+    for accuracy in ACCURACIES:
+        keys = ["precision", "scheme"]
+        for key, rows in analysis.by_axis(results, accuracy).groupby(keys, sort=False):
+            at_2, over = rows.set_index("value").loc[PAPERS_ALPHA0], rows["solved"]
+            text = f"{percent(at_2['solved'])} ({percent(over.min())} to {percent(over.max())})"
+            shares.append((*key, short(accuracy), text))
+        columns = [*keys, "evaluations", "evaluations_to_solve"]
+        for key, runs in results.runs(columns, accuracy, alpha0=PAPERS_ALPHA0).groupby(keys):
+            first = runs["evaluations_to_solve"]
+            spent, reached = first.fillna(runs["evaluations"]).sum(), first.count()
+            times.append((*key, short(accuracy), short(spent / reached) if reached else "never"))
+    order = [(bits, scheme) for bits in results.precisions for scheme in results.schemes]
+    return {
+        name: pd.DataFrame(cells, columns=["Bits", "Scheme", "accuracy", "text"])
+        .pivot(index=["Bits", "Scheme"], columns="accuracy", values="text")
+        .loc[order, list(map(short, ACCURACIES))]
+        .reset_index()
+        .astype(str)
+        for name, cells in (("shares", shares), ("times", times))
+    }
 
 
 def robustness() -> None:
     results = publish(
         "robustness", ["paper-53-by-alpha0", "paper-28-convergence", "paper-53-starts"]
-    )
-    table, pairs = analysis.extended_table(results), analysis.paired_comparisons(results)
-    claims = pd.DataFrame(
-        {"Evaluations": f"{a} ÷ {b}", "Printed": f"{printed:.3f}"}
-        | {f"{bits} bits": cost_ratio(pairs[pairs["precision"] == bits], a, b) for bits in (53, 28)}
-        for a, b, printed in CLAIMS
     )
     at_2 = analysis.printed_values(results).pivot(
         index=["scheme", "measure", "printed"], columns="precision", values="median"
@@ -81,30 +114,44 @@ def robustness() -> None:
     at_2 = at_2[at_2["measure"] != "alpha_max"].assign(printed=lambda t: t["printed"].map(short))
     fill(
         "robustness",
-        claims=claims,
+        claims=claims(results),
         printed=at_2.sort_values(["measure", "scheme"]).rename(columns=str.capitalize),
-        **{f"bits{bits}": outcomes(rows) for bits, rows in table.groupby("precision")},
+        **accuracy_tables(results),
     )
 
 
 def hock_schittkowski() -> None:
     results = publish("hock-schittkowski", ["all-53-profiles"])
+    solved, times = {}, analysis.expected_running_times(results, across_problems=True)
+    for accuracy in ACCURACIES:
+        table = analysis.extended_table(results, accuracy, across_problems=True).set_index("scheme")
+        solved[f"Solved within {short(accuracy)}"] = table.apply(share, axis=1)
+    table = analysis.extended_table(results, across_problems=True).set_index("scheme")
+    outcomes = pd.DataFrame(solved).assign(
+        **{"Converged, not solved": table["converged_not_solved"].map(percent)}
+    )
+    costs = times.pivot(index="scheme", columns="tolerance", values="expected_running_time")
+    costs = costs.loc[results.schemes, list(ACCURACIES)].map(short)
+    costs = costs.rename(columns=lambda accuracy: f"To reach {short(accuracy)}")
     pairs = analysis.paired_comparisons(results, across_problems=True)
-    others = [
-        ("monotone-square", "powell"),
-        ("monotone-cube", "powell"),
-        ("quadratic-fit", "powell"),
-    ]
-    others += [("guarded", "powell"), *((s, "guarded") for s in results.schemes if ":" in s)]
+    costs["Median run"] = table["evaluations_median"].map(short)
+    for base in ("powell", "guarded"):
+        costs[f"÷ {base}"] = [
+            "1" if scheme == base else with_interval(ratio(pairs, scheme, base))
+            for scheme in costs.index
+        ]
     fill(
         "hock-schittkowski",
-        outcomes=outcomes(analysis.extended_table(results, across_problems=True)),
-        ratios=pd.DataFrame(
-            {"Evaluations": f"{a} ÷ {b}", "Ratio": cost_ratio(pairs, a, b)} for a, b in others
-        ),
+        outcomes=outcomes.rename_axis("Scheme").reset_index(),
+        costs=costs.rename_axis("Scheme").reset_index(),
     )
 
 
+def can() -> None:
+    publish("can", ["can-53-parameter-1"])
+
+
 if __name__ == "__main__":
-    robustness()
-    hock_schittkowski()
+    studies = {"robustness": robustness, "hock-schittkowski": hock_schittkowski, "can": can}
+    for name in sys.argv[1:] or studies:
+        studies[name]()

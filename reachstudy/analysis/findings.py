@@ -47,14 +47,15 @@ def advice(view: View, tables: Tables) -> list[str]:
     if not table["solved"].any():
         return ["No run reached the stated optimum: check it, or try other starts."]
     if view.is_judged_by_itself:
-        return [f"There is nothing to compare: {view.schemes[0]} made one run for each case."]
+        each = " for each case" * (len(tables["best"]) != 1)
+        return [f"There is nothing to compare: {view.schemes[0]} made one run{each}."]
     return list(_choice(view, tables["ranking"]))
 
 
 def _choice(view: View, ranking: pd.DataFrame) -> Iterator[str]:
     best = ranking.iloc[0]
     setting, candidates = setting_of(view, best), best["candidates"]
-    lead = " is the cheapest within a point of the top solved share: it" * int(candidates > 1)
+    lead = " ranks first: it" * int(candidates > 1)
     yield (
         f"{best['scheme']}{f' at {setting}' * bool(setting)}{lead} "
         f"solved {_with_interval(best, 'solved')} of its runs, "
@@ -134,7 +135,7 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
             more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
             yield f"No scheme solves {', '.join(names[:_MOST_NAMES])}{more}."
     elif len(best := tables["best"]) > 1 and (lacking := best["objective"].isna().sum()):
-        yield f"In {lacking:,} of {len(best):,} cases no start led to a feasible point."
+        yield f"In {lacking:,} of {len(best):,} cases no start was feasible, so no scheme solves them."
     elif (
         not view.stored_problem.optimum
         and not view.is_judged_by_itself
@@ -174,21 +175,26 @@ def on_optima(view: View, tables: Tables, found: Ended) -> Iterator[str]:
         return
     count = f"{len(optima):,} distinct {'optimum' if len(optima) == 1 else 'optima'}"
     yield f"Runs converged at {count}{f' in {cases:,} cases' * (cases > 1)}."
+    if view.stored_problem.code and len(optima) > cases and view.schemes != ["guarded"]:
+        yield "A report runs no Python function, so a run that stopped early may pass for one."
     if (best := tables["ranking"].iloc[0])["solved"] > 0:
-        needed, cautious = (_starts_needed(best[name]) for name in ("solved", "solved_low"))
+        solvable = tables["best"]["objective"].notna().mean()
+        needed, cautious = (_starts_needed(best[k] / solvable) for k in ("solved", "solved_low"))
         setting = setting_of(view, best)
         yield (
             f"With {best['scheme']}{f' at {setting}' * bool(setting)}, {counted(needed, 'start')} "
-            f"find{'s' * (needed == 1)} the best with 99% confidence "
+            f"find{'s' * (needed == 1)} the best{' of an average case' * (cases > 1)} "
+            "with 99% confidence "
             f"({cautious:,} at the low end of its interval)."
         )
     once = (optima["starts"] == 1).sum()
-    chance = percent(min(once / starts, 1)) if once else f"under {percent(1 / starts).lstrip('<')}"
+    chance = percent(min(max(once, 1) / starts, 1))
+    chance = f"about {chance}" if once and chance[0] != "<" else f"under {chance.lstrip('<')}"
     yield (
-        f"The chance that one more start finds a new optimum is {'about ' * bool(once)}{chance} "
+        f"The chance that one more start finds a new optimum is {chance} "
         f"(Good-Turing: {once:,} reached from one start alone, in {counted(starts, 'start')})."
     )
 
 
 def _starts_needed(share: float) -> int:
-    return 1 if share == 1 else math.ceil(math.log(1 - _CONFIDENCE) / math.log1p(-share))
+    return 1 if share >= 1 - 1e-12 else math.ceil(math.log(1 - _CONFIDENCE) / math.log1p(-share))

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from reachstudy.analysis.polishing import polished
 from reachstudy.analysis.view import View
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
-from reachstudy.judge.places import leaders
+from reachstudy.judge.places import is_near, is_outdone, leaders
 from reachstudy.store.schema import as_rows, has_status
 
 OUTCOMES = ["solved", "feasible, not solved", "infeasible"]
 _SAMPLED = 200_000
 _MOST_PLACES = 8
+_MOST_POLISHING = 200_000  # points times the size of a model, which is a second or two
 
 
 class Ended(NamedTuple):
@@ -58,7 +60,39 @@ def ended(view: View) -> Ended:
             judge, table["case"].to_numpy()[rows], x[:, rows], table["objective"].to_numpy()[rows]
         )
     ]
+    # A method may stop short of an optimum. Only `guarded` tests for that.
+    is_sure = is_best | (table["converged"] & (table["scheme"] == "guarded")).to_numpy()
+    places = np.unique(optimum[rows])
+    is_doubtful = ~np.isin(places, optimum[is_sure])
+    if is_doubtful.any():
+        case, objective = (table[name].to_numpy()[places] for name in ("case", "objective"))
+        is_short = _is_short(view, case, x[:, places], objective, is_doubtful)
+        optimum[np.isin(optimum, places[is_short])] = -1
     return Ended(table.assign(optimum=optimum), x0, x)
+
+
+def _is_short(
+    view: View, case: np.ndarray, x: np.ndarray, objective: np.ndarray, is_doubtful: np.ndarray
+) -> np.ndarray:
+    """Which of the places, best first, are only on the way to an optimum.
+
+    Formulas are polished from there. A function cannot be, so a better place nearby must tell.
+    """
+    judge, problem = view.judges[view.problem], view.stored_problem
+    is_short = is_doubtful & is_outdone(judge, case, x)
+    if problem.graph:
+        tried = np.flatnonzero(is_doubtful)[: _MOST_POLISHING // (len(x) + 4) ** 2]
+        values = view.results.stored(view.problem).values[:, case[tried]]
+        runs, is_converged = polished(problem, x[:, tried], values)
+        gain = judge.sign * (runs["objective"] - objective[tried])
+        # On a flat optimum it may slide along for nothing.
+        has_moved = is_converged & (gain > judge.allowed[case[tried]])
+        ends = x.copy()
+        ends[:, tried[has_moved]] = runs["x"][has_moved].T
+        is_second = leaders(judge, case, ends, objective) != np.arange(len(case))
+        is_short[tried] = has_moved & (is_second | ~is_near(judge, case, x, ends))[tried]
+        is_short[tried] |= ~is_converged & (gain > judge.allowed[case[tried]])
+    return is_short
 
 
 def _places(view: View, found: Ended, leader: np.ndarray) -> pd.DataFrame:
@@ -78,7 +112,7 @@ def _places(view: View, found: Ended, leader: np.ndarray) -> pd.DataFrame:
 
 
 def optima(view: View, found: Ended | None = None) -> pd.DataFrame:
-    """The distinct points where runs converged and are feasible; in each case the best first.
+    """The distinct local optima where runs ended; in each case the best first.
 
     `share` is that of the case's runs, and `starts` counts the distinct starts.
     """

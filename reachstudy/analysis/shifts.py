@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from reachstudy.analysis.polishing import polished
 from reachstudy.analysis.view import View
-from reachstudy.engine.outcome import Status
-from reachstudy.methods.batch import Batch, solve_batch
-from reachstudy.methods.registry import build_method
 from reachstudy.problems.graph import Graph
 from reachstudy.problems.problem import Problem
-from reachstudy.study.axes import SETTINGS, Axes
 
 _MOST_CONSTRAINTS = 12
 _SHIFTS_EACH_WAY = 10
@@ -65,7 +62,11 @@ def reachability(view: View) -> pd.DataFrame:
             for v, c in enumerate(curves)
         ]
     )
-    frames = []
+    # A search that was cut short, as those of `guarded` are, need not end on the function.
+    centre = np.interp(0, curves[0]["C"], curves[0]["objective"])
+    span = max(*(np.ptp(curve["objective"]) for curve in curves), judge.allowed[case])
+    is_on_it = (abs(trace["objective"] - centre - rises.sum(axis=0)) <= span / 8).to_numpy()
+    trace, landed, rises, frames = trace[is_on_it], landed[is_on_it], rises[:, is_on_it], []
     for v, curve in enumerate(curves):
         objective = trace["objective"] - (rises.sum(axis=0) - rises[v])
         cycles = trace[["scheme", "run_id", "cycle"]].assign(C=landed[:, v], objective=objective)
@@ -88,12 +89,9 @@ def _curves(
     shifted = replace(problem, graph=Graph(tuple(nodes), tuple(outputs), problem.graph.columns))
     steps = np.linspace(-1, 1, 2 * _SHIFTS_EACH_WAY + 1)
     shifts = np.kron(np.diag(reach), steps)
-    same, defaults = np.ones(shifts.shape[1]), Axes.model_construct()
-    settings = {name: np.repeat(getattr(defaults, name), len(same)) for name in SETTINGS}
+    same = np.ones(shifts.shape[1])
     cases = np.vstack([np.outer(parameters, same), shifts])
-    batch = Batch(shifted, 53, np.outer(x, same), cases, settings, range(len(same)))
-    (outcome,) = solve_batch(batch, [build_method("guarded")])
-    # Nothing may be feasible at a shift.
-    found = np.where(outcome.runs["status"] == Status.CONVERGED, outcome.runs["objective"], np.nan)
+    runs, is_converged = polished(shifted, np.outer(x, same), cases)
+    found = np.where(is_converged, runs["objective"], np.nan)  # a shift may leave nothing feasible
     rows = zip(reach, found.reshape(len(reach), -1), strict=True)
     return [pd.DataFrame({"C": width * steps, "objective": row}).dropna() for width, row in rows]

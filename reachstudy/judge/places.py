@@ -9,6 +9,28 @@ WIDE = 5
 _CELLS = 8  # across a place: points in one cell are looked at once
 
 
+def _in_places(judge: Judge, case: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A row for each point, in widths of a place. Cases are set far apart."""
+    widths = OTHER_PLACE * judge.sizes.variables[:, case]
+    with np.errstate(all="ignore"):
+        scaled = np.nan_to_num((x - judge.best_run.x[:, case]) / widths, posinf=0, neginf=0)
+    return np.vstack([scaled, 2.0 * WIDE * case]).T
+
+
+def is_near(judge: Judge, case: np.ndarray, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return abs(_in_places(judge, case, x) - _in_places(judge, case, others)).max(axis=1) <= WIDE
+
+
+def is_outdone(judge: Judge, case: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Whether an earlier point is near. Give the best first."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(_in_places(judge, case, x))
+    return np.isin(
+        np.arange(len(case)), tree.query_pairs(WIDE, np.inf, output_type="ndarray")[:, 1]
+    )
+
+
 def leaders(
     judge: Judge, case: np.ndarray, x: np.ndarray, objective: np.ndarray | None
 ) -> np.ndarray:
@@ -17,12 +39,7 @@ def leaders(
 
     if not len(case):
         return case
-    sizes = judge.sizes.variables[:, case]
-    with np.errstate(all="ignore"):
-        scaled = np.nan_to_num(
-            (x - judge.best_run.x[:, case]) / (OTHER_PLACE * sizes), posinf=0, neginf=0
-        )
-    points = np.vstack([scaled, 2.0 * WIDE * case]).T
+    points = _in_places(judge, case, x)
     _, first, cell, counts = np.unique(
         np.round(_CELLS * points) + 0.0,
         axis=0,

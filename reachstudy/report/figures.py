@@ -68,8 +68,11 @@ def against_axis(table: pd.DataFrame, styles: Styles) -> Figure:
 
 def profiles(table: pd.DataFrame, styles: Styles) -> Figure:
     tolerances = table["tolerance"].unique()
-    figure, grid = panels(2 * len(tolerances), len(tolerances), 2.1, sharex="row", sharey=True)
     labels = {"performance": "evaluations ÷ the best's", "data": "evaluations ÷ (variables + 1)"}
+    if table["scheme"].nunique() == 1:  # it is always the best
+        del labels["performance"]
+    count = len(labels) * len(tolerances)
+    figure, grid = panels(count, len(tolerances), 2.1, sharex="row", sharey=True)
     for row, (kind, label) in enumerate(labels.items()):
         curves = table[table["kind"] == kind]
         start, end = curves["budget"].min() / 1.1, curves["budget"].max() * 1.5
@@ -84,7 +87,7 @@ def profiles(table: pd.DataFrame, styles: Styles) -> Figure:
                 }
                 axes.step(budgets, shares, where="post", **styles[scheme], **marks)
             axes.set(xlim=(start, end), ylim=(0, 1.03), xlabel=label)
-            axes.set_title(f"tolerance {short(tolerance)}" * (row == 0))
+            axes.set_title(f"accuracy {short(tolerance)}" * (row == 0))
             log_scale(axes, "x", ticks=5)
         grid[row * len(tolerances)].set_ylabel(f"solved ({kind} profile)")
     grid[0].yaxis.set_major_formatter(PercentFormatter(1))

@@ -11,7 +11,7 @@ from reachstudy.analysis.view import View
 from reachstudy.report.style import Styles, legend, log_scale, panels
 
 _MOST_POINTS, _MOST_STEPS = 1500, 200
-_COLOURS = ["#b5b5b5", "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9"]
+_COLOURS = ["#a0a0a0", "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9"]
 _SHAPES = ".^sDvP"
 _FLOOR = 1e-3  # of the error that counts as solved
 
@@ -62,7 +62,7 @@ def _kinds(found: Ended) -> tuple[np.ndarray, Styles]:
         n: {"color": c, "marker": m} for n, c, m in zip(names, _COLOURS, _SHAPES, strict=True)
     }
     looks["a worse optimum"] = {"color": "#882255", "marker": "+"}
-    looks["none"] = {"color": "#111111", "marker": "x"}
+    looks["no optimum"] = {"color": "#111111", "marker": "x"}
     if (kinds == 0).mean() < 0.25:  # then it is the one to look for
         looks[names[0]] = {"color": "#D55E00", "marker": "o", "zorder": 3}
     return kinds, {
@@ -86,7 +86,7 @@ def start_map(view: View, found: Ended) -> Figure:
         for kind, look in enumerate(looks.values()):
             if (points := starts[:, rows[kinds[rows] == kind]][chosen]).size:
                 height = points[1] if len(chosen) > 1 else np.full(points.shape[1], -kind)
-                size = 5 if len(rows) < 100 else 3
+                size = 6 if len(np.unique(starts[0, rows])) < 100 else 3
                 axes.plot(points[0], height, **look, markersize=size, rasterized=len(height) > 100)
         axes.set_title(scheme)
         axes.grid(False)

@@ -43,7 +43,7 @@ def _render(
     results: Results, sections: list[Section], styles: Styles, links: dict[str, str], root: str
 ) -> str:
     study = results.manifest["study"]
-    design = {key: value for key, value in study.items() if key != "problem"}
+    design = {key: value for key, value in study.items() if key != "problem" and value}
 
     def page(images: dict[tuple[str, str], tuple[str, str]]) -> str:
         return render_page(

@@ -67,7 +67,8 @@ def table3(view: View, table: pd.DataFrame) -> pd.DataFrame:
             },
             "Evaluations per success": short(row["evaluations_per_success"]),
         }
-    return pd.DataFrame(columns).rename_axis("Measure").reset_index()
+    unjudged = ["Evaluations per success"] * view.is_judged_by_itself
+    return pd.DataFrame(columns).drop(unjudged).rename_axis("Measure").reset_index()
 
 
 def printed(view: View, table: pd.DataFrame) -> pd.DataFrame:
@@ -190,7 +191,7 @@ def optima(view: View, table: pd.DataFrame) -> pd.DataFrame:
             "Objective": f"{row['objective']:.8g}",
             "Optimum": _place(view, row),
             "Share of runs": percent(row["share"]),
-            "Example": show_command(view, row["example"]),
+            "Its best run": str(row["example"]),
         }
         for row in table.head(_MOST_ROWS).to_dict("records")
     )

@@ -88,7 +88,8 @@ def build_cases(key: str, table: ProblemTable, folder: Path, expected: str) -> C
     if table.cases is not None:
         with located(f"{key}.cases"):
             columns = table_of(table.cases, folder, expected)
-            groups.append({name: columns[name] for name in columns if name not in columns.labels})
+            labels = columns.labels - columns.used
+            groups.append({name: columns[name] for name in columns if name not in labels})
         whole |= {name for name, values in groups[-1].items() if (values == values.round()).all()}
     names = [name for group in groups for name in group]
     cases = Cases(tuple(map(_distinct, groups)), tuple(names), frozenset(whole), frozenset(drawn))

@@ -146,7 +146,10 @@ def _problems(file: _StudyFile, folder: Path) -> tuple[list[Problem], dict[str, 
 
 def _problem(name: str, raw: Any, folder: Path) -> tuple[Problem, Cases]:
     table, columns = validate(ProblemTable, raw, key := f"problem.{name}"), None
-    formulas = str([table.minimize, table.maximize, table.constraints, table.define])
+    wanted = (
+        table.constraints.values() if isinstance(table.constraints, dict) else table.constraints
+    )
+    formulas = str([table.minimize or table.maximize, *wanted, *table.define.values()])
     cases = build_cases(key, table, folder, formulas)
     with located(f"{key}.data"):
         if table.data is not None:

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from support import CASES, ROOT, sobol
+from support import CASES, PAPER_MODEL, ROOT, sobol, write_model
 
 import reachstudy
 from reachstudy import analysis
 from reachstudy.engine import interpreted
+from reachstudy.problems.table import library
 
 VALLEY = {"minimize": "(x1 - 1)^2 + 10*(x2 - x1^2)^2", "constraints": "x1 + x2 == 1.5"}
 
@@ -91,3 +92,26 @@ def test_a_start_at_the_optimum_costs_one_evaluation(client, tmp_path):
     study = {"problem": {"p": {"minimize": "(x1 - 1)^2 + x2^2", "optimum": 0}}}
     study |= {"schemes": ["powell", "guarded", "scipy:SLSQP"], "starts": {"points": [[1, 0]]}}
     assert reachstudy.run(study, tmp_path, client).runs()["evaluations_to_solve"].eq(1).all()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_an_early_stop_is_no_optimum(client, tmp_path, unit):
+    def stops_early(evaluate, x0, lower, upper):
+        return x0
+
+    starts = [[k * unit] for k in (-1, -0.97, -0.5, 0.3, 0.9, 1.004, 1.7)]
+    table = {"minimize": f"((x1/{unit})^2 - 1)^2 + (x1/{unit} + 1)^2*(x1/{unit} - 2)*(-0.01)"}
+    study = {"problem": {"p": table}, "schemes": [stops_early], "starts": {"points": starts}}
+    found = analysis.optima(reachstudy.run(study, tmp_path, client))
+    assert np.concatenate(found["x"]) / unit == pytest.approx([-1, 1.004])
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+def test_the_papers_problem_has_one_optimum(client, tmp_path, is_function):
+    table = library()["paper"]
+    if is_function:
+        table = {"function": f"{write_model(tmp_path, PAPER_MODEL)}:paper", "sense": "maximize"}
+        table |= {"variables": 3, "lower": 0}
+    study = {"problem": {"p": table}, "schemes": ["powell", "monotone-square", "monotone-cube"]}
+    study |= {"alpha0": [1, 2], "starts": sobol(4, 1.5, 2.5), "max_cycles": 4}
+    assert len(analysis.optima(reachstudy.run(study, tmp_path / "out", client))) == 1

@@ -107,6 +107,7 @@ def test_a_failed_sbatch_is_tried_again_and_a_restarted_worker_keeps_its_job(
             return pool.client.run(os.getpid) if pool.client.nthreads() else {}
 
         (pid,) = wait_until(workers).values()
+        time.sleep(1)  # a nanny whose worker dies before it has heard from it gives up
         before = jobs()
         os.kill(pid, signal.SIGKILL)
         wait_until(lambda: not pool.client.nthreads())

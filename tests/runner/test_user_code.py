@@ -134,7 +134,7 @@ def test_source_and_local_imports_travel_and_are_the_problems_identity(client, t
         reachstudy.run(study, tmp_path / "out", client)
 
 
-def test_a_few_slow_runs_use_every_worker(client, tmp_path):
+def test_a_few_slow_runs_use_every_worker(tmp_path):
     def slow(x, log=str(tmp_path)):
         import time
         from pathlib import Path
@@ -144,7 +144,7 @@ def test_a_few_slow_runs_use_every_worker(client, tmp_path):
         return x[0] ** 2
 
     study = {"problem": {"p": {"function": slow, "start": [0]}}, "starts": sobol(40)}
-    reachstudy.run(study | {"schemes": "powell", "max_evaluations": 5}, tmp_path / "out", client)
+    reachstudy.run(study | {"schemes": "powell", "max_evaluations": 5}, tmp_path / "out", workers=2)
     assert len(list(tmp_path.glob("worker-*"))) == 2
 
 

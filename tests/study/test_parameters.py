@@ -176,6 +176,18 @@ def test_tables_as_people_save_them(tmp_path, data, wanted):
     assert [columns["r"].tolist(), columns["h"].tolist()] == [[3, 4], [10, 12.5]]
 
 
+@pytest.mark.parametrize("head", ["t,y\ns,V", "t （s）,y （V）", "Run 7,today\nt,y"])
+def test_the_header_is_the_row_that_the_formulas_name(tmp_path, head):
+    (tmp_path / "t.csv").write_text(f"{head}\n1,2\n3,4\n")
+    assert read_table(tmp_path / "t.csv", expected="sum(y - a*t)")["y"].tolist() == [2, 4]
+
+
+def test_a_parameter_with_units_in_its_cells_is_no_label(tmp_path):
+    (tmp_path / "c.csv").write_text("n,mass\n1,2 kg\n")
+    with pytest.raises(reachstudy.InputError, match="line 2: '2 kg' is not a plain number"):
+        batch_of({"minimize": "mass*x1^2", "start": [1], "cases": str(tmp_path / "c.csv")})
+
+
 def test_export_keeps_ids_and_text(cli, client, tmp_path, monkeypatch):
     table = {
         "function": lambda x, n: x[0] ** 2 + len(range(n)),

@@ -23,7 +23,7 @@ class Layout(NamedTuple):
 
 def as_name(title: str) -> str:
     """`flow rate (l/s)` as `flow_rate`."""
-    return re.sub(r"\W+", "_", normal_name(_UNIT.sub("", title.lstrip("#_")))).strip("_")
+    return re.sub(r"\W+", "_", _UNIT.sub("", normal_name(title).lstrip("#_"))).strip("_")
 
 
 def _key(name: str) -> str:
@@ -37,7 +37,9 @@ def positions_of(header: Sequence[str], wanted: Sequence[str]) -> dict[str, int]
     for name in wanted:
         found = [i for i, title in enumerate(header) if key(title) == key(name)]
         found = found or [
-            i for i, title in enumerate(header) if key(_UNIT.sub("", title)) == key(name)
+            i
+            for i, title in enumerate(header)
+            if key(_UNIT.sub("", normal_name(title))) == key(name)
         ]
         if len(found) > 1:
             raise InputError(f"two columns are named '{name}'; remove one")
@@ -110,8 +112,8 @@ def _below_titles(rows: list[Row], wanted: Sequence[str]) -> list[Row]:
     return []
 
 
-def own_layout(rows: list[Row]) -> Layout:
-    """The header is the last row of words that is as wide as the numbers below it."""
+def own_layout(rows: list[Row], used: set[str]) -> Layout:
+    """The header is a row of words as wide as the numbers: the last with most of the used names."""
     widths = Counter(len(row.cells) for row in rows if _has_number(row) and not is_comment(row))
     width = max(widths, key=lambda width: (widths[width], width), default=1)
     first = next(
@@ -126,7 +128,6 @@ def own_layout(rows: list[Row]) -> Layout:
     headers = [row for row in headers if not is_comment(row)] or headers
     if not headers:
         raise InputError("has no header; put the columns' names in a row above the numbers")
-    header = headers[-1]
-    return Layout(
-        all_positions(header.cells), len(header.cells), _after(header, rows), header.cells
-    )
+    header = max(reversed(headers), key=lambda row: len(used & {*map(as_name, row.cells)}))
+    begin = _after(headers[-1], rows)  # rows of words below the header hold units
+    return Layout(all_positions(header.cells), len(header.cells), begin, header.cells)

@@ -39,8 +39,8 @@ _TOTAL = re.compile(
 class Columns(Mapping[str, np.ndarray]):
     """A column that holds anything but numbers is refused when it is asked for."""
 
-    def __init__(self, source: object) -> None:
-        self.source = source
+    def __init__(self, source: object, expected: str = "") -> None:
+        self.source, self.used = source, set(re.findall(r"\w+", expected))
         self.arrays: dict[str, np.ndarray] = {}
         self.faults: dict[str, str] = {}
         self.labels: set[str] = set()  # those with no number at all
@@ -70,7 +70,7 @@ def read_table(path: Path, wanted: Sequence[str] | None = None, expected: str = 
         if magic in (b"PAR1", b"PK\x03\x04")
         else decoded(path, " ".join([expected, *(wanted or ())]))
     )
-    columns = Columns(path)
+    columns = Columns(path, expected)
     with located(path):
         if magic == b"PAR1":
             _from_parquet(columns, path, wanted)
@@ -130,7 +130,7 @@ def _from_rows(
 ) -> None:
     first = list(islice(rows, _FIRST_ROWS))
     positions, width, first_line, titles = (
-        header.named_layout(first, wanted) if wanted else header.own_layout(first)
+        header.named_layout(first, wanted) if wanted else header.own_layout(first, columns.used)
     )
     numbers = {name: array("d") for name in positions}
     marks = {name: _Marks() for name in positions}
