@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -118,13 +117,11 @@ class State:
         if chosen.all():
             yield self
             return
-        part = copy(self)
-        part.keep(runs := np.flatnonzero(chosen))
-        before = dict(vars(part))
+        part: Any = _Part(self, runs := np.flatnonzero(chosen))
         yield part
         for name, value in vars(part).items():
-            if value is not before[name]:
-                vars(self)[name] = whole = vars(self)[name].copy()
+            if value is not part.taken.get(name):
+                setattr(self, name, whole := getattr(self, name).copy())
                 whole[..., runs] = value
 
     @property
@@ -155,6 +152,22 @@ class State:
         values = np.full(shape, np.nan)
         values[..., counted] = found
         return values
+
+
+class _Part(State):
+    """Some of a state's runs. An array is cut to them when it is first read."""
+
+    __slots__ = ("rows", "taken", "whole")
+
+    def __init__(self, whole: State, rows: np.ndarray) -> None:
+        self.whole, self.rows, self.taken = whole, rows, dict[str, Any]()
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self.whole, name)
+        if isinstance(value, np.ndarray) and value.shape[-1:] == self.whole.run.shape:
+            value = value.take(self.rows, axis=-1, mode="clip")
+        vars(self)[name] = self.taken[name] = value
+        return value
 
 
 def total(rows: np.ndarray) -> np.ndarray:

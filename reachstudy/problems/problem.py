@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ class Problem:
     data: dict[str, np.ndarray] = field(default_factory=dict)
     code: UserCode | None = None  # to call, where there is no graph
     traced: UserCode | None = None  # where the graph came from
+    traced_files: tuple[Path, ...] = ()  # and the data that went into it
     twin: str = ""  # keeps apart the run ids of equal problems in one study
 
     @property

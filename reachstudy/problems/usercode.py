@@ -83,6 +83,11 @@ class UserCode:
         """Its file or module, for messages."""
         return self.path.name if self.path and not self.reference else self.module or "python"
 
+    def afresh(self) -> "UserCode":
+        """To be imported again: the data that it read when last imported may have changed."""
+        _MODULES.pop(self.key, None)
+        return self
+
     @contextmanager
     def loaded(self) -> Iterator[Any]:
         """The object, with its modules importable from the packed sources and only meanwhile."""
@@ -145,9 +150,7 @@ def from_reference(reference: str, folder: Path) -> UserCode:
     module = path.stem if usable else f"_{path.stem.replace('.', '_')}_"
     sources = {module: Source(path, read_bytes(path))}
     add_local_imports(_imported_names(module, sources[module]), path.parent, sources)
-    code = UserCode(name, sources, module)
-    _MODULES.pop(code.key, None)  # the data that it read when last imported may have changed
-    return code
+    return UserCode(name, sources, module).afresh()
 
 
 def _from_module(module: str, name: str, folder: Path) -> UserCode:
@@ -163,8 +166,7 @@ def _from_module(module: str, name: str, folder: Path) -> UserCode:
         sources.clear()
         add_local_imports([module], Path(str(places[0])).parent, sources)
     if module in sources:
-        _MODULES.pop((code := replace(code, sources=sources)).key, None)
-        return code
+        return replace(code, sources=sources).afresh()
     with code.loaded() as found:
         homes = dict.fromkeys([module, getattr(found, "__module__", module)])
     files = [getattr(sys.modules.get(home), "__file__", None) for home in homes]

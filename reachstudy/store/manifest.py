@@ -146,7 +146,10 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
         for name, record in new[kind].items():
             before = records.get(name, record)
             if changed := provenance.differences(before["content"], record["content"]):
-                raise _changed(f"{kind[:-1]} '{name}'", _named(changed, record.get("table", {})))
+                raise _changed(
+                    f"{kind[:-1]} '{name}'",
+                    _named(changed, record.get("table", {}), before.get("files", {})),
+                )
             record |= {key: before[key] for key in _OF_STORED_RUNS if key in before}
             for other, stored in records.items():
                 is_same = all(stored.get(key) == record.get(key) for key in ("content", "twin"))
@@ -165,9 +168,9 @@ def check_numerics(manifest: Manifest, method: Method) -> None:
         raise _changed(f"the numerics of scheme '{method.name}'", changed)
 
 
-def _named(parts: list[str], table: dict[str, Any]) -> list[str]:
+def _named(parts: list[str], table: dict[str, Any], files: dict[str, str]) -> list[str]:
     if table.get("compile"):
-        return [*parts, f"as traced from {table['function']} and the data that it reads"]
+        return [*parts, f"as traced from {' and '.join([table['function'], *files])}"]
     return [f"data: {table.get('data')}" if part == "data" else part for part in parts]
 
 

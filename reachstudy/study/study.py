@@ -112,7 +112,7 @@ def site_of(problems: list[Problem], methods: list[Method], folder: Path, cwd: P
 
 
 def _declared_files(problem: Problem, folder: Path) -> list[Path]:
-    files = []
+    files = list(problem.traced_files)
     for name in problem.table.get("files", []):
         path = Path(os.path.normpath(folder / Path(name).expanduser()))
         if not path.exists():

@@ -121,6 +121,17 @@ def test_a_compiled_function_is_stored_swept_and_checked(client, tmp_path):
     assert reachstudy.load(tmp_path / "out").best()["x1"].tolist() == pytest.approx([1, 2])
 
 
+def test_a_compiled_functions_edited_data_file_is_named(client, tmp_path):
+    (level := tmp_path / "level.txt").write_text("3")
+    source = f"LEVEL = float(open({str(level)!r}).read())\ndef f(x): return (x[0] - LEVEL) ** 2"
+    table = {"function": f"{write_model(tmp_path, source)}:f", "compile": True, "start": [0]}
+    reachstudy.run(study := {"problem": {"p": table}}, tmp_path / "out", client)
+    level.write_text("4")
+    with pytest.raises(reachstudy.InputError, match=r"level\.txt"):
+        reachstudy.run(study, tmp_path / "out", client)
+    assert "level.txt" in str(reachstudy.check(tmp_path / "out", client=client))
+
+
 def test_a_vectorized_function_makes_the_same_runs(client, tmp_path):
     def runs(name, **extra):
         table = {

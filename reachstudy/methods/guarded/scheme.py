@@ -111,8 +111,9 @@ def steer(s: Guarded) -> None:
     s.x, s.alpha, s.multipliers = s.anchor, planning.alpha(s), s.next_multipliers
     length = planning.length(s)
     error = np.sqrt(abs(s.mismatch) / (s.scales[0] * s.firmness))
-    error = np.where(s.is_last_move, np.inf, error)  # or rounding alone would move it off
     sidestep = np.where(s.has_move, np.fmin(error, _SIDESTEP * np.minimum(length, 1)), s.radius / 4)
+    # Shorter ones would trade the last move's exact feasibility for the merit's rounding.
+    sidestep = np.where(s.is_last_move, _SIDESTEP * _SHORT_MOVE, sidestep)
     axes, lengths = np.arange(n), sidestep * s.size
     s.directions = np.zeros((n, n, runs))
     s.directions[axes, axes] = lengths
@@ -189,6 +190,8 @@ def _plan_smoothly(s: Guarded, model: Model) -> None:
         s.is_last_move &= is_feasible(s, EXACT, s.probed) & (
             total(abs(s.next_multipliers * s.probed[1:])) <= aimed
         )
+        # A soft merit may have a saddle at the optimum, which the search would slide off.
+        s.firmness = np.maximum(s.firmness, _MOST_FIRMNESS * s.is_last_move)
         s.failures = s.failures * (s.failures > failures)
         s.is_done = s.is_done | (is_near & ~s.has_move) | (s.confirmations >= _CONFIRMATIONS)
     if (is_weak := s.is_done & ~is_strict & (s.escapes < _MOST_ESCAPES)).any():

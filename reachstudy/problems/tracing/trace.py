@@ -4,6 +4,7 @@ import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from reachstudy.problems.calling import keywords, three_parts, unpack
 from reachstudy.problems.graph import Builder, Graph
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.table import with_traced
+from reachstudy.problems.tracing.opened import data_files_read
 from reachstudy.problems.tracing.patches import is_users, users_modules_patched
 from reachstudy.problems.tracing.rolling import rolled
 from reachstudy.problems.tracing.terms import Term, Terms, Untraceable, node_of
@@ -29,7 +31,12 @@ _CURE = "remove 'compile' to run it as it is"
 def compile_function(problem: Problem, starts: np.ndarray, parameters: np.ndarray) -> Problem:
     """`starts` and `parameters` have a column for each of a few runs."""
     assert problem.code
-    with problem.code.loaded() as function, warnings.catch_warnings(action="ignore"):
+    code = problem.code.afresh()
+    with (
+        data_files_read([Path.cwd(), *(s.path.parent for s in code.sources.values())]) as files,
+        code.loaded() as function,
+        warnings.catch_warnings(action="ignore"),
+    ):
         graph, equalities = _trace(function, problem)
         if len(graph.nodes) > limits.OPERATIONS or len(graph.outputs) > limits.CONSTRAINTS + 1:
             raise InputError(
@@ -38,7 +45,7 @@ def compile_function(problem: Problem, starts: np.ndarray, parameters: np.ndarra
                 f"{limits.CONSTRAINTS}; {_CURE}"
             )
         _compare(function, graph, problem, starts, parameters)
-    return with_traced(problem, graph, equalities)
+    return replace(with_traced(problem, graph, equalities), traced_files=tuple(files))
 
 
 def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int]:
