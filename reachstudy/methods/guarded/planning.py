@@ -11,6 +11,7 @@ from reachstudy.methods.guarded.state import Guarded, is_defined, rounding, scat
 _SHRINK = 4
 _POOR, _GOOD = 0.1, 0.9  # shares of the predicted gain that a probe finds
 _SHORT_OF_AN_EDGE = 7 / 8
+_LOCAL = 1 / 8  # of a size: beyond it even a smooth function may fail its model
 _MOST_WIDENINGS = 4
 _NEAR = 1 / 32  # of a constraint's scale
 _NO_NEARER = 0.99  # of the sum of squared violations
@@ -117,7 +118,7 @@ def try_move(s: Guarded, model: Model, retries: np.ndarray, widenings: int = 0) 
     s.radius = np.where(s.has_move, s.radius * np.where(is_good, _SHRINK, 1), shorter)
     if (again := ~s.has_move & ~s.is_stuck & (retries > 0) & (s.radius > 0)).any():
         with s.only(again) as part:
-            part.failures = part.failures + 1
+            part.failures = part.failures + (length(part) < _LOCAL)
             aim(part, own := model.of(again))
             try_move(part, own, retries[again] - 1, _MOST_WIDENINGS)
     if is_good.any() and widenings < _MOST_WIDENINGS:

@@ -28,6 +28,7 @@ _KINK = 16  # times the square of the distance: more than a smooth slope departs
 _MOST_VARIABLES_CURVED = 20  # with more, a piece takes the first model's curvature
 _ROUNDS_EACH, _FEWEST_ROUNDS = 6, 12  # for each variable: a vertex needs a piece for each
 _LEAST_RADIUS, _WIDEST_RADIUS = 1 / 16, 4
+_SAME = 2.0**-10  # of a move: a piece that changed it less did not help, so the region must shrink
 _REALISED = 0.9  # of the predicted gain
 _FINEST = 2.0**-13  # of a scale: slopes from fine differences allow no smaller near scale
 _CONFIRMATIONS = 3  # each from another side of the kink
@@ -72,11 +73,13 @@ def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
     s.near_scales = np.maximum(s.near_scales, _FINEST * s.scales)
     bundle, is_open = Bundle(s, model, point), np.ones(len(s.run), bool)
     allowed, is_met, is_stationary = negligible(s, least=1 / 16), is_feasible(s), ~is_open
-    doubts = np.zeros(len(s.run), int)
+    doubts, last_move = np.zeros(len(s.run), int), np.full(s.x.shape, np.inf)
     for _ in range(_FEWEST_ROUNDS + _ROUNDS_EACH * len(s.x)):
         plan, radius = {name: getattr(s, name) for name in planning.PLAN}, s.radius
         predicted, is_settled = bundle.aim(s)
         is_held_back = planning.is_held_back(s)
+        is_new = abs((s.move - last_move) / s.size).max(axis=0) > _SAME * planning.length(s)
+        last_move, is_new = s.move, is_new | (abs(s.gain) < _FINEST * s.scales[0])
         is_small = abs(s.gain) / np.where(is_held_back, np.minimum(radius, 1), 1) <= allowed
         s.probed = values = s.probe(tried := planning.trial(s), is_open)
         found, shorter = planning.rise(s, values), np.fmin(planning.length(s), radius) / 2
@@ -95,7 +98,7 @@ def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
             break
         # A piece is worth its cost where a function falls short by a part of the worst shortage.
         shortages = bundle.both_ways(predicted - values) / bundle.scales
-        wanted = is_open & is_failing & (shortages > np.fmax.reduce(shortages, initial=0) / 64)
+        wanted = is_open & is_failing & is_new & (shortages > np.fmax.reduce(shortages, initial=0) / 64)
         wanted[1:] &= bundle.both_ways(values)[1:] < 0
         is_added, is_doubtful = _add_piece(s, bundle, tried, wanted)
         doubts = np.where(is_added, 0, doubts + is_doubtful)
