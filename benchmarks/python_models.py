@@ -39,7 +39,7 @@ def stored(task: Task) -> Callable[[], int]:
     return lambda: compute_and_stage(task).runs
 
 
-def plain_loop(count: int) -> Callable[[], int]:
+def plain_loop(count: int, **options: float) -> Callable[[], int]:
     starts = task_of("scipy:SLSQP", count).batch.x0.T
 
     def loop() -> int:
@@ -47,7 +47,7 @@ def plain_loop(count: int) -> Callable[[], int]:
         for x0 in starts:
             minimize(
                 lambda x: model(x)[0], x0, bounds=[(0, None)] * 3, constraints=equalities,
-                method="SLSQP",
+                method="SLSQP", options=options,
             )  # fmt: skip
         return count
 
@@ -78,11 +78,12 @@ def compiled(scheme: str, count: int) -> None:
 def uncompiled() -> None:
     task, x = task_of("guarded", 512), np.ones(3)
     evaluations = next(solve_batch(task.batch, task.methods)).runs["evaluations"].mean()
-    plain, batched, call, ours, loop = seconds_each(
+    plain, batched, call, ours, loop, default_loop = seconds_each(
         stored(task),
         stored(task_of("guarded", 8192, vectorized=True)),
         lambda: len([model(x) for _ in range(20_000)]),
         stored(task_of("scipy:SLSQP", 256)),
+        plain_loop(256, ftol=1e-8, maxiter=300),  # our options
         plain_loop(256),
     )
     own = 1e6 * np.median(plain / evaluations - call)
@@ -92,6 +93,10 @@ def uncompiled() -> None:
     show(label, f"{np.median(plain / batched):.1f}")
     label = f"SLSQP through us: time against a plain loop of {1 / np.median(loop):,.0f} runs/s"
     show(label, f"{(ratio := np.median(ours / loop)):.2f}", "<= 1.2", ratio <= 1.2)
+    show(
+        "  against one at SciPy's defaults, which stop sooner",
+        f"{np.median(ours / default_loop):.2f}",
+    )
 
 
 if __name__ == "__main__":

@@ -135,7 +135,7 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
             more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
             yield f"No scheme solves {', '.join(names[:_MOST_NAMES])}{more}."
     elif len(best := tables["best"]) > 1 and (lacking := best["objective"].isna().sum()):
-        yield f"In {lacking:,} of {len(best):,} cases no start was feasible, so no scheme solves them."
+        yield f"In {lacking:,} of {len(best):,} cases no start was feasible; all count as unsolved."
     elif (
         not view.stored_problem.optimum
         and not view.is_judged_by_itself

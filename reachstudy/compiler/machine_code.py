@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import Any
 
 from llvmlite import binding
-from numba import config
+from numba import config, types
+from numba.extending import intrinsic
 
 from reachstudy import cache
 from reachstudy.clock import preparing
@@ -23,6 +24,17 @@ def cpu() -> tuple[str, str]:
         binding.get_host_cpu_name() if name is None else name,
         binding.get_host_cpu_features().flatten() if features is None else features,
     )
+
+
+@intrinsic
+def loops_are_short(typing_context: Any) -> Any:
+    """Called in a function, it stops LLVM's unrolling, which slows loops of a few turns."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 def load(name: str, functions: Iterable[Any], call_each: Callable[[], object]) -> None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 from support import sobol
 
 import reachstudy
@@ -64,3 +65,19 @@ def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setattr(registry, "find_spec", lambda _: None)
     with pytest.raises(reachstudy.InputError, match="the 'ipopt' extra"):
         reachstudy.solve("paper", "ipopt")
+
+
+def test_slsqp_makes_the_moves_of_a_plain_call():
+    def f(x):
+        return (x[0] - 1) ** 4 + (x[1] - x[0] ** 2) ** 2, [], [3 - x[0] - x[1]]
+
+    theirs = minimize(
+        lambda x: f(x)[0],
+        [2.0, 0.5],
+        method="SLSQP",
+        bounds=[(0, 2)] * 2,
+        constraints={"type": "ineq", "fun": lambda x: f(x)[2]},
+        options={"ftol": 1e-8},
+    )
+    ours = reachstudy.solve(f, "scipy:SLSQP", start=[2, 0.5], lower=0, upper=2)
+    assert (ours.x.tolist(), ours.evaluations) == (theirs.x.tolist(), theirs.nfev)

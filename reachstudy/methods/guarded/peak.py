@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 from reachstudy.compiler import machine_code
+from reachstudy.compiler.machine_code import loops_are_short
 from reachstudy.methods.guarded.quadratic import YIELD, Quadratic, compiled, factorise, minimise
 
 _MOST_TURNS = 40
@@ -72,6 +73,7 @@ def _find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, multipliers: np.nd
 
 @njit(nogil=True, error_model="numpy", _nrt=False)
 def _find_all(rows: Any, low: Any, high: Any, peak: Any, local: Any, p: Any) -> None:
+    loops_are_short()
     m, n = p.normals.shape
     for run in range(low.shape[1]):
         _gather(rows, run, local)
@@ -139,6 +141,7 @@ def _find_all(rows: Any, low: Any, high: Any, peak: Any, local: Any, p: Any) -> 
 
 @compiled
 def _keep(rows: Any, run: int, local: Any, peak: Any) -> None:
+    loops_are_short()
     for k in range(len(local.move)):
         peak.move[k, run] = local.move[k]
     for v in range(len(local.reached)):
@@ -149,6 +152,7 @@ def _keep(rows: Any, run: int, local: Any, peak: Any) -> None:
 
 @compiled
 def _gather(rows: Any, run: int, local: Any) -> None:
+    loops_are_short()
     for v in range(len(local.values)):
         inverse = 1 / rows.scales[v, run]
         local.values[v] = rows.values[v, run] * inverse
@@ -166,6 +170,7 @@ def _gather(rows: Any, run: int, local: Any) -> None:
 @compiled
 def _linearise(local: Any, equalities: int, p: Any) -> float:
     """The rows' values and gradients at the move. Returns the norm of their violations."""
+    loops_are_short()
     excess, curved = 0.0, local.hessians.shape[1]
     for v in range(len(local.values)):
         value = local.values[v]
@@ -187,6 +192,7 @@ def _linearise(local: Any, equalities: int, p: Any) -> float:
 @compiled
 def _assemble(local: Any, equalities: int, p: Any) -> None:
     """Minus the Lagrangian's Hessian, stiffened across the constraints and bounds that bind."""
+    loops_are_short()
     (m, n), h, multipliers = p.normals.shape, p.hessian, local.multipliers
     price, largest = 0.0, _ENOUGH
     for v in range(m):

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from reachstudy.compiler.machine_code import loops_are_short
+
 YIELD = 2.0**-28
 _SATISFIED = 2.0**-51
 _LEAST_PIVOT = 2.0**-30  # of the objective's scale: below it, differences show only rounding
@@ -54,6 +56,7 @@ def factorise(h: Any) -> bool:
 
     The diagonal holds reciprocals.
     """
+    loops_are_short()
     n, largest, is_firm = len(h), _LEAST_PIVOT, True
     for i in range(n):
         for j in range(i + 1):
@@ -77,6 +80,7 @@ def factorise(h: Any) -> bool:
 @compiled
 def minimise(p: Any, equalities: int) -> None:
     """Fills `d` and `multipliers`, once the Hessian is factorised."""
+    loops_are_short()
     m, n = p.normals.shape
     h, z, d, members, weights = p.hessian, p.z, p.d, p.members, p.weights
     for i in range(n):
@@ -122,6 +126,7 @@ def minimise(p: Any, equalities: int) -> None:
 @compiled
 def _take_in(p: Any, count: int, chosen: int, sign: float, excess: float, equalities: int) -> int:
     """Raise one multiplier until its constraint is met. Returns the size of the working set."""
+    loops_are_short()
     members, signs, weights, shifts, r = p.members, p.signs, p.weights, p.shifts, p.r
     members[count], signs[count], weights[count] = chosen, sign, 0.0
     p.multipliers[chosen], first = 1.0, count  # a mark, until the end
@@ -155,6 +160,7 @@ def _take_in(p: Any, count: int, chosen: int, sign: float, excess: float, equali
 @compiled
 def _orthogonalise(p: Any, place: Any) -> None:
     """A row of Q and of R, by Gram and Schmidt; twice where the first time cancelled much."""
+    loops_are_short()
     m, n = p.normals.shape
     h, q, r, member, row = p.hessian, p.q, p.r, p.members[place], np.uint64(place)
     before = 0.0

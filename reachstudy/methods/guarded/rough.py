@@ -98,7 +98,9 @@ def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
             break
         # A piece is worth its cost where a function falls short by a part of the worst shortage.
         shortages = bundle.both_ways(predicted - values) / bundle.scales
-        wanted = is_open & is_failing & is_new & (shortages > np.fmax.reduce(shortages, initial=0) / 64)
+        wanted = (
+            is_open & is_failing & is_new & (shortages > np.fmax.reduce(shortages, initial=0) / 64)
+        )
         wanted[1:] &= bundle.both_ways(values)[1:] < 0
         is_added, is_doubtful = _add_piece(s, bundle, tried, wanted)
         doubts = np.where(is_added, 0, doubts + is_doubtful)

@@ -24,6 +24,8 @@ class Adapter:
         self.evaluate, self.whole, self.free = evaluate, x0, lower < upper
         self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
         self.at = evaluate if self.free.all() else lambda x: evaluate(self.expanded(x))
+        self._sizes = np.where(self.x0 == 0, 1, abs(self.x0))
+        self._half_width = (self.upper - self.lower) / 2
         self._slopes: tuple[bytes, Any] = b"", None
 
     def expanded(self, x: np.ndarray) -> np.ndarray:
@@ -38,12 +40,17 @@ class Adapter:
         mirrored = self.at(np.clip(2 * wall - x, self.lower, self.upper))
         return tuple(2 * a - b for a, b in zip(self.at(wall), mirrored, strict=True))
 
-    def slopes(self, x: np.ndarray, precision: int) -> Parts:
-        """Forward differences, which are counted like any evaluation."""
+    def slopes(self, x: np.ndarray, precision: int, is_absolute: bool = False) -> Parts:
+        """Forward differences, which are counted like any evaluation.
+
+        An absolute step is SLSQP's own, which it keeps to until rounding hides it.
+        """
         if self._slopes[0] != x.tobytes():
-            centre = np.clip(x, self.lower, self.upper)
-            size = np.maximum(abs(centre), np.where(self.x0 == 0, 1, abs(self.x0)))
-            step = np.minimum(difference_step(precision) * size, (self.upper - self.lower) / 2)
+            centre = np.minimum(np.maximum(x, self.lower), self.upper)
+            least = difference_step(precision)
+            size = np.maximum(abs(centre), 1 if is_absolute else self._sizes)
+            size = np.where(centre + least == centre, size, 1) if is_absolute else size
+            step = np.minimum(least * size, self._half_width)
             step = (centre + np.where(centre + step <= self.upper, step, -step)) - centre
             sides = zip(*(self.at(centre + move) for move in np.diag(step)), strict=True)
             pairs = zip(sides, self.at(centre), strict=True)

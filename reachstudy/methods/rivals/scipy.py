@@ -10,6 +10,7 @@ from reachstudy.methods.rivals.adapter import OBJECTIVE_SHARE, STEP_SHARE, Adapt
 # Without limits of their own, a stalled run would spend hours on our budget.
 _ITERATIONS_PER_VARIABLE = {"COBYLA": 500, "COBYQA": 1000, "SLSQP": 100, "trust-constr": 200}
 METHODS = list(_ITERATIONS_PER_VARIABLE)
+_OWN_STEPS = {"eps", "finite_diff_rel_step"}
 
 
 def _options(method: str, tolerance: float, precision: int) -> dict[str, float]:
@@ -32,10 +33,13 @@ def solve(method: str, *given: Any, tolerance: float, precision: int, **options:
         return problem.whole
     at = problem.at if method == "SLSQP" else problem.anywhere
 
+    # For SLSQP these are its own differences, at half the cost, unless an option sets the step.
+    has_ours = method in ("SLSQP", "trust-constr") and not options.keys() & _OWN_STEPS
+
     def slope(index: int) -> dict[str, Any]:
         return (
-            {"jac": lambda x: problem.slopes(x, precision)[index]}
-            if method == "trust-constr"
+            {"jac": lambda x: problem.slopes(x, precision, method == "SLSQP")[index]}
+            if has_ours
             else {}
         )
 
