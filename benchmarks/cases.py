@@ -57,7 +57,9 @@ def many_against_one(folder: Path, scheme: str) -> None:
 def long_table(folder: Path) -> None:
     points = np.random.default_rng(0).uniform(0, 5, (10**6, 3))
     np.savetxt(folder / "starts.csv", points, delimiter=",", header="x1,x2,x3", comments="")
-    (study := folder / "long.toml").write_text('problems = "paper"\nstarts = "starts.csv"\n')
+    (study := folder / "long.toml").write_text(
+        'problems = "paper"\nstarts.path = "starts.csv"\nstarts.kind = "file"\n'
+    )
     peak = float(subprocess.check_output([sys.executable, "-c", READ, study]))
     show("Peak memory to read a million starts", f"{peak:.0f} MB", "< 400 MB", peak < 400)
 
