@@ -60,7 +60,8 @@ def ratio(pairs: pd.DataFrame, a: str, b: str) -> pd.DataFrame:
 
 def with_interval(ratios: pd.DataFrame) -> str:
     ((value, low, high),) = ratios.to_numpy()
-    return "–" if pd.isna(low) else f"{value:.3f} ({low:.3f} to {high:.3f})"
+    digits = 3 if value < 2 else 1
+    return "–" if pd.isna(low) else f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
 def claims(results: Results) -> pd.DataFrame:

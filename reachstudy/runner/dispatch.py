@@ -27,6 +27,8 @@ from reachstudy.text import vector
 
 log = logging.getLogger("reachstudy")
 _MOST_KILLED = 3  # Dask itself tries a task on four workers before each of these
+# Beyond this many, tasks go out at a pace, so that early results can size the rest.
+_AT_ONCE, _PACE_SECONDS = 16, 0.005
 _AGAIN = "what is stored is safe, and the same command goes on from there"
 _LOST = f"the scheduler was lost; {_AGAIN}"
 
@@ -80,9 +82,13 @@ class Dispatcher:
             threads = sum(self.watch.able.values())
             capacity = self.pool.capacity(threads)
             each = 2 if self.has_worked else 1  # until a result comes, a task's size is a low guess
-            while len(self._flying) < each * max(threads, min(capacity, 8)) and source.waiting:
+            room, wait = each * max(threads, min(capacity, 8)), LOOK_SECONDS
+            while len(self._flying) < room and source.waiting:
                 self._submit(_Flight(work, source.next_task(capacity)))
-            if finished := self._next_result():
+                if _AT_ONCE < len(self._flying) < room:
+                    wait = _PACE_SECONDS
+                    break
+            if finished := self._next_result(wait):
                 task, done = finished
                 source.learn(task, done.runs, done.seconds)
                 yield task[: done.runs], done
@@ -110,11 +116,11 @@ class Dispatcher:
             raise self._explained(error, in_task=False) from None
         self._flying[key] = flight
 
-    def _next_result(self) -> tuple[Any, Any] | None:
+    def _next_result(self, wait: float = LOOK_SECONDS) -> tuple[Any, Any] | None:
         from distributed import KilledWorker
 
         try:
-            message = self._inbox.get(timeout=LOOK_SECONDS)
+            message = self._inbox.get(timeout=wait)
         except queue.Empty:
             return None
         if isinstance(message, dict):
