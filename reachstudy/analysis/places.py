@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from reachstudy.analysis.polishing import polished
 from reachstudy.analysis.view import View
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
 from reachstudy.judge.places import is_near, is_outdone, leaders
 from reachstudy.store.schema import as_rows, has_status
+from reachstudy.study.polishing import polished
 
 OUTCOMES = ["solved", "feasible, not solved", "infeasible"]
 _SAMPLED = 200_000

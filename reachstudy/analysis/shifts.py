@@ -1,15 +1,13 @@
 """The reachability function around the best end."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from reachstudy.analysis.polishing import polished
 from reachstudy.analysis.view import View
-from reachstudy.problems.graph import Graph
 from reachstudy.problems.problem import Problem
+from reachstudy.study.polishing import shifted_optima
 
 _MOST_CONSTRAINTS = 12
 _SHIFTS_EACH_WAY = 10
@@ -80,18 +78,11 @@ def reachability(view: View) -> pd.DataFrame:
 def _curves(
     problem: Problem, x: np.ndarray, parameters: np.ndarray, reach: np.ndarray
 ) -> list[pd.DataFrame]:
-    """The shifts are more parameters, so all the shifted problems are one batch."""
-    assert problem.graph
-    nodes, outputs = list(problem.graph.nodes), list(problem.graph.outputs)
-    for v in range(len(reach)):
-        nodes += [("parameter", len(parameters) + v), ("-", outputs[1 + v], len(nodes))]
-        outputs[1 + v] = len(nodes) - 1
-    shifted = replace(problem, graph=Graph(tuple(nodes), tuple(outputs), problem.graph.columns))
     steps = np.linspace(-1, 1, 2 * _SHIFTS_EACH_WAY + 1)
     shifts = np.kron(np.diag(reach), steps)
     same = np.ones(shifts.shape[1])
-    cases = np.vstack([np.outer(parameters, same), shifts])
-    runs, is_converged = polished(shifted, np.outer(x, same), cases)
-    found = np.where(is_converged, runs["objective"], np.nan)  # a shift may leave nothing feasible
+    found = shifted_optima(
+        problem, np.outer(x, same), np.outer(parameters, same), dict(enumerate(shifts))
+    )
     rows = zip(reach, found.reshape(len(reach), -1), strict=True)
     return [pd.DataFrame({"C": width * steps, "objective": row}).dropna() for width, row in rows]

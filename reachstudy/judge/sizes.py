@@ -91,7 +91,7 @@ def measure(around: Around, starts: np.ndarray) -> Sizes:
     # Where the multipliers mislead, as on a kink, a whole constraint is worth a whole objective.
     charges = np.nan_to_num(np.fmax(2 * rough, objective / constraints), posinf=0)
     variables = np.where(is_varied, spread, reach)
-    prices = _prices(around, steps, reach, constraints)
+    prices = _prices(around, sides, steps, reach, constraints)
     return Sizes(variables, objective, constraints, charges, _orders(around, sides, steps), prices)
 
 
@@ -222,14 +222,20 @@ def _multipliers(
 
 
 def _prices(
-    around: Around, steps: np.ndarray, reach: np.ndarray, constraints: np.ndarray
+    around: Around,
+    coarse: np.ndarray,
+    steps: np.ndarray,
+    reach: np.ndarray,
+    constraints: np.ndarray,
 ) -> np.ndarray:
     """NaN where the point is on a kink, or too far from stationary to have multipliers."""
     if not len(constraints):
         return constraints
     sides = around.all_slopes(steps * _FINE)
     prices, left = _multipliers(around, _central(sides), reach, constraints, _PRICED)
-    bend = (np.nan_to_num(abs(sides[0] - sides[1])) * reach[:, None]).sum(axis=0)
+    # Curvature parts the two sides' slopes less as the step shrinks, and a kink does not.
+    unexplained = abs(sides[0] - sides[1]) - 2 * _FINE * np.nan_to_num(abs(coarse[0] - coarse[1]))
+    bend = (np.fmax(unexplained, 0) * reach[:, None]).sum(axis=0)
     whole = (_steepest(sides) * reach[:, None]).sum(axis=0)
     is_used = np.vstack([np.ones(len(left), bool), prices != 0])
     is_doubtful = ((bend > _FELT * whole) & is_used).any(axis=0) | (left > _FELT)

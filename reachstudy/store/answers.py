@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from reachstudy.store.prices import all_prices
 from reachstudy.store.schema import as_rows
 
 if TYPE_CHECKING:
@@ -61,7 +62,9 @@ def best_designs(results: "Results", name: str, tolerance: float) -> pd.DataFram
         "run_id": pd.arrays.IntegerArray(best.run_id, best.run_id < 0),
         "share": reached / counts,
     }
-    prices = judge.sizes.prices if judge.is_measured else np.empty((0, stored.cases))
+    prices = np.empty((0, stored.cases))
+    if judge.is_measured:
+        prices = all_prices(problem, judge, stored.values)
     constraints = problem.all_constraints(len(prices))
     binds = {
         c.name if c.label.startswith(c.name) else c.label: p != 0

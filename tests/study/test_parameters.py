@@ -74,6 +74,37 @@ def test_a_price_is_the_slope_in_the_right_side(client, tmp_path, sense, form, n
     assert best["binding"].tolist() == ["", name, ""]
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_prices_on_kinks(client, tmp_path, unit):
+    # x = (3, 2.5) shrunk by t each, with t = (5.5 - budget)/2, until x2 is 0 at a budget of 0.5.
+    ball = {
+        "minimize": f"{unit}*((x1 - 3)^2 + (x2 - 2.5)^2 + (x3 - 0.2)^2)",
+        "constraints": {"c": "sum(abs(x)) <= p"},
+        "parameters": {"p": [0.25, 1]},
+    }
+    # The dearer rate starts at a demand of 10, so there the price has two values.
+    tariff = {
+        "minimize": f"{unit}*(max(2*x1, 5*x1 - 30) + abs(x2) + abs(x3))",
+        "constraints": {"c": "x1 == p"},
+        "parameters": {"p": [5, 10, 15]},
+    }
+    problems = {"ball": ball | {"start": [1, 1, 1]}, "tariff": tariff | {"start": [1, 1, 1]}}
+    best = reachstudy.run({"problem": problems, "schemes": "guarded"}, tmp_path, client).best()
+    expected = [-5.5, -4.5, 2, np.nan, 5]
+    assert (best["price_c"] / unit).tolist() == pytest.approx(expected, nan_ok=True, rel=1e-4)
+
+
+def test_a_narrow_valley_is_not_taken_for_a_kink(client, tmp_path):
+    def valley(x, p):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [], [p - x @ x]
+
+    table = {"function": valley, "variables": 2, "parameters": {"p": [0.999, 1, 1.001]}}
+    study = {"problem": {"p": table}, "schemes": "guarded", "starts": sobol(8, -2, 2)}
+    best = reachstudy.run(study, tmp_path, client).best()
+    slope = (best["objective"][2] - best["objective"][0]) / 0.002
+    assert best["price_1"][1] == pytest.approx(-slope, rel=1e-3)  # a unit more in `>= 0`
+
+
 def test_adding_values_computes_only_the_new_runs(cli, scheduler, tmp_path):
     study = tmp_path / "s.toml"
     study.write_text((ROOT / "studies/can.toml").read_text())
