@@ -6,6 +6,7 @@ from math import exp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from support import sobol, write_model
 
 import reachstudy
@@ -40,6 +41,11 @@ def importing(x):
     [
         filled,
         importing,
+        lambda x: scipy.special.logsumexp(500 * x) + scipy.special.logsumexp([x[0], 1.0]),
+        lambda x: (
+            np.interp(x, [0.5, 1, 2], [3, -1, 4]).sum() + np.interp(x[0], [1, 2], [0, 1], 7, 9)
+        ),
+        lambda x: np.interp([0.5, 1.5], [0, 1, 2], x).sum(),
         lambda x: helper(x[0]) + min(x) + max(x[1], 1.2, x[2]) + abs(x[0] - 1),
         lambda x: np.mean((x[0] * np.exp(-x[1] * T) - np.sin(T)) ** 2) + 0.1 * x @ x,
         lambda x: np.linalg.norm(A @ x - 1) + np.abs(A.dot(x)).max() + (x @ A.T).mean(),
@@ -81,6 +87,7 @@ def test_the_machine_code_equals_the_function(function):
     [
         ("if x[0] > 5: return 0", "line 5: .*branches"),
         ("y = np.random.normal()", "line 5: .*random"),
+        ("y = x[x > 0]", "line 5: .*np.where"),
         ("y = G.normal()", "line 5: .*random"),
         ("y = np.linalg.solve(np.eye(1) * x[0], x)", "line 5: "),
         ("y = brentq(lambda v: v - x[0], -9, 9)", "line 5: "),

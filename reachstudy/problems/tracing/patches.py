@@ -24,12 +24,14 @@ from reachstudy.problems.tracing.terms import (
     as_terms,
     elementwise,
     has_terms,
+    logsumexp,
     refuse,
 )
 from reachstudy.problems.usercode import is_local
 
 _CONVERTERS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 _MAKERS = (np.zeros, np.ones, np.empty, np.zeros_like, np.ones_like, np.empty_like, np.eye)
+_PATCHED = ("math", "numpy", "scipy")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
@@ -123,7 +125,7 @@ def stand_in(value: Any) -> Any:
     if value is time.time or value is time.perf_counter:
         return _Refusing("it reads the clock")
     if isinstance(value, ModuleType):
-        return _Module(value) if value.__name__.split(".")[0] in ("math", "numpy") else value
+        return _Module(value) if value.__name__.split(".")[0] in _PATCHED else value
     if value is np.float64 or value is float:
         return _Float
     if isinstance(value, np.ufunc):
@@ -133,6 +135,8 @@ def stand_in(value: Any) -> Any:
             return _of_math(value)
         if str(getattr(value, "__module__", "")) in ("numpy", "numpy.linalg"):
             return _of_numpy(value)
+        if "scipy.special" in sys.modules and value is sys.modules["scipy.special"].logsumexp:
+            return lambda *a, **options: (logsumexp if has_terms(a) else value)(*a, **options)
     return value
 
 

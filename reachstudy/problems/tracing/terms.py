@@ -210,6 +210,21 @@ def _polyval(coefficients: Any, x: Any) -> Any:
     return value
 
 
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    x, xp, fp = (as_terms(as_objects(values)) for values in (x, xp, fp))
+    value = fp[0] if left is None else left
+    for k in range(len(xp) - 1):
+        piece = (fp[k + 1] - fp[k]) / (xp[k + 1] - xp[k]) * (x - xp[k]) + fp[k]
+        value = elementwise("where", x < xp[k], value, piece)
+    value = elementwise("where", x >= xp[-1], fp[-1], value)
+    return value if right is None else elementwise("where", x > xp[-1], right, value)
+
+
+def logsumexp(x: Any, axis: int | None = None) -> Any:
+    x = as_terms(as_objects(x))
+    return x.max(axis) + np.log(np.exp(x - x.max(axis, keepdims=True)).sum(axis))
+
+
 # Those that NumPy's own code would do by branching, or by converting to floats.
 ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: lambda *values: elementwise("where", *values),
@@ -217,4 +232,5 @@ ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.var: _variance,
     np.std: lambda *values, **options: _variance(*values, **options) ** 0.5,
     np.polyval: _polyval,
+    np.interp: _interp,
 }

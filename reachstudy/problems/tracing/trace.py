@@ -63,6 +63,8 @@ def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int]:
         )
     except (Untraceable, Exception) as error:
         reason = str(error) if isinstance(error, Untraceable) else describe_error(error)
+        if isinstance(error, IndexError) and "used as indices" in reason:
+            reason = "it picks items by a condition on a variable; use np.where there"
         frames = [(f, line) for f, line in traceback.walk_tb(error.__traceback__) if is_users(f)]
         place = "".join(f"{Path(f.f_code.co_filename).name}, line {n}: " for f, n in frames[-1:])
         raise InputError(f"{place}cannot be compiled: {reason}; or {_CURE}") from None
