@@ -20,7 +20,7 @@ from reachstudy.study.study import load_study
 
 RUN_SECONDS = 0.01
 SWEEP_SECONDS = 100  # if every worker were always busy
-STORING_SECONDS = 0.005  # the rest of the client's 10 ms for a task, which has no files here
+STORING_SECONDS = 0.01  # what a task's files cost the client; these tasks have none
 
 
 def pretend(task: Task) -> Done:

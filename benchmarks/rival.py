@@ -7,7 +7,6 @@ import numpy as np
 from distributed import Client, LocalCluster
 from scipy.stats import qmc
 
-OPTIMUM = -961.7151721
 BATCH = 500
 
 
@@ -23,7 +22,8 @@ def plane(x: np.ndarray, _: object) -> float:
     return 8 * x[0] + 14 * x[1] + 7 * x[2] - 56
 
 
-def count_solved(starts: np.ndarray) -> int:
+def solve(starts: np.ndarray) -> list[list[float]]:
+    """The objective and both violations where each run ended."""
     solver = nlopt.opt(nlopt.LN_COBYLA, 3)
     solver.set_max_objective(objective)
     solver.add_equality_constraint(sphere, 1e-5)
@@ -32,23 +32,22 @@ def count_solved(starts: np.ndarray) -> int:
     solver.set_initial_step(0.2)
     solver.set_xtol_abs(1e-6)
     solver.set_maxeval(2000)
-    solved = 0
+    ends = []
     for start in starts:
         try:
             x = solver.optimize(start)
         except nlopt.RoundoffLimited:
-            continue
-        feasible = max(abs(sphere(x, None)), abs(plane(x, None))) < 1e-5
-        solved += feasible and abs(objective(x, None) - OPTIMUM) <= 1e-5 * abs(OPTIMUM)
-    return solved
+            x = start
+        ends.append([objective(x, None), abs(sphere(x, None)), abs(plane(x, None))])
+    return ends
 
 
-def measure(runs: int = 2**14) -> tuple[float, float]:
-    """Runs per second on a warm 2-worker cluster, storing nothing, and the share solved."""
+def measure(runs: int = 2**14) -> tuple[float, np.ndarray]:
+    """Runs per second on a warm 2-worker cluster, storing nothing, and where they ended."""
     batches = np.array_split(5 * qmc.Sobol(3, rng=0).random(runs), runs // BATCH)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as c, Client(c) as client:
-        client.run(count_solved, batches[0][:10])
+        client.run(solve, batches[0][:10])
         began = time.perf_counter()
-        solved = sum(client.gather(client.map(count_solved, batches)))
-        return runs / (time.perf_counter() - began), solved / runs
+        ends = client.gather(client.map(solve, batches))
+        return runs / (time.perf_counter() - began), np.concatenate(ends)

@@ -1,6 +1,6 @@
 """Throughput against the rival, the engine alone, and start-up: python benchmarks/speed.py
 
-It takes about ten minutes.
+It takes about a quarter of an hour.
 """
 
 import cProfile
@@ -15,8 +15,10 @@ import rival
 from common import heading, paper_study, show, timed
 
 import reachstudy
+from reachstudy.judge.rule import Ends
 from reachstudy.runner.tasks import Task, compute_and_stage
 from reachstudy.runner.terms import Terms
+from reachstudy.store.results import Results
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
 
@@ -41,6 +43,15 @@ def show_rounds(label: str, ratios: np.ndarray, target: float, digits: int = 0) 
     show(label, f"{median:.{digits}f}", f">= {target}", median >= target)
 
 
+def show_solved(results: Results, rivals_ends: np.ndarray) -> None:
+    case = np.zeros(len(rivals_ends), int)
+    ends = Ends(case, case == 0, rivals_ends[:, 0], rivals_ends[:, 1:].T)
+    for accuracy in (1e-3, 1e-5):
+        ours = results.runs(["solved"], accuracy)["solved"].mean()
+        theirs = results.judge("paper", accuracy).solved(ends).mean()
+        show(f"Solved within {accuracy:g}: ours, and the rival's", f"{ours:.1%}, {theirs:.1%}")
+
+
 def whole_process(folder: Path) -> None:
     out = folder / "out"
 
@@ -55,11 +66,11 @@ def whole_process(folder: Path) -> None:
     # A shared machine's speed drifts, so each time is compared with those taken next to it.
     rounds = []
     for _ in range(ROUNDS):
-        small, before = seconds(MILLION), rival.measure()
-        large, after = seconds(4 * MILLION), rival.measure()
+        small, (before, _) = seconds(MILLION), rival.measure()
+        large, (after, ends) = seconds(4 * MILLION), rival.measure()
         one, two = seconds(4 * MILLION, workers=1), seconds(4 * MILLION)
-        rounds.append([small, large, one, two, *np.mean([before, after], axis=0)])
-    smalls, larges, ones, twos, rates, rival_solved = np.transpose(rounds)
+        rounds.append([small, large, one, two, (before + after) / 2])
+    smalls, larges, ones, twos, rates = np.transpose(rounds)
 
     label = "NLopt COBYLA, warm cluster, paying for Python callbacks"
     show(label, f"{np.median(rates):,.0f} runs/s")
@@ -70,8 +81,7 @@ def whole_process(folder: Path) -> None:
     show_rounds("Speed-up from 1 to 2 workers", ones / twos, 1.7, digits=2)
     net = np.median((ones - least) / (twos - least))
     show("  with the time of the 100-run study taken off both", f"{net:.2f}")
-    solved = reachstudy.load(out).runs(["solved"])["solved"].mean()
-    show("Solved: ours, and the rival's", f"{solved:.1%}, {rival_solved[0]:.1%}")
+    show_solved(reachstudy.load(out), ends)
     size = sum(path.stat().st_size for path in out.rglob("*.parquet"))
     show("Bytes for each run, with its trace", f"{size / (4 * MILLION):.0f}")
     share = share_in_search(paper_study(folder, MILLION))

@@ -14,7 +14,7 @@ from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import Group, Shape, Slice
 
 _TASK_SECONDS = 2.0
-_TASKS_A_SECOND = 25  # from all workers together: a task costs the client about 10 ms
+_TASKS_A_SECOND = 25  # from all workers together: a task costs the client 10 to 20 ms
 _OVERRUN = 3  # a worker hands back the rest of a task that takes this many times as long
 _MOST_GROWTH = 64
 _IN_CACHE = 2**21  # values of a batch's models: with more, each pass over them is slower
