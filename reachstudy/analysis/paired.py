@@ -25,15 +25,16 @@ def pairs(view: View, a: str, b: str) -> pd.DataFrame:
     own, other = (b, a) if is_swapped else (a, b)
     rows = partners(view.runs[own], view.runs[other], view.is_solver(other))
     columns, sign = ["solved", "evaluations"], -1 if is_swapped else 1
-    first = view.runs[own][[*view.groupings, *view.swept, *columns]][rows >= 0]
+    first = {
+        name: view.runs[own][name].to_numpy()[rows >= 0]
+        for name in (*view.groupings, *view.swept, *columns)
+    }
     solved, cost = (view.runs[other][name].to_numpy()[rows[rows >= 0]] for name in columns)
+    has_solved, spent = map(first.pop, columns)
     with np.errstate(all="ignore"):
-        log_ratio = np.where(
-            first["solved"] & solved, sign * np.log(first["evaluations"] / cost), np.nan
-        )
-    return first.drop(columns=columns).assign(
-        lead=sign * (first["solved"].astype(float) - solved), log_ratio=log_ratio
-    )
+        log_ratio = np.where(has_solved & solved, sign * np.log(spent / cost), np.nan)
+    lead = sign * (has_solved.astype(float) - solved)
+    return pd.DataFrame(first | {"lead": lead, "log_ratio": log_ratio}, copy=False)
 
 
 def compare(view: View, paired: pd.DataFrame) -> dict[str, Any]:
@@ -56,20 +57,16 @@ def compare(view: View, paired: pd.DataFrame) -> dict[str, Any]:
 
 def ranges(view: View, paired: pd.DataFrame) -> dict[str, float]:
     """Of the difference and the ratio, from one setting to another."""
-    means = (
-        paired[["lead", "log_ratio"]]
-        .groupby(
-            [view.settings(paired), paired["unit"] if view.is_pooled else np.zeros(len(paired))]
-        )
-        .mean()
-    )
-    means = means.groupby(level=0).mean()
-    found = {"solved_difference": means["lead"], "cost_ratio": np.exp(means["log_ratio"])}
-    return {
-        f"{name}_{end}": pick(values)
-        for name, values in found.items()
-        for end, pick in (("least", pd.Series.min), ("most", pd.Series.max))
-    }
+    settings, found = view.settings(paired), {}
+    for name, column in (("solved_difference", "lead"), ("cost_ratio", "log_ratio")):
+        values = paired[column]
+        if view.is_pooled:
+            means = values.groupby([settings, paired["unit"]]).mean().groupby(level=0).mean()
+        else:
+            means = values.groupby(settings).mean() if view.swept else [values.mean()]
+        ends = np.fmin.reduce(np.asarray(means)), np.fmax.reduce(np.asarray(means))
+        found[f"{name}_least"], found[f"{name}_most"] = ends if column == "lead" else np.exp(ends)
+    return found
 
 
 def _all_pairs(view: View) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:

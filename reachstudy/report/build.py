@@ -48,12 +48,10 @@ def write_report(
         jobs = {
             _stem(view, stems): view for view in chain(pooled, views(results, solved_tolerance))
         }
-        for problem in results.problems:
-            results.judge(problem)  # here, so that no worker has to measure again
         done: dict[str, Section] = {}
         report = progress or (lambda *_: None)
         report(0, len(jobs))
-        for section in _sections(dict(jobs), folder, styles):
+        for section in _sections(results, dict(jobs), folder, styles):
             done[section.stem] = section
             report(len(done), len(jobs))
         page = write_pages(results, [done[stem] for stem in jobs], styles, folder)
@@ -64,7 +62,9 @@ def write_report(
     return page
 
 
-def _sections(jobs: dict[str, View], folder: Path, styles: Styles) -> Iterator[Section]:
+def _sections(
+    results: Results, jobs: dict[str, View], folder: Path, styles: Styles
+) -> Iterator[Section]:
     sizes = [sum(part.runs for part in view.parts()) for view in jobs.values()]
     workers = min(cores(), len(jobs), _MOST_RUNS_AT_ONCE // max(sizes))
     if workers < 2 or (len(jobs) < _WORTH_WORKERS[0] and sum(sizes) < _WORTH_WORKERS[1]):
@@ -76,6 +76,8 @@ def _sections(jobs: dict[str, View], folder: Path, styles: Styles) -> Iterator[S
     from distributed import as_completed
 
     with open_pool(Where(workers=workers), workers, "reachstudy.report.preload") as pool:
+        for problem in results.problems:
+            results.judge(problem)  # here, while the workers load, so that none measures again
         tasks = (
             pickle.dumps((view, stem, folder.resolve(), styles)) for stem, view in jobs.items()
         )

@@ -90,7 +90,7 @@ def profiles(table: pd.DataFrame, styles: Styles) -> Figure:
             axes.set_title(f"accuracy {short(tolerance)}" * (row == 0))
             log_scale(axes, "x", ticks=5)
         grid[row * len(tolerances)].set_ylabel(f"solved ({kind} profile)")
-    grid[0].yaxis.set_major_formatter(PercentFormatter(1))
+    grid[0].set_yticks([0, 0.5, 1], ["0%", "50%", "100%"])
     legend(figure, _shown(table, styles))
     return figure
 

@@ -91,6 +91,9 @@ def start_map(view: View, found: Ended) -> Figure:
         axes.set_title(scheme)
         axes.grid(False)
         axes.locator_params(nbins=4)
+        axes.tick_params(bottom=True, left=True, pad=2)
+        axes.xaxis.set_visible(axes in grid[-columns:])
+        axes.yaxis.set_visible(axes in grid[::columns])
     figure.supxlabel(f"start, {names[chosen[0]]}", fontsize=9)
     if len(chosen) > 1:
         figure.supylabel(f"start, {names[chosen[1]]}", fontsize=9)

@@ -1,5 +1,7 @@
 """Imported once for all of a report's workers, before they are forked."""
 
+import gc
+
 import matplotlib.backends.backend_pdf
 import matplotlib.backends.backend_svg  # noqa: F401
 import scipy.spatial
@@ -11,3 +13,6 @@ from reachstudy.methods.guarded import peak
 
 load_compiler()
 peak.load()
+# Figures are made of many small objects: collecting less often saves a tenth of the time.
+gc.freeze()
+gc.set_threshold(20_000)

@@ -13,8 +13,10 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.transforms import offset_copy
 
 from reachstudy.methods.registry import BUILT_IN
 from reachstudy.text import short
@@ -27,9 +29,14 @@ _COLOURS = [
 _WIDTH = 7
 _MARKERS = "os^vD<P>Xhp*d8"
 _FIXED_LOOKS = 10
+# ASCII and our signs, cut from DejaVu Sans, which supplies all other characters. Each PDF embeds
+# part of its font, and cutting that from the whole of DejaVu would be a third of a report's time.
+_BASIC_FONT = "DejaVu Sans Basic"
+fontManager.addfont(Path(__file__).with_name("font") / "basic.ttf")
 Styles = dict[str, dict[str, Any]]
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
+    "font.family": [_BASIC_FONT, "sans-serif"],
     "font.sans-serif": ["DejaVu Sans"],
     "axes.titlesize": 9,
     "axes.spines.top": False,
@@ -37,6 +44,10 @@ _SETTINGS: dict[Any, Any] = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "xtick.bottom": False,  # the grid marks the places
+    "ytick.left": False,
+    "xtick.major.pad": 1,
+    "ytick.major.pad": 1,
     "grid.color": "#e8e8e8",
     "lines.linewidth": 1.4,
     "lines.markersize": 4,
@@ -95,6 +106,10 @@ def lay_out(figure: Figure, legend_rows: int) -> None:
         wspace=gap * columns / (width - left - right - gap * (columns - 1)),
         hspace=rise * rows / (height - top - 0.5 - rise * (rows - 1)),
     )
+    for axes in figure.axes:  # or each label is measured against every tick's, for each format
+        axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.24))
+        if axes.get_yscale() == "log" or not axes.get_ylabel():  # other numbers may be long
+            axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, figure, x=-0.56))
 
 
 def log_scale(axes: Axes, which: str, ticks: int = 7) -> None:
@@ -134,6 +149,6 @@ def save(figure: Figure, stem: Path) -> bytes:
     figure.savefig(f"{stem}.pdf", dpi=300, metadata={"CreationDate": None})
     # Shorten the coordinates of paths, and drop the indentation.
     svg = re.sub(r' d="[^"]*"', lambda d: re.sub(r"(\.\d\d)\d+|\n", r"\1", d[0]), text.getvalue())
-    data = re.sub(r">\s+<", "><", svg).encode()
+    data = re.sub(r">\s+<", "><", svg.replace(f"'{_BASIC_FONT}', ", "")).encode()
     Path(f"{stem}.svg").write_bytes(data)
     return data

@@ -165,6 +165,7 @@ class Sweep:
             self._scale(axes, "y", up)
             axes.set_title(output)
             axes.grid(False)
+            axes.tick_params(bottom=True, left=True, pad=2)
         legend(figure, self.looks)
         figure.subplots_adjust(wspace=1.4 * figure.subplotpars.wspace + 0.25)
         return figure
