@@ -127,7 +127,7 @@ def _closing_size(source: Source, usual: int, capacity: int) -> int:
         size = max(least, source.left // capacity)
         return size if source.left - size >= least // 2 else source.left
     is_large = capacity > _TASK_SECONDS * _TASKS_A_SECOND
-    return max(1, source.left // (2 * capacity), is_large * usual // 4)
+    return max(1, source.left // (2 * capacity), is_large * usual // 2)
 
 
 def _first_size(source: Source) -> int:
