@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from support import case, outcomes, sobol
 
 import reachstudy
+from reachstudy.engine.outcome import Status
 from reachstudy.methods.batch import solve_batch
 from reachstudy.methods.registry import build_method
 
@@ -88,3 +89,35 @@ def test_domain_errors_are_undefined_points_even_at_the_start():
     assert (run.status, run.x[0], run.evaluations) == ("converged", pytest.approx(2), len(calls))
     assert "undefined by ValueError" in run.message
     assert reachstudy.solve(lambda x: int("a"), start=[0]).status == "error"
+
+
+def ends_of(table, count):
+    starts = {"kind": "sobol", "count": count}
+    _, found = outcomes({"problem": {"p": table}, "schemes": "guarded", "starts": starts})
+    runs = found["guarded"].runs
+    return runs["objective"], runs["status"] == Status.CONVERGED
+
+
+HS40 = {
+    "minimize": "-x1*x2*x3*x4",
+    "constraints": ["x1^3 + x2^2 == 1", "x1^2*x4 == x3", "x4^2 == x2"],
+    "lower": -2,
+    "upper": 2,
+}
+CUBIC = {"minimize": "(x1 - 2)^3 + (x2 - 1)^2", "lower": -1, "upper": 5}
+RIPPLED = {"minimize": "(x1 - 1)^2 + (x2 - 2)^2 + 1e-8*sin(1e12*x1*x2)", "lower": -3, "upper": 6}
+
+
+@pytest.mark.parametrize(("table", "optimum"), [(CUBIC, -27), (HS40, -0.25), (RIPPLED, 0)])
+def test_it_stops_neither_at_an_inflection_nor_in_a_ripple(table, optimum):
+    objective, is_converged = ends_of(table, 512)
+    assert is_converged.mean() > 7 / 8
+    assert objective[is_converged] == pytest.approx(optimum, abs=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_it_stops_at_the_flat_optimum_of_a_quartic(unit):
+    table = {"minimize": f"{unit}*((x1/{unit})^4 + (x2 - 1)^4)"}
+    objective, is_converged = ends_of(table | {"lower": [-unit, -1], "upper": [2 * unit, 2]}, 64)
+    assert is_converged.all()
+    assert objective.max() < 1e-9 * unit

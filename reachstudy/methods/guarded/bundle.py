@@ -21,6 +21,7 @@ class Bundle:
             model.gradients, self.hessians, (s.anchor - centre) / self.size
         )
         self.values = np.fmax(model.values + change, s.anchor_values)
+        self.lift = self.values[0] - model.values[0] - change[0]  # to meet f0 at the anchor
         self.values[1 : 1 + s.equalities] = s.anchor_values[1 : 1 + s.equalities]
         self.owners = np.arange(self.functions)
 

@@ -32,6 +32,12 @@ class Model(NamedTuple):
     is_unresolved: np.ndarray  # (variables,)
     is_cut_off: np.ndarray  # some of its points are undefined
 
+    @property
+    def is_inflected(self) -> np.ndarray:
+        """Along some axis, the cubic term outweighs the others within a quarter of a size."""
+        shares = np.fmax.reduce(self.effects / self.scales[:, None], axis=0)
+        return (self.bends / 24 > shares).any(axis=0)
+
     def of(self, chosen: np.ndarray) -> "Model":
         return self if chosen.all() else Model(*(a.compress(chosen, axis=-1) for a in self))
 

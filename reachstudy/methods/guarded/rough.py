@@ -74,13 +74,15 @@ def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
     bundle, is_open = Bundle(s, model, point), np.ones(len(s.run), bool)
     allowed, is_met, is_stationary = negligible(s, least=1 / 16), is_feasible(s), ~is_open
     doubts, last_move = np.zeros(len(s.run), int), np.full(s.x.shape, np.inf)
-    for _ in range(_FEWEST_ROUNDS + _ROUNDS_EACH * len(s.x)):
+    for turn in range(_FEWEST_ROUNDS + _ROUNDS_EACH * len(s.x)):
         plan, radius = {name: getattr(s, name) for name in planning.PLAN}, s.radius
         predicted, is_settled = bundle.aim(s)
         is_held_back = planning.is_held_back(s)
         is_new = abs((s.move - last_move) / s.size).max(axis=0) > _SAME * planning.length(s)
         last_move, is_new = s.move, is_new | (abs(s.gain) < _FINEST * s.scales[0])
         is_small = abs(s.gain) / np.where(is_held_back, np.minimum(radius, 1), 1) <= allowed
+        if not turn:  # beside a peak as flat as a quartic's, all that it promises is its own error
+            is_small |= (abs(s.gain) <= bundle.lift) & ~is_held_back
         s.probed = values = s.probe(tried := planning.trial(s), is_open)
         found, shorter = planning.rise(s, values), np.fmin(planning.length(s), radius) / 2
         s.mismatch, s.has_move = found - s.gain, (found > 0) & planning.keeps_near(s, values)
@@ -105,7 +107,10 @@ def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
         is_added, is_doubtful = _add_piece(s, bundle, tried, wanted)
         doubts = np.where(is_added, 0, doubts + is_doubtful)
         s.radius = np.where(is_open & is_failing & ~is_added, shorter, s.radius)
+    size = s.size
     resize(s, model)
+    # Or a quartic, which looks the same at every size, would be followed down for ever.
+    s.size = np.where(is_stationary & ~s.is_kinked, np.maximum(size, s.size), s.size)
     widen(s, doubts >= _MOST_DOUBTS)
     s.confirmations = (s.confirmations + 1) * is_stationary
     s.is_done, s.is_kinked = s.confirmations >= _CONFIRMATIONS, s.is_kinked | is_stationary

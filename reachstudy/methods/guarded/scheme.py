@@ -37,6 +37,7 @@ _WIDEST_RADIUS = (
 _MOST_FAILURES = 3  # of probes; a smooth model's error would have fallen 4^9 times
 _CONFIRMATIONS, _MOST_ESCAPES = 4, 4
 _FLAT = 2.0**-10
+_SHRUNK = 2.0**-10, 1 / 8  # of a variable's broad size: at a strict peak, and at another
 _SHORT_MOVE = 2.0**-7  # in sizes: after it, the error is far less than what its probe showed
 _SWEEPS_WITHOUT_MODEL, _STEP_RANGE = 16, 2.0**-20
 _SIDESTEP = 1 / 16  # of the move: the longest first step along an axis
@@ -147,6 +148,7 @@ def _plan(s: Guarded, model: Model, unrounded: np.ndarray) -> None:
         with s.only(is_rough) as part:
             part.failures = 0 * part.failures
             plan_roughly(part, model.of(is_rough))
+            _look_further(part, _SHRUNK[0], negligible(part))
     if model.is_unfelt.any():
         revive(s, model)
     is_best = is_feasible(s) & ~(unrounded[0] <= s.best_values[0])
@@ -175,6 +177,7 @@ def _plan_smoothly(s: Guarded, model: Model) -> None:
     is_strict = (
         is_sure
         & peak.is_firm
+        & ~model.is_inflected
         & (s.scales[0] > np.maximum(_FLAT * s.largest_scale, rounding(s) / _FLAT**2))
     )
     s.confirmations, failures = (s.confirmations + 1) * is_near, s.failures
@@ -194,10 +197,23 @@ def _plan_smoothly(s: Guarded, model: Model) -> None:
         s.firmness = np.maximum(s.firmness, _MOST_FIRMNESS * s.is_last_move)
         s.failures = s.failures * (s.failures > failures)
         s.is_done = s.is_done | (is_near & ~s.has_move) | (s.confirmations >= _CONFIRMATIONS)
+    allowed = np.where(model.scales[0] > 0, negligible(s), rounding(s))
     if (is_weak := s.is_done & ~is_strict & (s.escapes < _MOST_ESCAPES)).any():
         with s.only(is_weak) as part:
-            allowed = np.where(model.scales[0] > 0, negligible(s), rounding(s))
             planning.look_around(part, model.of(is_weak), allowed[is_weak])
+    _look_further(s, np.where(is_strict, *_SHRUNK), allowed)
+
+
+def _look_further(s: Guarded, share: np.ndarray | float, allowed: np.ndarray) -> None:
+    """Near an inflection or in a ripple of noise, sizes shrink until no look reaches out."""
+    broad = np.minimum(np.maximum(s.broad_size, abs(s.anchor)), s.upper - s.lower) / 2
+    if (has_shrunk := s.is_done & (s.size < share * broad).any(axis=0)).any():
+        with s.only(has_shrunk) as part:
+            near = {name: getattr(part, name) for name in ("size", "scales", "near_scales")}
+            part.size = np.maximum(part.size, broad[:, has_shrunk])
+            take_scales(part, model := fit_model(part, part.anchor, part.anchor_values))
+            planning.look_around(part, model, allowed[has_shrunk])
+            planning.restore(part, near, part.is_done)
 
 
 def _find_a_defined_point(s: Guarded) -> None:
