@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reachstudy.compiler.fusion import fused
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded.state import Guarded, is_defined
 
@@ -60,7 +61,14 @@ def _pairs(n: int) -> tuple[np.ndarray, ...]:
 
 def fit_model(s: Guarded, x: np.ndarray, values: np.ndarray, probe: Probe = Guarded.probe) -> Model:
     """Differences from three points on each axis and one for each pair of axes, all in the box."""
-    n, runs = x.shape
+    points, step, third, wanted = _stencil(s, x, values)
+    return _differences(s, x, values, step, third, probe(s, points, wanted))
+
+
+@fused
+def _stencil(s: Guarded, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The points; each axis's step, and the third point's multiple of it; where they are wanted."""
+    n = len(x)
     # At the fourth root, rounding and truncation spoil a second difference alike.
     width = np.minimum(s.widening * np.sqrt(np.sqrt(grain(s, x, values))), _WIDEST)
     step = np.minimum(width * s.size, (s.upper - s.lower) * _WIDEST)
@@ -73,19 +81,31 @@ def fit_model(s: Guarded, x: np.ndarray, values: np.ndarray, probe: Probe = Guar
         points[axes, block * n + axes] = x + multiple * step
     for one_of_each in (js, ks):
         points[one_of_each, 3 * n + np.arange(len(js))] = points[one_of_each, one_of_each]
-    rises = probe(s, points, is_defined(values)) - values[:, None]
+    return points, step, third, is_defined(values)
+
+
+@fused
+def _differences(
+    s: Guarded,
+    x: np.ndarray,
+    values: np.ndarray,
+    step: np.ndarray,
+    third: np.ndarray,
+    found: np.ndarray,
+) -> Model:
+    n, runs = x.shape
+    axes, (js, ks), rises = np.arange(n), _pairs(n), found - values[:, None]
     is_undefined = ~np.isfinite(rises).all(axis=0)
-    if is_undefined.any():
-        rises = np.where(np.isfinite(rises), rises, 0.0)
+    rises = np.where(np.isfinite(rises), rises, 0.0)
 
     # Newton's divided differences, at 0, 1, 2 and `third` steps.
     once, twice, other = rises[:, :n], rises[:, n : 2 * n], rises[:, 2 * n : 3 * n]
     second = twice / 2 - once
-    cubic = (other - third * (once + (third - 1) * second)) * (np.sign(third) / 6)
+    cubic = (other - third * (once + (third - 1) * second)) * np.where(third > 0, 1 / 6, -1 / 6)
     per_step = np.where(step == 0, 0.0, s.size / step)
     gradients = (once - second + 2 * cubic) * per_step
     curvatures = (2 * second - 6 * cubic) * (per_step * per_step)
-    hessians = np.zeros((len(values), n, n, runs))
+    hessians = np.zeros((len(values), n, n, runs), like=x)
     hessians[:, axes, axes] = curvatures
     mixed = (rises[:, 3 * n :] - once[:, js] - once[:, ks]) * (per_step[js] * per_step[ks])
     hessians[:, js, ks] = hessians[:, ks, js] = mixed
@@ -98,7 +118,7 @@ def fit_model(s: Guarded, x: np.ndarray, values: np.ndarray, probe: Probe = Guar
     abruptness = abs(np.fmax(excess.max(axis=0), 0)) * (per_step * per_step)
     bends = abruptness * abs(per_step)
     is_unresolved = (abruptness > _ABRUPT) & (bends > MOST_BEND)
-    is_unresolved |= is_undefined[: 3 * n].reshape(3, n, runs).any(axis=0)
+    is_unresolved |= is_undefined[axes] | is_undefined[n + axes] | is_undefined[2 * n + axes]
     is_unresolved[0] |= is_undefined[3 * n :].any(axis=0)
     is_unfelt = (abs(twice) + abs(other) <= noise).all(axis=0) & (s.lower < s.upper)
     is_unfelt &= ~is_unresolved

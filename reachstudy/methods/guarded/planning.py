@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reachstudy.compiler.fusion import fused
 from reachstudy.engine.merit import slack_limits
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded.model import Model
@@ -24,6 +25,7 @@ def alpha(s: Guarded) -> np.ndarray:
     return s.firmness * s.scales[0] / s.scales[1:] / s.scales[1:]
 
 
+@fused
 def rise(s: Guarded, values: np.ndarray) -> np.ndarray:
     """In the next cycle's merit, from the anchor to a point with these values."""
     weights, multipliers = alpha(s), s.next_multipliers
@@ -57,11 +59,17 @@ def is_held_back(s: Guarded) -> np.ndarray:
 
 def peak_of(s: Guarded, model: Model, radius: np.ndarray | float) -> Peak:
     rows = Rows(*model[1:4], s.scales, s.equalities)
-    return find_peak(
-        rows, *region(s, model.size, radius), s.next_multipliers * s.scales[1:] / s.scales[0]
-    )
+    return find_peak(rows, *_region_and_guess(s, model.size, radius))
 
 
+@fused
+def _region_and_guess(
+    s: Guarded, size: np.ndarray, radius: np.ndarray | float
+) -> tuple[np.ndarray, ...]:
+    return *region(s, size, radius), s.next_multipliers * s.scales[1:] / s.scales[0]
+
+
+@fused
 def adopt(s: Guarded, move: np.ndarray, values: np.ndarray, multipliers: np.ndarray) -> None:
     """Aim at a peak: take its multipliers, and be firm enough that it is better than the anchor."""
     is_trusted = abs(multipliers).max(axis=0, initial=0.0) < TRUSTED_MULTIPLIER
@@ -101,22 +109,12 @@ def keeps_near(s: Guarded, values: np.ndarray) -> np.ndarray:
 
 def try_move(s: Guarded, model: Model, retries: np.ndarray, widenings: int = 0) -> None:
     """Probe the peak. Aim again in a smaller region if it is poor, or in a larger if it is good."""
-    s.probed = s.probe(trial(s), s.gain > 0)
-    if (is_undefined := (s.gain > 0) & ~is_defined(s.probed)).any():
+    s.probed = s.probe(trial(s), wanted := (s.gain > 0) & ~s.is_done)
+    if (is_undefined := wanted & ~is_defined(s.probed)).any():
         s.move = np.where(is_undefined, _SHORT_OF_AN_EDGE * s.move, s.move)
         s.probed = np.where(is_undefined, s.probe(trial(s), is_undefined), s.probed)
-    found = rise(s, s.probed)
-    s.mismatch, s.has_move = found - s.gain, (found > _POOR * s.gain) & keeps_near(s, s.probed)
-    # A peak that is infeasible, for no lack of room and exactly as predicted, is a trap.
-    surprise = abs(shortfall(s, s.probed, s.scales) - s.predicted_shortfall)
-    is_trap = (surprise < (1 - _NO_NEARER) * s.predicted_shortfall) & (
-        s.predicted_shortfall > _NEAR
-    )
-    s.is_stuck = s.is_stuck | (is_trap & ~is_held_back(s))
-    is_good = s.has_move & is_held_back(s) & (found > _GOOD * s.gain)
-    shorter = np.where(retries > 0, np.fmin(length(s), s.radius), s.radius) / _SHRINK
-    s.radius = np.where(s.has_move, s.radius * np.where(is_good, _SHRINK, 1), shorter)
-    if (again := ~s.has_move & ~s.is_stuck & (retries > 0) & (s.radius > 0)).any():
+    again, is_good = _judge_the_probe(s, retries)
+    if again.any():
         with s.only(again) as part:
             part.failures = part.failures + (length(part) < _LOCAL)
             aim(part, own := model.of(again))
@@ -127,6 +125,23 @@ def try_move(s: Guarded, model: Model, retries: np.ndarray, widenings: int = 0) 
             aim(part, own := model.of(is_good))
             try_move(part, own, 0 * retries[is_good], widenings + 1)
             restore(part, plan, ~part.has_move)
+
+
+@fused
+def _judge_the_probe(s: Guarded, retries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns where to aim again in the new region: as it is smaller, and as it is larger."""
+    found = rise(s, s.probed)
+    s.mismatch, s.has_move = found - s.gain, (found > _POOR * s.gain) & keeps_near(s, s.probed)
+    # A peak that is infeasible, for no lack of room and exactly as predicted, is a trap.
+    surprise = abs(shortfall(s, s.probed, s.scales) - s.predicted_shortfall)
+    is_trap = (surprise < (1 - _NO_NEARER) * s.predicted_shortfall) & (
+        s.predicted_shortfall > _NEAR
+    )
+    s.is_stuck = s.is_stuck | (is_trap & ~is_held_back(s))
+    is_good = s.has_move & is_held_back(s) & (found > _GOOD * s.gain)
+    shorter = np.where(retries > 0, np.fmin(length(s), s.radius), s.radius) / _SHRINK
+    s.radius = np.where(s.has_move | s.is_done, s.radius * np.where(is_good, _SHRINK, 1), shorter)
+    return ~s.has_move & ~s.is_stuck & (retries > 0) & (s.radius > 0), is_good
 
 
 PLAN = (
@@ -164,6 +179,9 @@ def look_around(s: Guarded, model: Model, allowed: np.ndarray) -> None:
         found = rise(s, values)
         is_better = (found > allowed) & (shortfall(s, values, s.scales) < radius * radius * radius)
         s.move, s.gain = np.where(is_better, move, s.move), np.where(is_better, found, s.gain)
-        s.probed, s.mismatch = np.where(is_better, values, s.probed), s.mismatch * ~is_better
+        s.probed, s.mismatch = (
+            np.where(is_better, values, s.probed),
+            np.where(is_better, 0, s.mismatch),
+        )
         s.escapes = s.escapes + is_better
         s.has_move, s.is_done = s.has_move | is_better, s.is_done & ~is_better

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reachstudy.compiler.fusion import fused
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded.model import MOST_BEND, Model, fit_model
 from reachstudy.methods.guarded.state import Guarded, rounding
@@ -58,6 +59,7 @@ def _within_box(s: Guarded, size: np.ndarray) -> np.ndarray:
     return np.where(s.lower < s.upper, np.minimum(size, s.upper - s.lower), 1.0)
 
 
+@fused
 def take_scales(s: Guarded, model: Model) -> None:
     """A function that does not change keeps its scale, or is measured by its value."""
     nearness = (
@@ -88,6 +90,7 @@ def widen(s: Guarded, chosen: np.ndarray) -> None:
     s.widening = np.where(chosen, np.minimum(_MOST_CHANGE * s.widening, _MOST_WIDENING), s.widening)
 
 
+@fused
 def resize(s: Guarded, model: Model) -> None:
     """Idle variables grow, and those that bend or dominate shrink."""
     largest = model.effects.max(axis=1, keepdims=True)

@@ -10,6 +10,9 @@ AIMED, ENOUGH = 1e-4, 0.01
 _FLATTEST = 2.0**-13
 _EPSILON = 2.0**-53
 EXACT = 1e-7  # for the constraints: Newton's last step gives it for nothing
+_FIRMNESS = 5, 3, 100  # for each unit of alpha0; the least; the most, to start with
+FIRMEST = 1e5  # that a lingering violation leads to
+WIDEST_RADIUS = 0.7  # to begin a cycle with; at 1, a variable would land on 0, which is special
 
 
 class Guarded(State):
@@ -51,6 +54,11 @@ class Guarded(State):
     setbacks: np.ndarray  # cycles that came no nearer to the feasible set
     restarts: np.ndarray
     turn: np.ndarray  # in a run's own sequence of scattered points
+
+
+def first_firmness(s: Guarded) -> np.ndarray:
+    each, least, most = _FIRMNESS
+    return np.clip(each * s.alpha0, least, most)
 
 
 def shortfall(s: Guarded, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
