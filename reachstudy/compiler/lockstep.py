@@ -8,6 +8,7 @@ would have changed no lane: otherwise a run's bits depend on its neighbours.
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -200,33 +201,45 @@ def _store(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     return context.get_dummy_value()
 
 
-def zeros(shapes: list[tuple[int, ...]], width: int) -> list[np.ndarray]:
-    """Arrays with one more axis, for the lanes. They begin on a cache line."""
-    memory = np.zeros(width * sum(map(math.prod, shapes)) + 8)
-    first, arrays = -memory.ctypes.data // 8 % 8, []
-    for shape in shapes:
-        arrays.append(memory[first : first + width * math.prod(shape)].reshape(*shape, width))
-        first += arrays[-1].size
-    return arrays
+@njit
+def room_for(shapes: Any, lanes: Any) -> Any:
+    """Zeros, with a row for each item of these shapes and a column for each of `lanes`."""
+    rows = _items(shapes)
+    memory = np.zeros(rows * len(lanes) + 7)
+    first = -np.int64(memory.ctypes.data) // 8 % 8  # to begin on a cache line
+    return memory[first : first + rows * len(lanes)].reshape(rows, len(lanes))
+
+
+def _extents(builder: Any, shapes: Any) -> list[tuple[Any, Any]]:
+    """Each shape, and its number of items."""
+    each = cgutils.unpack_tuple(builder, shapes)
+    return [(shape, reduce(builder.mul, cgutils.unpack_tuple(builder, shape))) for shape in each]
 
 
 @intrinsic
-def in_lanes(typing_context: Any, arrays: Any, lanes: Any) -> Any:
-    """A tuple of `zeros`, seen as arrays of lanes. The tuple `lanes` has an item for each."""
-    kinds = [_Array(array.ndim - 1, len(lanes)) for array in arrays]
-    result = types.BaseTuple.from_types(kinds, getattr(arrays, "instance_class", None))
+def _items(typing_context: Any, shapes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return reduce(builder.add, [items for _, items in _extents(builder, given[0])])
+
+    return types.intp(shapes), emit
+
+
+@intrinsic
+def lay_out(typing_context: Any, shapes: Any, room: Any, lanes: Any) -> Any:
+    """A tuple like `shapes`, of arrays of lanes that lie end to end in their `room_for`.
+
+    They do not keep it alive, so call this in a function that was given it.
+    """
+    kinds = [_Array(len(shape), len(lanes)) for shape in shapes]
+    result = types.BaseTuple.from_types(kinds, getattr(shapes, "instance_class", None))
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        views = []
-        for index, kind in enumerate(kinds):
-            value = builder.extract_value(given[0], index)
-            array = context.make_array(arrays[index])(context, builder, value)
-            view = cgutils.create_struct_proxy(kind)(context, builder)
-            view.data = builder.bitcast(array.data, view.data.type)
-            view.shape = cgutils.pack_array(
-                builder, cgutils.unpack_tuple(builder, array.shape)[:-1]
-            )
-            views.append(view._getvalue())
-        return context.make_tuple(builder, result, views)
+        data, arrays = context.make_array(room)(context, builder, given[1]).data, []
+        for kind, (shape, items) in zip(kinds, _extents(builder, given[0]), strict=True):
+            array = cgutils.create_struct_proxy(kind)(context, builder)
+            array.data, array.shape = builder.bitcast(data, array.data.type), shape
+            data = builder.gep(array.data, [items])
+            arrays.append(array._getvalue())
+        return context.make_tuple(builder, result, arrays)
 
-    return result(arrays, lanes), emit
+    return result(shapes, room, lanes), emit

@@ -13,10 +13,11 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 from reachstudy.compiler import machine_code
-from reachstudy.compiler.lockstep import compiled, in_lanes, where
+from reachstudy.compiler.lockstep import compiled, lay_out, room_for, where
 from reachstudy.problems.graph import Graph, operands
 
 _BLOCK, _WIDTH = 128, 8
+_LANES = (0,) * _WIDTH
 KINDS = [np.dtype(float), np.dtype(np.int64), np.dtype(bool)]
 _NAMES = ["+", "-", "*", "/", "min", "max", "<", "<=", "==", "where", "abs", "negate", "sqrt"]
 _ADD, _SUB, _MUL, _DIV, _MIN, _MAX, _LT, _LE, _EQ, _WHERE, _ABS, _NEG, _SQRT = range(len(_NAMES))
@@ -75,16 +76,14 @@ def _pointer(typing_context: Any, address: Any, kind: Any) -> Any:
 
 @njit(nogil=True, error_model="numpy")
 def _run(steps: Any, numbers: Any, registers: int, arrays: Any, runs: int) -> None:
-    shape = registers, (min(runs, _BLOCK) + _WIDTH - 1) // _WIDTH, _WIDTH
-    memory = np.zeros(registers * shape[1] * _WIDTH + 7)
-    first = -np.int64(memory.ctypes.data) // 8 % 8  # to begin on a cache line
-    _play(steps, numbers, memory[first : first + len(memory) - 7].reshape(shape), arrays, runs)
+    shapes = ((registers, (min(runs, _BLOCK) + _WIDTH - 1) // _WIDTH),)
+    _play(steps, numbers, shapes, room_for(shapes, _LANES), arrays, runs)
 
 
 @njit(nogil=True, error_model="numpy", _nrt=False)
-def _play(steps: Any, numbers: Any, cells: Any, arrays: Any, runs: int) -> None:
+def _play(steps: Any, numbers: Any, shapes: Any, room: Any, arrays: Any, runs: int) -> None:
     machine_code.loops_are_short()
-    (r,) = in_lanes((cells,), (0, 0, 0, 0, 0, 0, 0, 0))
+    (r,) = lay_out(shapes, room, _LANES)
     for register in range(len(numbers)):
         for i in range(r.shape[1]):
             r[register, i] = numbers[register]
@@ -134,7 +133,9 @@ def _play(steps: Any, numbers: Any, cells: Any, arrays: Any, runs: int) -> None:
                 for i in range(vectors):
                     r[to, i] = math.sqrt(r[a, i])
             else:
-                own = _pointer(np.int64(cells.ctypes.data) + to * cells.strides[0], np.float64)
+                own = _pointer(
+                    np.int64(room.ctypes.data) + 8 * _WIDTH * r.shape[1] * to, np.float64
+                )
                 array = _pointer(arrays[0, a] + _DATA, np.int64)[0]
                 _move(code, own, array, arrays[1, a], c, b, first, count)
 

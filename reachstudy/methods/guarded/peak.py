@@ -1,29 +1,28 @@
 """Where the model's objective is highest, under the model's constraints. It costs no evaluations.
 
-Each turn is a Newton step on the quadratics. Functions are in units of their scales. Several runs
-take their turns in lanes, and one that settles gives its lane to the next.
+Several runs take Newton's turns in lanes, and one that settles gives its lane to the next.
 """
 
-import math
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-from reachstudy.compiler import machine_code
-from reachstudy.compiler.lockstep import anywhere, bits, compiled, in_lanes, where, zeros
+from reachstudy.compiler import machine_code, tape
+from reachstudy.compiler.lockstep import bits, compiled, lay_out, room_for, where
 from reachstudy.compiler.machine_code import loops_are_short
-from reachstudy.methods.guarded.quadratic import YIELD, Quadratic, factorise, minimise
+from reachstudy.methods.guarded import newton
+from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
+from reachstudy.methods.guarded.quadratic import quadratic_shapes
 
 _MOST_TURNS = 40
 _MOST_SETBACKS = 3  # turns in a row that are no better, before going back with a shorter stride
-TRUSTED_MULTIPLIER = 2.0**14  # a larger one says that the constraints cannot be met in the region
-_STRAIGHT = 2.0**-22  # less curvature than this is the differences' rounding
-_STIFFNESS = 256  # across the binding constraints, which makes H convex and moves no solution
 _ENOUGH = 2.0**-4  # of the model's own error, which goes as the cube of the move
 _TINY_MOVE = 2.0**-26
-_LANES = 8
+_WIDTH = 8
+# With more variables, idle lanes cost much time, and so many Hessians' entries much memory.
+_FEW_VARIABLES, _FEWEST_RUNS, _MOST_ENTRIES = 24, 4, 2**18
 
 
 class Rows(NamedTuple):
@@ -37,240 +36,164 @@ class Rows(NamedTuple):
 
 
 class Peak(NamedTuple):
-    move: np.ndarray
-    values: np.ndarray
-    multipliers: np.ndarray
-    is_settled: np.ndarray
-    is_firm: np.ndarray  # a strict maximum
-
-
-class _Local(NamedTuple):
-    """The rows of the runs that are in the lanes, and where their turns have got to."""
-
-    values: Any
-    gradients: Any
-    hessians: Any
-    curvatures: Any  # the largest entry of each
-    low: Any
-    high: Any
     move: Any
-    reached: Any
-    multipliers: Any  # of the constraints, then of the bounds
-    best_move: Any
-    best_reached: Any
-    best_multipliers: Any
+    values: Any
+    multipliers: Any
+    is_settled: Any
+    is_firm: Any  # a strict maximum
 
 
-def find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, multipliers: np.ndarray) -> Peak:
-    """Moves lie between `low` and `high`. `multipliers` are a first guess."""
-    load()
-    return _find_peak(rows, low, high, multipliers, _LANES)
+def find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, guess: np.ndarray | None) -> Peak:
+    """Moves lie between `low` and `high`. `guess` is of the multipliers, in units of the scales."""
+    functions, n, runs = rows.gradients.shape
+    curved, m = rows.hessians.shape[1], functions - 1
+    is_alone = n > _FEW_VARIABLES and (runs < _FEWEST_RUNS or functions * n * n > _MOST_ENTRIES)
+    _load(width := 1 if is_alone else _WIDTH)
+    given = (*rows[:4], low, high, np.zeros((m, runs)) if guess is None else guess)
+    given = tuple(np.ascontiguousarray(array, float).reshape(-1, runs) for array in given)
+    found = _find_all(given, (m, n, curved), rows.equalities, guess is None, (0,) * width)
+    return Peak(found[:n], found[n : n + functions], found[n + functions : -2], *(found[-2:] > 0))
 
 
-def _find_peak(rows: Rows, low: Any, high: Any, multipliers: np.ndarray, width: int) -> Peak:
-    count, n, runs = rows.gradients.shape
-    shapes = [(count,), (count, n), rows.hessians.shape[:3], (count,), (n,), (n,)]
-    local = _Local(*zeros([*shapes, *[(n,), (count,), (count - 1 + n,)] * 2], width))
-    flags = np.zeros((2, runs), bool)
-    peak = Peak(np.empty((n, runs)), np.empty((count, runs)), multipliers.copy(), *flags)
-    *arrays, low, high = (np.require(a, float, ["C", "W"]) for a in (*rows[:4], low, high))
-    given, room = Rows._make([*arrays, rows.equalities]), Quadratic.with_room(n, count - 1, width)
-    _find_all(given, low, high, peak, local, room, np.full(width, -1), (0,) * width)
-    return peak
+@njit(nogil=True, error_model="numpy")
+def _find_all(given: Any, sizes: Any, equalities: int, is_blind: bool, lanes: Any) -> Any:
+    m, n, curved = sizes
+    own, best = newton.local_shapes(m, n, curved), Peak((n,), (m + 1,), (m,), (1,), (1,))
+    shapes = own, best, quadratic_shapes(n, m)
+    rooms = (
+        room_for(own, lanes),
+        room_for(own, lanes),
+        room_for(best, lanes),
+        room_for(shapes[2], lanes),
+    )
+    found, runs = np.empty((len(rooms[2]), given[0].shape[1])), np.full(len(lanes), -1)
+    _take_turns(given, equalities, is_blind, shapes, rooms, runs, found, lanes)
+    return found
 
 
-@njit(nogil=True, error_model="numpy", _nrt=False)
-def _find_all(
-    rows: Any, low: Any, high: Any, peak: Any, cells: Any, room: Any, runs: Any, lanes: Any
+@compiled
+def _take_turns(
+    given: Any,
+    equalities: int,
+    is_blind: bool,
+    shapes: Any,
+    rooms: Any,
+    runs: Any,
+    found: Any,
+    lanes: Any,
 ) -> None:
     loops_are_short()
-    local, p = in_lanes(cells, lanes), in_lanes(room, lanes)
-    (m, n), queued = p.normals.shape, 0
-    turn = stills = setbacks = price = first = stride = best_excess = local.values[0]
-    is_over = is_settled = is_firm = is_busy = turn == turn
+    waiting, local = lay_out(shapes[0], rooms[0], lanes), lay_out(shapes[0], rooms[1], lanes)
+    best, p = lay_out(shapes[1], rooms[2], lanes), lay_out(shapes[2], rooms[3], lanes)
+    turn = stills = setbacks = price = first = stride = best_objective = best_excess = p.d[0]
+    is_over, queued = turn == 0, 0
     while True:
-        for lane in range(len(lanes)):
-            if bits(is_over) >> lane & 1:
-                if runs[lane] >= 0:
-                    _hand_in(cells, lane, rows, np.uint64(runs[lane]), peak)
-                    peak.is_settled[runs[lane]] = bits(is_settled) >> lane & 1
-                    peak.is_firm[runs[lane]] = bits(is_firm) >> lane & 1
-                runs[lane], queued = (queued if queued < low.shape[1] else -1), queued + 1
-                if runs[lane] >= 0:
-                    _take_up(rows, low, high, peak, np.uint64(runs[lane]), cells, lane)
-                else:
-                    cells.low[0, lane] = np.inf
-        is_busy = ~(local.low[0] == np.inf)
-        if not anywhere(is_busy):
+        queued = _exchange(given, waiting, rooms, bits(is_over), runs, queued, found)
+        if queued == found.shape[1] + len(lanes):
             return
-        best_excess = where(is_over, _linearise(local, rows.equalities, p), best_excess)
-        _keep(local, is_over)
-        turn, stills, setbacks = (
-            where(is_over, 0, turn),
-            where(is_over, 0, stills),
-            where(is_over, 0, setbacks),
+        is_busy, is_new = local.is_present[0] > 0, is_over
+        best_excess = where(is_new, newton.linearise(local, equalities, p), best_excess)
+        best_objective = where(is_new, local.reached[0], best_objective)
+        _keep(local, best, is_new, turn < 0)
+        turn, stills = where(is_new, 0, turn), where(is_new, 0, stills)
+        setbacks, price = where(is_new, 0, setbacks), where(is_new, 0, price)
+        stride = where(is_new, np.inf, stride)
+
+        is_firm = newton.solve_for_a_step(local, equalities, p, stride, is_new & is_blind, is_busy)
+        change, length, norm, is_same_set, is_cut_short = newton.take_the_step(
+            local, equalities, p, stride
         )
-        price, stride = where(is_over, 0, price), where(is_over, np.inf, stride)
-        is_firm &= ~is_over
+        excess = newton.linearise(local, equalities, p)
+        price = max(where(price < TRUSTED_MULTIPLIER, price / 4, 0), norm)
 
-        for k in range(n):
-            p.low[k] = max(local.low[k] - local.move[k], -stride)
-            p.high[k] = min(local.high[k] - local.move[k], stride)
-        _assemble(local, rows.equalities, p)
-        is_convex = factorise(p.hessian)
-        minimise(p, rows.equalities, is_busy)
-
-        is_same_set, is_cut_short, squares, change, length = True, False, 0.0, 0.0, 0.0
-        for v in range(m + n):
-            if v >= rows.equalities:
-                is_same_set &= ~((local.multipliers[v] == 0) ^ (p.multipliers[v] == 0))
-            local.multipliers[v] = p.multipliers[v]
-            if v < m:
-                squares += p.multipliers[v] * p.multipliers[v]
-        price = max(where(price < TRUSTED_MULTIPLIER, price / 4, 0), math.sqrt(squares))
-        for k in range(n):
-            local.move[k] = min(max(local.move[k] + p.d[k], local.low[k]), local.high[k])
-            change, length = max(change, abs(p.d[k])), max(length, abs(local.move[k]))
-            is_at_stride = abs(p.d[k]) == stride  # which is no bound that will last
-            local.multipliers[m + k] = where(is_at_stride, 0, local.multipliers[m + k])
-            is_cut_short |= is_at_stride
-        excess = _linearise(local, rows.equalities, p)
         # At a degenerate vertex the set may change for ever while the point stands still.
+        stills = where((change < _TINY_MOVE) & ~is_cut_short, stills + 1, 0)
         # Far from the anchor, or from feasibility, the model is not worth solving exactly.
         is_small = change * change <= _ENOUGH * min(length, 4 * _ENOUGH) * length * length
-        stills = where((change < _TINY_MOVE) & ~is_cut_short, stills + 1, 0)
         is_steady = is_same_set & ~is_cut_short & (turn > 0)
         is_settled = (stills > 2) | (is_steady & (is_small | (stills > 0)))
+        best.is_settled[0] = where(is_settled, 1, 0)
+
         # Newton's turns may wander, so they are watched by an exact penalty.
-        gain = local.reached[0] - local.best_reached[0]
+        gain = local.reached[0] - best_objective
         is_better = is_settled | (gain > 2 * price * (excess - best_excess))
-        _keep(local, is_better)
+        _keep(local, best, is_better, is_firm)
+        best_objective = where(is_better, local.reached[0], best_objective)
         best_excess = where(is_better, excess, best_excess)
-        is_firm = where(is_better, is_convex, is_firm)
         setbacks, turn = where(is_better, 0, setbacks + 1), turn + 1
         first, goes_back = where(setbacks == 1, change, first), setbacks == _MOST_SETBACKS
         stride = where(is_better, 2 * stride, where(goes_back, first / 4, stride))
         setbacks = where(goes_back, 0, setbacks)
-        for k in range(n):
-            local.move[k] = where(goes_back, local.best_move[k], local.move[k])
-            local.multipliers[m + k] = where(goes_back, 0, local.multipliers[m + k])
+        _go_back(local, best, goes_back)
         is_hopeless = is_better & (price > TRUSTED_MULTIPLIER) & (change < length / 8)
         is_over = is_busy & (is_settled | is_hopeless | (turn == _MOST_TURNS))
 
 
 @compiled
-def _keep(local: Any, chosen: Any) -> None:
+def _keep(local: Any, best: Any, chosen: Any, is_firm: Any) -> None:
     loops_are_short()
-    for k in range(local.move.shape[0]):
-        local.best_move[k] = where(chosen, local.move[k], local.best_move[k])
-    for v in range(local.reached.shape[0]):
-        local.best_reached[v] = where(chosen, local.reached[v], local.best_reached[v])
-    for v in range(local.reached.shape[0] - 1):
-        local.best_multipliers[v] = where(chosen, local.multipliers[v], local.best_multipliers[v])
+    for k in range(best.move.shape[0]):
+        best.move[k] = where(chosen, local.move[k], best.move[k])
+    for v in range(best.values.shape[0]):
+        best.values[v] = where(chosen, local.reached[v] * local.scales[v], best.values[v])
+    for v in range(best.multipliers.shape[0]):
+        best.multipliers[v] = where(chosen, local.multipliers[v], best.multipliers[v])
+    best.is_firm[0] = where(chosen, where(is_firm, 1, 0), best.is_firm[0])
 
 
 @compiled
-def _hand_in(cells: Any, lane: int, rows: Any, run: Any, peak: Any) -> None:
+def _go_back(local: Any, best: Any, chosen: Any) -> None:
     loops_are_short()
-    for k in range(len(cells.move)):
-        peak.move[k, run] = cells.best_move[k, lane]
-    for v in range(len(cells.reached)):
-        peak.values[v, run] = cells.best_reached[v, lane] * rows.scales[v, run]
-    for v in range(len(cells.reached) - 1):
-        peak.multipliers[v, run] = cells.best_multipliers[v, lane]
+    m = best.multipliers.shape[0]
+    for k in range(best.move.shape[0]):
+        local.move[k] = where(chosen, best.move[k], local.move[k])
+        local.multipliers[m + k] = where(chosen, 0, local.multipliers[m + k])
+
+
+@njit(nogil=True, error_model="numpy", _nrt=False)
+def _exchange(
+    given: Any, waiting: Any, rooms: Any, vacant: int, runs: Any, queued: int, found: Any
+) -> int:
+    """Hand in the runs of the vacant lanes, and take up the next ones, or zeros.
+
+    Those wait in lanes too, since one run's numbers lie far apart in `given`.
+    """
+    loops_are_short()
+    (waiting_room, room, best, _), count = rooms, found.shape[1]
+    for lane in range(len(runs)):
+        if vacant >> lane & 1:
+            run, place = np.uint64(runs[lane]), np.uint64(queued % len(runs))
+            for row in range(len(found) if runs[lane] >= 0 else 0):
+                found[row, run] = best[row, lane]
+            if queued < count and place == 0:
+                _fetch(given, queued, min(len(runs), count - queued), waiting_room)
+                newton.normalise(waiting)
+            for row in range(len(room)):
+                room[row, lane] = waiting_room[row, place] if queued < count else 0.0
+            runs[lane], queued = (queued if queued < count else -1), queued + 1
+    return queued
 
 
 @compiled
-def _take_up(rows: Any, low: Any, high: Any, peak: Any, run: Any, cells: Any, lane: int) -> None:
-    loops_are_short()
-    m = len(peak.multipliers)
-    for v in range(m + 1):
-        inverse, largest = 1 / rows.scales[v, run], 0.0
-        cells.values[v, lane] = rows.values[v, run] * inverse
-        for k in range(len(low)):
-            cells.gradients[v, k, lane] = rows.gradients[v, k, run] * inverse
-        for i in range(cells.hessians.shape[1]):
-            for j in range(i + 1):
-                entry = rows.hessians[v, i, j, run] * inverse
-                cells.hessians[v, i, j, lane] = cells.hessians[v, j, i, lane] = entry
-                largest = max(largest, abs(entry))
-        cells.curvatures[v, lane] = largest
-    for v in range(m):
-        cells.multipliers[v, lane] = peak.multipliers[v, run]
-    for k in range(len(low)):
-        cells.low[k, lane], cells.high[k, lane], cells.move[k, lane] = low[k, run], high[k, run], 0
-        cells.multipliers[m + k, lane] = 1.0 * (low[k, run] == 0) - (high[k, run] == 0)
-
-
-@compiled
-def _linearise(local: Any, equalities: int, p: Any) -> Any:
-    """The rows' values and gradients at the move. Returns the norm of their violations."""
-    loops_are_short()
-    (functions, n), excess = local.gradients.shape, 0.0
-    for v in range(functions):
-        value, is_curved = local.values[v], local.curvatures[v] > _STRAIGHT
-        curved = local.hessians.shape[1] if anywhere(is_curved) else 0
-        for i in range(n):
-            turn = 0.0
-            for j in range(curved if i < curved else 0):
-                turn += local.hessians[v, i, j] * local.move[j]
-            turn = where(is_curved, turn, 0)
-            value += (local.gradients[v, i] + turn / 2) * local.move[i]
-            if v:
-                p.normals[v - 1, i] = local.gradients[v, i] + turn
-            else:
-                p.pull[i] = local.gradients[v, i] + turn
-        local.reached[v] = value
-        if v:
-            excess += where((value < 0) | (v <= equalities), value * value, 0)
-    return math.sqrt(excess)
-
-
-@compiled
-def _assemble(local: Any, equalities: int, p: Any) -> None:
-    """Minus the Lagrangian's Hessian, stiffened across the constraints and bounds that bind."""
-    loops_are_short()
-    (m, n), h, multipliers = p.normals.shape, p.hessian, local.multipliers
-    price, largest = where(local.move[0] == 0, 0.0, 0.0), _ENOUGH
-    for v in range(m):
-        price = max(price, abs(multipliers[v]))
-    for i in range(n):
-        for j in range(i + 1):
-            h[i, j] = 0.0
-    trust = min(1.0, TRUSTED_MULTIPLIER / price)
-    for v in range(m + 1):
-        weight = multipliers[v - 1] * trust if v else 1.0
-        counts = (weight != 0) & (local.curvatures[v] > _STRAIGHT)
-        if anywhere(counts):
-            for i in range(local.hessians.shape[1]):
-                for j in range(i + 1):
-                    h[i, j] = where(counts, h[i, j] - weight * local.hessians[v, i, j], h[i, j])
-                    largest = max(largest, abs(h[i, j]))
-    for v in range(m):
-        # It yields only for a change of its multiplier, so that it is met exactly in the end.
-        p.levels[v] = local.reached[v + 1] - where(
-            price < TRUSTED_MULTIPLIER, YIELD * multipliers[v], 0
-        )
-        binds = (multipliers[v] != 0) | (v < equalities)
-        if anywhere(binds):
-            norm = _STRAIGHT
-            for i in range(n):
-                norm += p.normals[v, i] * p.normals[v, i]
-            stiffness = _STIFFNESS * largest / max(norm, _ENOUGH * _ENOUGH)
-            for i in range(n):
-                weight = stiffness * p.normals[v, i]
-                p.pull[i] = where(binds, p.pull[i] - weight * local.reached[v + 1], p.pull[i])
-                for j in range(i + 1):
-                    h[i, j] = where(binds, h[i, j] + weight * p.normals[v, j], h[i, j])
-    for k in range(n):
-        h[k, k] = where(multipliers[m + k] != 0, h[k, k] + _STIFFNESS * largest, h[k, k])
+def _fetch(given: Any, first: int, count: int, room: Any) -> None:
+    place = np.uint64(0)
+    for array in given:
+        for row in range(len(array)):
+            for lane in range(count):
+                room[place, lane] = array[row, np.uint64(first + lane)]
+            place += np.uint64(1)
 
 
 @cache
-def load() -> None:
+def _load(width: int) -> None:
     def on_no_runs() -> None:
-        none = np.empty((1, 0))
-        rows = Rows(none, none[None], none[None, None], none, 0)
-        _find_peak(rows, none, none, none[:0], _LANES)
+        _find_all((np.empty((0, 0)),) * 7, (0, 1, 1), 0, False, (0,) * width)
 
-    machine_code.load("guarded", [_find_all], on_no_runs)
+    machine_code.load(f"guarded-{width}", [_find_all], on_no_runs)
+
+
+def load(variables: int = 0) -> None:
+    """All the machine code that the scheme may need, so that no run waits for it."""
+    tape.load()
+    for width in [_WIDTH] + [1] * (variables >= _FEW_VARIABLES):  # a kink adds a variable
+        _load(width)

@@ -6,7 +6,8 @@ from reachstudy.compiler.fusion import fused
 from reachstudy.engine.merit import slack_limits
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded.model import Model
-from reachstudy.methods.guarded.peak import TRUSTED_MULTIPLIER, Peak, Rows, find_peak
+from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
+from reachstudy.methods.guarded.peak import Peak, Rows, find_peak
 from reachstudy.methods.guarded.state import Guarded, is_defined, rounding, scattered, shortfall
 
 _SHRINK = 4
@@ -57,9 +58,10 @@ def is_held_back(s: Guarded) -> np.ndarray:
     return length(s) > _SHORT_OF_AN_EDGE * s.radius
 
 
-def peak_of(s: Guarded, model: Model, radius: np.ndarray | float) -> Peak:
+def peak_of(s: Guarded, model: Model, radius: np.ndarray | float, has_guess: bool = True) -> Peak:
+    low, high, guess = _region_and_guess(s, model.size, radius)
     rows = Rows(*model[1:4], s.scales, s.equalities)
-    return find_peak(rows, *_region_and_guess(s, model.size, radius))
+    return find_peak(rows, low, high, guess if has_guess else None)
 
 
 @fused
@@ -90,7 +92,7 @@ def adopt(s: Guarded, move: np.ndarray, values: np.ndarray, multipliers: np.ndar
 
 
 def aim(s: Guarded, model: Model) -> Peak:
-    peak = peak_of(s, model, s.radius)
+    peak = peak_of(s, model, s.radius, has_guess=s.cycle > 0)
     adopt(s, peak.move * model.size, peak.values, peak.multipliers)
     return peak
 

@@ -11,7 +11,7 @@ Each number here is one for each lane, and so are the working set and its size.
 import math
 from typing import Any, NamedTuple
 
-from reachstudy.compiler.lockstep import anywhere, compiled, where, zeros
+from reachstudy.compiler.lockstep import anywhere, compiled, where
 from reachstudy.compiler.machine_code import loops_are_short
 
 YIELD = 2.0**-28
@@ -40,12 +40,13 @@ class Quadratic(NamedTuple):
     shifts: Any
     z: Any  # L'd
 
-    @classmethod
-    def with_room(cls, n: int, m: int, width: int) -> "Quadratic":
-        most = n + m + 1
-        given = [(n, n), (n,), (m,), (m, n), (n,), (n,), (n,), (m + n,)]
-        working = [(most,), (most,), (most,), (most, n + most), (most, most), (most,), (n,)]
-        return cls(*zeros([*given, *working], width))
+
+@compiled
+def quadratic_shapes(n: int, m: int) -> Quadratic:
+    most = n + m + 1
+    given = (n, n), (n,), (m,), (m, n), (n,), (n,), (n,), (m + n,)
+    working = (most,), (most,), (most,), (most, n + most), (most, most), (most,), (n,)
+    return Quadratic(*(given + working))
 
 
 @compiled

@@ -1,0 +1,193 @@
+"""One Newton turn towards the peak of a quadratic under quadratic constraints, in lanes."""
+
+import math
+from typing import Any, NamedTuple
+
+from reachstudy.compiler.lockstep import anywhere, compiled, where
+from reachstudy.compiler.machine_code import loops_are_short
+from reachstudy.methods.guarded.quadratic import YIELD, factorise, minimise
+
+TRUSTED_MULTIPLIER = 2.0**14  # a larger one says that the constraints cannot be met in the region
+_STRAIGHT = 2.0**-22  # less curvature than this is the differences' rounding
+_STIFFNESS = 256  # across the binding constraints, which makes H convex and moves no solution
+_SOFTEST = 2.0**-4  # the least curvature, and the shortest normal, that this stiffness goes by
+
+
+class Local(NamedTuple):
+    """The objective and the constraints, in units of their scales, and a point in their region."""
+
+    values: Any
+    gradients: Any
+    hessians: Any
+    scales: Any
+    low: Any
+    high: Any
+    multipliers: Any  # of the constraints, then of the bounds
+    curvatures: Any  # each Hessian's largest entry
+    move: Any
+    reached: Any  # the values there
+    is_present: Any  # 0 in a lane that has no run
+
+
+@compiled
+def local_shapes(m: int, n: int, curved: int) -> Local:
+    rows, axes = (m + 1,), (n,)
+    return Local(
+        rows,
+        (m + 1, n),
+        (m + 1, curved, curved),
+        rows,
+        axes,
+        axes,
+        (m + n,),
+        rows,
+        axes,
+        rows,
+        (1,),
+    )
+
+
+@compiled
+def normalise(local: Any) -> None:
+    """Complete it, from all that comes before the bounds' multipliers in the user's units."""
+    loops_are_short()
+    (functions, n), local.is_present[0] = local.gradients.shape, 1.0
+    for v in range(functions):
+        inverse, largest = 1 / local.scales[v], 0.0
+        local.values[v] *= inverse
+        for k in range(n):
+            local.gradients[v, k] *= inverse
+        for i in range(local.hessians.shape[1]):
+            for j in range(i + 1):
+                local.hessians[v, i, j] = entry = local.hessians[v, i, j] * inverse
+                local.hessians[v, j, i], largest = entry, max(largest, abs(entry))
+        local.curvatures[v] = largest
+    for k in range(n):
+        at_low, at_high = where(local.low[k] == 0, 1, 0), where(local.high[k] == 0, 1, 0)
+        local.multipliers[functions - 1 + k] = at_low - at_high
+
+
+@compiled
+def linearise(local: Any, equalities: int, p: Any) -> Any:
+    """The values and gradients at the move. Returns the norm of the violations."""
+    loops_are_short()
+    (functions, n), excess = local.gradients.shape, 0.0
+    for v in range(functions):
+        value, is_curved = local.values[v], local.curvatures[v] > _STRAIGHT
+        curved = local.hessians.shape[1] if anywhere(is_curved) else 0
+        for i in range(n):
+            turn = 0.0
+            for j in range(curved if i < curved else 0):
+                turn += local.hessians[v, i, j] * local.move[j]
+            turn = where(is_curved, turn, 0)
+            value += (local.gradients[v, i] + turn / 2) * local.move[i]
+            if v:
+                p.normals[v - 1, i] = local.gradients[v, i] + turn
+            else:
+                p.pull[i] = local.gradients[v, i] + turn
+        local.reached[v] = value
+        if v:
+            excess += where((value < 0) | (v <= equalities), value * value, 0)
+    return math.sqrt(excess)
+
+
+@compiled
+def solve_for_a_step(
+    local: Any, equalities: int, p: Any, stride: Any, is_blind: Any, is_wanted: Any
+) -> Any:
+    """Fills `p.d`, once the point is linearised. True where the Lagrangian is firmly concave."""
+    loops_are_short()
+    for k in range(p.d.shape[0]):
+        p.low[k] = max(local.low[k] - local.move[k], -stride)
+        p.high[k] = min(local.high[k] - local.move[k], stride)
+    price = where(is_wanted, 0, 0)
+    for v in range(p.levels.shape[0]):
+        price = max(price, abs(local.multipliers[v]))
+    for v in range(p.levels.shape[0]):
+        # It yields only for a change of its multiplier, so that it is met exactly in the end.
+        give = where(price < TRUSTED_MULTIPLIER, YIELD * local.multipliers[v], 0)
+        p.levels[v] = local.reached[v + 1] - give
+    largest = _sum_the_curvatures(local, min(1.0, TRUSTED_MULTIPLIER / price), p.hessian)
+    if anywhere(is_blind):
+        _drop_unsure_curvature(local, p.hessian, is_blind)
+    _stiffen(local, equalities, p, _STIFFNESS * largest)
+    is_firm = factorise(p.hessian)
+    minimise(p, equalities, is_wanted)
+    return is_firm
+
+
+@compiled
+def _sum_the_curvatures(local: Any, trust: Any, h: Any) -> Any:
+    """Into minus the Lagrangian's Hessian. Returns the largest entry on the way."""
+    loops_are_short()
+    largest = _SOFTEST
+    for i in range(h.shape[0]):
+        for j in range(i + 1):
+            h[i, j] = 0.0
+    for v in range(local.values.shape[0]):
+        weight = local.multipliers[v - 1] * trust if v else 1.0
+        counts = (weight != 0) & (local.curvatures[v] > _STRAIGHT)
+        for i in range(local.hessians.shape[1] if anywhere(counts) else 0):
+            for j in range(i + 1):
+                h[i, j] = entry = where(counts, h[i, j] - weight * local.hessians[v, i, j], h[i, j])
+                largest = max(largest, abs(entry))
+    return largest
+
+
+@compiled
+def _drop_unsure_curvature(local: Any, h: Any, is_blind: Any) -> None:
+    """With curved constraints and no multipliers, the Lagrangian's curvature is not known.
+
+    Only what holds each variable back is kept, so the slopes choose among the region's corners.
+    """
+    loops_are_short()
+    bend = 0.0
+    for v in range(1, local.curvatures.shape[0]):
+        bend = max(bend, local.curvatures[v])
+    for i in range(h.shape[0]):
+        for j in range(i + 1):
+            kept = max(h[i, j], 0) if i == j else 0
+            h[i, j] = where(is_blind & (bend > _STRAIGHT), kept, h[i, j])
+
+
+@compiled
+def _stiffen(local: Any, equalities: int, p: Any, stiffness: Any) -> None:
+    """Across the constraints and the bounds that bind."""
+    loops_are_short()
+    (m, n), h = p.normals.shape, p.hessian
+    for v in range(m):
+        binds = (local.multipliers[v] != 0) | (v < equalities)
+        if anywhere(binds):
+            norm = _STRAIGHT
+            for i in range(n):
+                norm += p.normals[v, i] * p.normals[v, i]
+            across = stiffness / max(norm, _SOFTEST * _SOFTEST)
+            for i in range(n):
+                weight = across * p.normals[v, i]
+                p.pull[i] -= where(binds, weight * local.reached[v + 1], 0)
+                for j in range(i + 1):
+                    h[i, j] = where(binds, h[i, j] + weight * p.normals[v, j], h[i, j])
+    for k in range(n):
+        h[k, k] = where(local.multipliers[m + k] != 0, h[k, k] + stiffness, h[k, k])
+
+
+@compiled
+def take_the_step(local: Any, equalities: int, p: Any, stride: Any) -> Any:
+    """Returns its length, the move's, the multipliers' norm, and whether its binding set is the
+    last one's and whether the stride cut it short."""
+    loops_are_short()
+    m, n = p.normals.shape
+    change, length, squares, is_same_set, is_cut_short = 0.0, 0.0, 0.0, True, False
+    for v in range(m + n):
+        if v >= equalities:
+            is_same_set &= ~((local.multipliers[v] == 0) ^ (p.multipliers[v] == 0))
+        if v < m:
+            squares += p.multipliers[v] * p.multipliers[v]
+        local.multipliers[v] = p.multipliers[v]
+    for k in range(n):
+        local.move[k] = min(max(local.move[k] + p.d[k], local.low[k]), local.high[k])
+        change, length = max(change, abs(p.d[k])), max(length, abs(local.move[k]))
+        is_at_stride = abs(p.d[k]) == stride  # which is no bound that will last
+        local.multipliers[m + k] = where(is_at_stride, 0, local.multipliers[m + k])
+        is_cut_short |= is_at_stride
+    return change, length, math.sqrt(squares), is_same_set, is_cut_short
