@@ -58,7 +58,9 @@ class StandIn(NDArrayOperatorsMixin):
         if method == "reduce":
             axis = options["axis"]
             rows = StandIn(self.builder, np.moveaxis(self.nodes, axis, 0), self.dtype)
-            first = [np.full(rows.shape[1:], options["initial"])] if "initial" in options else []
+            # Flags need theirs only where there are none.
+            is_needed = "initial" in options and not (len(rows) and self.dtype == bool)
+            first = [np.full(rows.shape[1:], options["initial"])] if is_needed else []
             result = reduce(ufunc, [*first, *rows])  # type: ignore[misc]
             return result[(slice(None),) * axis + (None,)] if options.get("keepdims") else result
         dtype = ufunc(*map(_sample, given)).dtype

@@ -9,14 +9,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from reachstudy.compiler import machine_code
 from reachstudy.compiler.lockstep import compiled, lay_out, room_for, where
 from reachstudy.problems.graph import Graph, operands
 
-_BLOCK, _WIDTH = 128, 8
+_BLOCK, _WIDTH = 256, 8
 _LANES = (0,) * _WIDTH
 KINDS = [np.dtype(float), np.dtype(np.int64), np.dtype(bool)]
 _NAMES = ["+", "-", "*", "/", "min", "max", "<", "<=", "==", "where", "abs", "negate", "sqrt"]
@@ -72,6 +74,20 @@ def _pointer(typing_context: Any, address: Any, kind: Any) -> Any:
         return builder.inttoptr(given[0], context.get_value_type(result))
 
     return result(address, kind), emit
+
+
+@intrinsic
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    """Into the second cache. It is only a hint, so any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        pointer = builder.inttoptr(given[0], cgutils.voidptr_t)
+        hint = [pointer, *map(cgutils.int32_t, (0, 2, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in hint])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), hint)
+        return context.get_dummy_value()
+
+    return types.none(address), emit
 
 
 @njit(nogil=True, error_model="numpy")
@@ -147,6 +163,8 @@ def _move(
     """Between a register and a stretch of an array's row."""
     start = row * length + first * (length > 1)
     if kind == 0:
+        for ahead in range(_BLOCK, _BLOCK + count, 8):  # the CPU cannot follow so many rows itself
+            _prefetch(array + 8 * (start + ahead))
         _copy(code, own, _pointer(array + 8 * start, np.float64), length, count)
     elif kind == 1:
         _copy(code, own, _pointer(array + 8 * start, np.int64), length, count)

@@ -122,7 +122,9 @@ class State:
         for name, value in vars(part).items():
             if value is not part.taken.get(name):
                 setattr(self, name, whole := getattr(self, name).copy())
-                whole[..., runs] = value
+                rows = whole.reshape(-1, len(chosen)), value.reshape(-1, len(runs))
+                for row, new in zip(*rows, strict=True):  # twice as fast as all rows at once
+                    row[runs] = new
 
     @property
     def box(self) -> Box:

@@ -40,7 +40,10 @@ class Model(NamedTuple):
         return (self.bends / 24 > shares).any(axis=0)
 
     def of(self, chosen: np.ndarray) -> "Model":
-        return self if chosen.all() else Model(*(a.compress(chosen, axis=-1) for a in self))
+        if chosen.all():
+            return self
+        runs = np.flatnonzero(chosen)
+        return Model(*(array.take(runs, axis=-1, mode="clip") for array in self))
 
     def updated(self, chosen: np.ndarray, part: "Model") -> "Model":
         for whole, new in zip(updated := Model(*map(np.copy, self)), part, strict=True):

@@ -8,7 +8,7 @@ from reachstudy.engine.state import total
 from reachstudy.methods.guarded.model import Model
 from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
 from reachstudy.methods.guarded.peak import Peak, Rows, find_peak
-from reachstudy.methods.guarded.state import Guarded, is_defined, rounding, scattered, shortfall
+from reachstudy.methods.guarded.state import Guarded, is_defined, rounding, shortfall
 
 _SHRINK = 4
 _POOR, _GOOD = 0.1, 0.9  # shares of the predicted gain that a probe finds
@@ -18,8 +18,6 @@ _MOST_WIDENINGS = 4
 _NEAR = 1 / 32  # of a constraint's scale
 _NO_NEARER = 0.99  # of the sum of squared violations
 _MOST_FIRMNESS = 1e30
-_LOOKS = (1 / 4, 1 / 4, 1 / 4, 1 / 4, 1 / 32, 1 / 32)  # radii, around a peak that is not strict
-_TILT = 2.0**-10  # of the objective's scale: enough to cross a plain, too little to climb
 
 
 def alpha(s: Guarded) -> np.ndarray:
@@ -97,6 +95,7 @@ def aim(s: Guarded, model: Model) -> Peak:
     return peak
 
 
+@fused
 def trial(s: Guarded) -> np.ndarray:
     """The same bits as the search's first trial."""
     return np.clip(s.anchor + s.move, s.lower, s.upper)
@@ -161,29 +160,3 @@ PLAN = (
 def restore(s: Guarded, plan: dict[str, np.ndarray], chosen: np.ndarray) -> None:
     for name, values in plan.items():
         setattr(s, name, np.where(chosen, values, getattr(s, name)))
-
-
-def look_around(s: Guarded, model: Model, allowed: np.ndarray) -> None:
-    """A flat point or a saddle is an optimum only if tilting the model leads to nothing better."""
-    onward, s.firmness = np.sign(s.move), s.least_firmness
-    inward = np.where(s.anchor < s.upper, 1.0, -1.0)
-    for look, radius in enumerate(_LOOKS):
-        direction = (inward, onward, -inward)[look] if look < 3 else scattered(s, s.is_done)
-        # A hill whose top is one radius away. It is low, so a true peak keeps the move short.
-        tilt = _TILT * np.maximum(s.largest_scale, s.scales[0]) + rounding(s) / _TILT**2
-        hill = model._replace(gradients=model.gradients.copy(), hessians=model.hessians.copy())
-        hill.gradients[0] += tilt * direction
-        hill.hessians[0] -= (
-            np.eye(len(direction))[:, :, None] * tilt * model.size / (radius * s.size)
-        )
-        move = peak_of(s, hill, radius).move * model.size
-        values = s.probe(np.clip(s.anchor + move, s.lower, s.upper), s.is_done)
-        found = rise(s, values)
-        is_better = (found > allowed) & (shortfall(s, values, s.scales) < radius * radius * radius)
-        s.move, s.gain = np.where(is_better, move, s.move), np.where(is_better, found, s.gain)
-        s.probed, s.mismatch = (
-            np.where(is_better, values, s.probed),
-            np.where(is_better, 0, s.mismatch),
-        )
-        s.escapes = s.escapes + is_better
-        s.has_move, s.is_done = s.has_move | is_better, s.is_done & ~is_better

@@ -5,6 +5,7 @@ import numpy as np
 from reachstudy.compiler.fusion import fused
 from reachstudy.engine.state import SteeringScheme
 from reachstudy.methods.guarded import planning, recovery
+from reachstudy.methods.guarded.doubt import look_further
 from reachstudy.methods.guarded.edge import plan_along_an_edge
 from reachstudy.methods.guarded.model import Model, fit_model
 from reachstudy.methods.guarded.rough import plan_roughly
@@ -13,7 +14,6 @@ from reachstudy.methods.guarded.smooth import (
     MOST_FAILURES,
     SHORT_MOVE,
     SHRUNK,
-    look_further,
     plan_smoothly,
 )
 from reachstudy.methods.guarded.state import (

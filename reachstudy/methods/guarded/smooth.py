@@ -7,7 +7,8 @@ import numpy as np
 from reachstudy.compiler.fusion import fused
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded import planning
-from reachstudy.methods.guarded.model import MOST_BEND, Model, fit_model
+from reachstudy.methods.guarded.doubt import look_around, look_further
+from reachstudy.methods.guarded.model import MOST_BEND, Model
 from reachstudy.methods.guarded.peak import Peak
 from reachstudy.methods.guarded.sizing import resize, take_scales
 from reachstudy.methods.guarded.state import (
@@ -45,7 +46,7 @@ def plan_smoothly(s: Guarded, model: Model) -> None:
     is_weak, allowed, least_share = _judge_the_move(s, model.scales, peak, standing, failures)
     if is_weak.any():
         with s.only(is_weak) as part:
-            planning.look_around(part, model.of(is_weak), allowed[is_weak])
+            look_around(part, model.of(is_weak), allowed[is_weak])
     look_further(s, least_share, allowed)
 
 
@@ -101,17 +102,3 @@ def _judge_the_move(
         np.where(scales[0] > 0, negligible(s), rounding(s)),
         np.where(is_strict, *SHRUNK),
     )
-
-
-def look_further(s: Guarded, share: np.ndarray | float, allowed: np.ndarray) -> None:
-    """Near an inflection or in a ripple of noise, sizes shrink until no look reaches out."""
-    if not s.is_done.any():
-        return
-    broad = np.minimum(np.maximum(s.broad_size, abs(s.anchor)), s.upper - s.lower) / 2
-    if (has_shrunk := s.is_done & (s.size < share * broad).any(axis=0)).any():
-        with s.only(has_shrunk) as part:
-            near = {name: getattr(part, name) for name in ("size", "scales", "near_scales")}
-            part.size = np.maximum(part.size, broad[:, has_shrunk])
-            take_scales(part, model := fit_model(part, part.anchor, part.anchor_values))
-            planning.look_around(part, model, allowed[has_shrunk])
-            planning.restore(part, near, part.is_done)
