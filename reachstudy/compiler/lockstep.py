@@ -243,3 +243,84 @@ def lay_out(typing_context: Any, shapes: Any, room: Any, lanes: Any) -> Any:
         return context.make_tuple(builder, result, arrays)
 
     return result(shapes, room, lanes), emit
+
+
+@intrinsic
+def prefetch(typing_context: Any, address: Any) -> Any:
+    """Into the second cache. It is only a hint, so any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        pointer = builder.inttoptr(given[0], cgutils.voidptr_t)
+        hint = [pointer, *map(cgutils.int32_t, (0, 2, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in hint])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), hint)
+        return context.get_dummy_value()
+
+    return types.none(address), emit
+
+
+@intrinsic
+def deal(typing_context: Any, array: Any, index: Any, flags: Any) -> Any:
+    """Consecutive numbers of a plain array from an index on, one to each flagged lane; else 0."""
+    if not isinstance(flags, _Lanes):
+        return None
+    result = _Lanes(types.float64, flags.width)
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        memory, zeros = (
+            context.make_array(array)(context, builder, given[0]),
+            context.get_constant_null(result),
+        )
+        first = cgutils.get_item_pointer(
+            context, builder, array, memory, cgutils.unpack_tuple(builder, given[1])
+        )
+        _call(
+            builder,
+            "llvm.prefetch.p0",
+            ir.VoidType(),
+            builder.gep(first, [cgutils.int32_t(2 * flags.width)]),
+            *map(cgutils.int32_t, (0, 2, 1)),
+        )
+        return _call(
+            builder, f"llvm.masked.expandload.v{flags.width}f64", zeros.type, first, given[2], zeros
+        )
+
+    return result(array, types.UniTuple(types.intp, array.ndim), flags), emit
+
+
+def _call(builder: Any, name: str, result: Any, *given: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in given])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+
+@intrinsic
+def _lowest(typing_context: Any, bits: Any) -> Any:
+    return types.intp(bits), lambda _, builder, __, given: builder.cttz(given[0], cgutils.false_bit)
+
+
+@intrinsic
+def how_many(typing_context: Any, flags: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return builder.ctpop(
+            builder.zext(builder.bitcast(given[0], ir.IntType(flags.width)), ir.IntType(64))
+        )
+
+    return (types.intp(flags), emit) if isinstance(flags, _Lanes) else None
+
+
+@intrinsic
+def _in_lane(typing_context: Any, numbers: Any, lane: Any) -> Any:
+    return types.float64(numbers, lane), lambda _, builder, __, given: builder.extract_element(
+        *given
+    )
+
+
+@compiled
+def hand_in(room: Any, flags: Any, columns: Any, array: Any) -> None:
+    """Copy each flagged lane of a room to its column of a plain array."""
+    left = bits(flags)
+    while left:
+        lane, left = _lowest(left), left & (left - np.uint64(1))
+        column = np.uint64(_in_lane(columns, lane))
+        for row in range(len(room)):
+            array[row, column] = room[row, np.uint64(lane)]

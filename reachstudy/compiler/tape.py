@@ -9,13 +9,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from reachstudy.compiler import machine_code
-from reachstudy.compiler.lockstep import compiled, lay_out, room_for, where
+from reachstudy.compiler.lockstep import compiled, lay_out, prefetch, room_for, where
 from reachstudy.problems.graph import Graph, operands
 
 _BLOCK, _WIDTH = 256, 8
@@ -74,20 +72,6 @@ def _pointer(typing_context: Any, address: Any, kind: Any) -> Any:
         return builder.inttoptr(given[0], context.get_value_type(result))
 
     return result(address, kind), emit
-
-
-@intrinsic
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    """Into the second cache. It is only a hint, so any address is safe."""
-
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        pointer = builder.inttoptr(given[0], cgutils.voidptr_t)
-        hint = [pointer, *map(cgutils.int32_t, (0, 2, 1))]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in hint])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), hint)
-        return context.get_dummy_value()
-
-    return types.none(address), emit
 
 
 @njit(nogil=True, error_model="numpy")
@@ -164,7 +148,7 @@ def _move(
     start = row * length + first * (length > 1)
     if kind == 0:
         for ahead in range(_BLOCK, _BLOCK + count, 8):  # the CPU cannot follow so many rows itself
-            _prefetch(array + 8 * (start + ahead))
+            prefetch(array + 8 * (start + ahead))
         _copy(code, own, _pointer(array + 8 * start, np.float64), length, count)
     elif kind == 1:
         _copy(code, own, _pointer(array + 8 * start, np.int64), length, count)

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from reachstudy.compiler.lockstep import anywhere, compiled, where
+from reachstudy.compiler.lockstep import anywhere, compiled, deal, where
 from reachstudy.compiler.machine_code import loops_are_short
 from reachstudy.methods.guarded.quadratic import YIELD, factorise, minimise
 
@@ -26,45 +26,46 @@ class Local(NamedTuple):
     curvatures: Any  # each Hessian's largest entry
     move: Any
     reached: Any  # the values there
-    is_present: Any  # 0 in a lane that has no run
 
 
 @compiled
 def local_shapes(m: int, n: int, curved: int) -> Local:
     rows, axes = (m + 1,), (n,)
     return Local(
-        rows,
-        (m + 1, n),
-        (m + 1, curved, curved),
-        rows,
-        axes,
-        axes,
-        (m + n,),
-        rows,
-        axes,
-        rows,
-        (1,),
+        rows, (m + 1, n), (m + 1, curved, curved), rows, axes, axes, (m + n,), rows, axes, rows
     )
 
 
 @compiled
-def normalise(local: Any) -> None:
-    """Complete it, from all that comes before the bounds' multipliers in the user's units."""
+def take_up(local: Any, given: Any, first: int, is_new: Any) -> None:
+    """The runs from `first` on, one in each new lane."""
     loops_are_short()
-    (functions, n), local.is_present[0] = local.gradients.shape, 1.0
+    values, gradients, hessians, scales, low, high, guess = given
+    functions, n = local.gradients.shape
     for v in range(functions):
+        local.scales[v] = where(is_new, deal(scales, (v, first), is_new), local.scales[v])
         inverse, largest = 1 / local.scales[v], 0.0
-        local.values[v] *= inverse
+        local.values[v] = where(is_new, deal(values, (v, first), is_new) * inverse, local.values[v])
         for k in range(n):
-            local.gradients[v, k] *= inverse
+            slope = deal(gradients, (v, k, first), is_new) * inverse
+            local.gradients[v, k] = where(is_new, slope, local.gradients[v, k])
         for i in range(local.hessians.shape[1]):
             for j in range(i + 1):
-                local.hessians[v, i, j] = entry = local.hessians[v, i, j] * inverse
+                entry = deal(hessians, (v, i, j, first), is_new) * inverse
+                local.hessians[v, i, j] = entry = where(is_new, entry, local.hessians[v, i, j])
                 local.hessians[v, j, i], largest = entry, max(largest, abs(entry))
         local.curvatures[v] = largest
     for k in range(n):
-        at_low, at_high = where(local.low[k] == 0, 1, 0), where(local.high[k] == 0, 1, 0)
-        local.multipliers[functions - 1 + k] = at_low - at_high
+        local.low[k] = where(is_new, deal(low, (k, first), is_new), local.low[k])
+        local.high[k] = where(is_new, deal(high, (k, first), is_new), local.high[k])
+        local.move[k] = where(is_new, 0, local.move[k])
+    for v in range(functions - 1 + n):
+        k = v - (functions - 1)
+        if k < 0:
+            guessed = deal(guess, (v, first), is_new)
+        else:
+            guessed = where(local.low[k] == 0, 1, 0) - where(local.high[k] == 0, 1, 0)
+        local.multipliers[v] = where(is_new, guessed, local.multipliers[v])
 
 
 @compiled

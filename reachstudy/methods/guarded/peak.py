@@ -10,7 +10,16 @@ import numpy as np
 from numba import njit
 
 from reachstudy.compiler import machine_code, tape
-from reachstudy.compiler.lockstep import bits, compiled, lay_out, room_for, where
+from reachstudy.compiler.lockstep import (
+    anywhere,
+    compiled,
+    deal,
+    hand_in,
+    how_many,
+    lay_out,
+    room_for,
+    where,
+)
 from reachstudy.compiler.machine_code import loops_are_short
 from reachstudy.methods.guarded import newton
 from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
@@ -46,28 +55,27 @@ class Peak(NamedTuple):
 def find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, guess: np.ndarray | None) -> Peak:
     """Moves lie between `low` and `high`. `guess` is of the multipliers, in units of the scales."""
     functions, n, runs = rows.gradients.shape
-    curved, m = rows.hessians.shape[1], functions - 1
     is_alone = n > _FEW_VARIABLES and (runs < _FEWEST_RUNS or functions * n * n > _MOST_ENTRIES)
     _load(width := 1 if is_alone else _WIDTH)
-    given = (*rows[:4], low, high, np.zeros((m, runs)) if guess is None else guess)
-    given = tuple(np.ascontiguousarray(array, float).reshape(-1, runs) for array in given)
-    found = _find_all(given, (m, n, curved), rows.equalities, guess is None, (0,) * width)
+    given = (*rows[:4], low, high, np.zeros((functions - 1, runs)) if guess is None else guess)
+    given = tuple(np.ascontiguousarray(array, float) for array in given)
+    found = _find_all(given, rows.equalities, guess is None, (0,) * width)
     return Peak(found[:n], found[n : n + functions], found[n + functions : -2], *(found[-2:] > 0))
 
 
 @njit(nogil=True, error_model="numpy")
-def _find_all(given: Any, sizes: Any, equalities: int, is_blind: bool, lanes: Any) -> Any:
-    m, n, curved = sizes
-    own, best = newton.local_shapes(m, n, curved), Peak((n,), (m + 1,), (m,), (1,), (1,))
-    shapes = own, best, quadratic_shapes(n, m)
-    rooms = (
-        room_for(own, lanes),
-        room_for(own, lanes),
-        room_for(best, lanes),
-        room_for(shapes[2], lanes),
+def _find_all(given: Any, equalities: int, is_blind: bool, lanes: Any) -> Any:
+    """Returns the rows of a Peak, one after another."""
+    functions, n, runs = given[1].shape
+    m = functions - 1
+    own, best = (
+        newton.local_shapes(m, n, given[2].shape[1]),
+        Peak((n,), (functions,), (m,), (1,), (1,)),
     )
-    found, runs = np.empty((len(rooms[2]), given[0].shape[1])), np.full(len(lanes), -1)
-    _take_turns(given, equalities, is_blind, shapes, rooms, runs, found, lanes)
+    shapes = own, best, quadratic_shapes(n, m)
+    rooms = room_for(own, lanes), room_for(best, lanes), room_for(shapes[2], lanes)
+    found, numbers = np.empty((len(rooms[1]), runs)), np.arange(float(runs + len(lanes)))
+    _take_turns(given, equalities, is_blind, shapes, rooms, numbers, found, lanes)
     return found
 
 
@@ -78,20 +86,24 @@ def _take_turns(
     is_blind: bool,
     shapes: Any,
     rooms: Any,
-    runs: Any,
+    numbers: Any,
     found: Any,
     lanes: Any,
 ) -> None:
     loops_are_short()
-    waiting, local = lay_out(shapes[0], rooms[0], lanes), lay_out(shapes[0], rooms[1], lanes)
-    best, p = lay_out(shapes[1], rooms[2], lanes), lay_out(shapes[2], rooms[3], lanes)
-    turn = stills = setbacks = price = first = stride = best_objective = best_excess = p.d[0]
+    local, best = lay_out(shapes[0], rooms[0], lanes), lay_out(shapes[1], rooms[1], lanes)
+    p = lay_out(shapes[2], rooms[2], lanes)
+    run = turn = stills = setbacks = price = first = stride = best_objective = best_excess = p.d[0]
     is_over, queued = turn == 0, 0
     while True:
-        queued = _exchange(given, waiting, rooms, bits(is_over), runs, queued, found)
-        if queued == found.shape[1] + len(lanes):
+        run = where(is_over, deal(numbers, (queued,), is_over), run)
+        is_busy = run < found.shape[1]
+        if not anywhere(is_busy):
             return
-        is_busy, is_new = local.is_present[0] > 0, is_over
+        is_new = is_over & is_busy
+        if anywhere(is_new):
+            newton.take_up(local, given, queued, is_new)
+        queued += how_many(is_over)
         best_excess = where(is_new, newton.linearise(local, equalities, p), best_excess)
         best_objective = where(is_new, local.reached[0], best_objective)
         _keep(local, best, is_new, turn < 0)
@@ -127,6 +139,7 @@ def _take_turns(
         _go_back(local, best, goes_back)
         is_hopeless = is_better & (price > TRUSTED_MULTIPLIER) & (change < length / 8)
         is_over = is_busy & (is_settled | is_hopeless | (turn == _MOST_TURNS))
+        hand_in(rooms[1], is_over, run, found)
 
 
 @compiled
@@ -150,44 +163,11 @@ def _go_back(local: Any, best: Any, chosen: Any) -> None:
         local.multipliers[m + k] = where(chosen, 0, local.multipliers[m + k])
 
 
-@njit(nogil=True, error_model="numpy", _nrt=False)
-def _exchange(
-    given: Any, waiting: Any, rooms: Any, vacant: int, runs: Any, queued: int, found: Any
-) -> int:
-    """Hand in the runs of the vacant lanes, and take up the next ones, or zeros.
-
-    Those wait in lanes too, since one run's numbers lie far apart in `given`.
-    """
-    loops_are_short()
-    (waiting_room, room, best, _), count = rooms, found.shape[1]
-    for lane in range(len(runs)):
-        if vacant >> lane & 1:
-            run, place = np.uint64(runs[lane]), np.uint64(queued % len(runs))
-            for row in range(len(found) if runs[lane] >= 0 else 0):
-                found[row, run] = best[row, lane]
-            if queued < count and place == 0:
-                _fetch(given, queued, min(len(runs), count - queued), waiting_room)
-                newton.normalise(waiting)
-            for row in range(len(room)):
-                room[row, lane] = waiting_room[row, place] if queued < count else 0.0
-            runs[lane], queued = (queued if queued < count else -1), queued + 1
-    return queued
-
-
-@compiled
-def _fetch(given: Any, first: int, count: int, room: Any) -> None:
-    place = np.uint64(0)
-    for array in given:
-        for row in range(len(array)):
-            for lane in range(count):
-                room[place, lane] = array[row, np.uint64(first + lane)]
-            place += np.uint64(1)
-
-
 @cache
 def _load(width: int) -> None:
     def on_no_runs() -> None:
-        _find_all((np.empty((0, 0)),) * 7, (0, 1, 1), 0, False, (0,) * width)
+        given = tuple(np.empty((1,) * axes + (0,)) for axes in (1, 2, 3, 1, 1, 1, 1))
+        _find_all(given, 0, False, (0,) * width)
 
     machine_code.load(f"guarded-{width}", [_find_all], on_no_runs)
 
