@@ -28,8 +28,9 @@ def with_record(
     if not wanted.any():
         return held
     places = held.counts.cumsum() - is_first * held.counts
-    rows = np.vstack([made, values]).T
-    return Held(held.counts + wanted, np.insert(held.rows, places[wanted], rows[wanted], axis=0))
+    rows, old = np.concatenate([held.rows, np.vstack([made, values]).T]), len(held.rows)
+    order = np.insert(np.arange(old), places[wanted], old + np.flatnonzero(wanted))
+    return Held(held.counts + wanted, rows.take(order, axis=0))
 
 
 def progress_columns(held: Held, end: np.ndarray, sign: float, equalities: int) -> Columns:

@@ -27,6 +27,7 @@ from reachstudy.methods.guarded.state import (
     shortfall,
 )
 
+_FIRST_RADIUS = 4 * WIDEST_RADIUS  # a start is seldom near its optimum, and a probe tests the move
 _SWEEPS_WITHOUT_MODEL, _STEP_RANGE = 16, 2.0**-20
 _SIDESTEP = 1 / 16  # of the move: the longest first step along an axis
 _BEYOND = 1 / 16  # a probe that beats the model by this share makes a pattern move worth trying
@@ -41,7 +42,7 @@ def begin(s: Guarded) -> None:
         runs, int
     )
     s.is_done = s.has_move = s.is_kinked = s.is_stuck = s.is_last_move = np.zeros(runs, bool)
-    s.widening, s.radius = np.ones(runs), np.full(runs, WIDEST_RADIUS)
+    s.widening, s.radius = np.ones(runs), np.full(runs, _FIRST_RADIUS)
     s.gain = s.mismatch = s.largest_scale = s.predicted_shortfall = np.zeros(runs)
     s.next_multipliers, s.move = s.multipliers, np.zeros(s.x.shape)
     s.inward = s.move
