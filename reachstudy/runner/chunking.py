@@ -17,7 +17,6 @@ _TASK_SECONDS = 2.0
 _TASKS_A_SECOND = 25  # from all workers together: a task costs the client 10 to 20 ms
 _OVERRUN = 3  # a worker hands back the rest of a task that takes this many times as long
 _MOST_GROWTH = 64
-_IN_CACHE = 2**23  # values of a batch's models: with more, each pass over them is slower
 _MOST_RUNS = 65_536
 _FEWEST_VECTORIZED = 64  # fewer would take as many calls of the function
 _WORKERS_FOR_EACH_BATCH = 8  # beyond this many, a task may hold more than one batch
@@ -145,6 +144,5 @@ def largest_batch(source: Source) -> int:
     n, functions = len(problem.variables), problem.functions
     values = most_cycles * (n + 3 * functions + 4)
     if any(method.name == "guarded" for method in source.methods):
-        model = (6 * functions + n + 8) * n * n
-        return max(1, min(_MOST_VALUES // (values + model), max(_IN_CACHE // model, 256)))
+        values += (6 * functions + n + 8) * n * n
     return max(1, min(_MOST_RUNS, _MOST_VALUES // values))
