@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from reachstudy.compiler.tape import KINDS, Place, Tape
 from reachstudy.engine.state import State
 from reachstudy.problems.graph import Builder
 
-S, P, R = TypeVar("S", bound=State), ParamSpec("P"), TypeVar("R")
-# Of (functions + variables) * variables^2. Beyond it NumPy's own passes are long enough.
-LARGEST = 2**14
+Function = TypeVar("Function", bound=Callable[..., Any])
+# To record takes a tenth of a second or more, which pays only for many runs of a small problem.
+FEWEST_RUNS = 256
+_LARGEST = 2**14  # (functions + variables) * variables^2
 
 
-def fused(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate[S, P], R]:
+def fused(function: Function) -> Function:
     """For a function of a state and of arrays, or tuples of them, that has no branch on values.
 
     It may set the state's arrays and return others, but not change what it is given in place. It is
@@ -32,17 +33,18 @@ def fused(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate[S, P
         if isinstance(s, _Recorder):
             return function(s, *given)
         n, functions = len(s.lower), 1 + s.evaluator.constraints
-        if (functions + n) * n * n > LARGEST:
+        if s.batch_size < FEWEST_RUNS or (functions + n) * n * n > _LARGEST:
             return function(s, *given)
         inputs = _inputs(s, names, given)
         if not (recording := recordings.get(_key(inputs))):
             with preparing():
                 recording = _Recording(function, s, given)
-            inputs = _inputs(s, names.update(recording.names) or names, given)
+            names.update(recording.names)
+            inputs = _inputs(s, names, given)
             recordings[_key(inputs)] = recording
         return recording.play(s, inputs)
 
-    return call  # type: ignore[return-value]
+    return cast(Function, call)
 
 
 def _read(s: State, name: str) -> Any:
@@ -104,7 +106,8 @@ class _Recording:
 
         # Each result is one of the tape's arrays: an input that is handed on, or a new one.
         places = {id(stand_ins[key]): place for place, key in enumerate(self.inputs)}
-        self.new, self.places, outputs, targets = [], list[Any](), list[int](), list[Place]()
+        self.new: list[tuple[tuple[int, ...], np.dtype]] = []
+        self.places, outputs, targets = list[int | None](), list[int](), list[Place]()
         for value in _leaves([*changes.values(), self.result]):
             if value is not None and id(value) not in places:
                 place = places[id(value)] = len(self.inputs) + len(self.new)

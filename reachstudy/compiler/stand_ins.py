@@ -34,16 +34,16 @@ class StandIn(NDArrayOperatorsMixin):
         return StandIn(self.builder, self.nodes.swapaxes(one, other), self.dtype)
 
     def max(self, **options: Any) -> "StandIn":
-        return np.maximum.reduce(self, **options)
+        return _along(np.maximum, self, **options)
 
     def min(self, **options: Any) -> "StandIn":
-        return np.minimum.reduce(self, **options)
+        return _along(np.minimum, self, **options)
 
     def any(self, axis: int) -> "StandIn":
-        return np.bitwise_or.reduce(self, axis=axis, initial=False)
+        return _along(np.bitwise_or, self, axis=axis, initial=False)
 
     def all(self, axis: int) -> "StandIn":
-        return np.bitwise_and.reduce(self, axis=axis, initial=True)
+        return _along(np.bitwise_and, self, axis=axis, initial=True)
 
     def nodes_of(self, value: Any) -> np.ndarray:
         if isinstance(value, StandIn):
@@ -56,13 +56,7 @@ class StandIn(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
         if method == "reduce":
-            axis = options["axis"]
-            rows = StandIn(self.builder, np.moveaxis(self.nodes, axis, 0), self.dtype)
-            # Flags need theirs only where there are none.
-            is_needed = "initial" in options and not (len(rows) and self.dtype == bool)
-            first = [np.full(rows.shape[1:], options["initial"])] if is_needed else []
-            result = reduce(ufunc, [*first, *rows])  # type: ignore[misc]
-            return result[(slice(None),) * axis + (None,)] if options.get("keepdims") else result
+            return _along(ufunc, self, **options)
         dtype = ufunc(*map(_sample, given)).dtype
         name = "maximum" if ufunc is np.add and dtype.kind == "b" else ufunc.__name__
         return self._each(_RULES[name], given, dtype)
@@ -80,6 +74,15 @@ class StandIn(NDArrayOperatorsMixin):
         if function is np.repeat:
             return StandIn(self.builder, np.repeat(self.nodes, *given[1:], **options), self.dtype)
         return NotImplemented
+
+
+def _along(ufunc: np.ufunc, array: StandIn, axis: int, **options: Any) -> StandIn:
+    rows = StandIn(array.builder, np.moveaxis(array.nodes, axis, 0), array.dtype)
+    # Flags need their initial value only where there are none.
+    is_needed = "initial" in options and not (len(rows) and array.dtype == bool)
+    first = [np.full(rows.shape[1:], options["initial"])] if is_needed else []
+    result = reduce(ufunc, [*first, *rows])  # type: ignore[misc]
+    return result[(slice(None),) * axis + (None,)] if options.get("keepdims") else result
 
 
 def _sample(value: Any) -> Any:

@@ -117,6 +117,7 @@ def _initial_state(given: Runs, evaluator: Evaluator) -> State:
     return State(
         **{name: values.copy() for name, values in settings.items()},
         cycle=0,
+        batch_size=runs,
         run=np.arange(runs),
         x0=x0,
         x=x0,

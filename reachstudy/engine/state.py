@@ -86,6 +86,7 @@ class State:
     max_evaluations: np.ndarray
 
     # The engine's own.
+    batch_size: int  # finished runs included
     run: np.ndarray
     x0: np.ndarray
     values: np.ndarray  # rows f0, equalities and inequalities at x, rounded to `precision`

@@ -3,7 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from reachstudy.compiler.lockstep import anywhere, compiled, deal, where
+from reachstudy.compiler.lane_arrays import deal
+from reachstudy.compiler.lockstep import anywhere, compiled, where
 from reachstudy.compiler.machine_code import loops_are_short
 from reachstudy.methods.guarded.quadratic import YIELD, factorise, minimise
 
@@ -174,8 +175,7 @@ def _stiffen(local: Any, equalities: int, p: Any, stiffness: Any) -> None:
 
 @compiled
 def take_the_step(local: Any, equalities: int, p: Any, stride: Any) -> Any:
-    """Returns its length, the move's, the multipliers' norm, and whether its binding set is the
-    last one's and whether the stride cut it short."""
+    """Returns the step's length, the whole move's, the multipliers' norm, and two flags."""
     loops_are_short()
     m, n = p.normals.shape
     change, length, squares, is_same_set, is_cut_short = 0.0, 0.0, 0.0, True, False

@@ -10,16 +10,8 @@ import numpy as np
 from numba import njit
 
 from reachstudy.compiler import machine_code, tape
-from reachstudy.compiler.lockstep import (
-    anywhere,
-    compiled,
-    deal,
-    hand_in,
-    how_many,
-    lay_out,
-    room_for,
-    where,
-)
+from reachstudy.compiler.lane_arrays import deal, hand_in, lay_out, room_for
+from reachstudy.compiler.lockstep import anywhere, bits, compiled, ones_in, where
 from reachstudy.compiler.machine_code import loops_are_short
 from reachstudy.methods.guarded import newton
 from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
@@ -57,8 +49,8 @@ def find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, guess: np.ndarray |
     functions, n, runs = rows.gradients.shape
     is_alone = n > _FEW_VARIABLES and (runs < _FEWEST_RUNS or functions * n * n > _MOST_ENTRIES)
     _load(width := 1 if is_alone else _WIDTH)
-    given = (*rows[:4], low, high, np.zeros((functions - 1, runs)) if guess is None else guess)
-    given = tuple(np.ascontiguousarray(array, float) for array in given)
+    first = np.zeros((functions - 1, runs)) if guess is None else guess
+    given = tuple(np.ascontiguousarray(array, float) for array in (*rows[:4], low, high, first))
     found = _find_all(given, rows.equalities, guess is None, (0,) * width)
     return Peak(found[:n], found[n : n + functions], found[n + functions : -2], *(found[-2:] > 0))
 
@@ -103,10 +95,10 @@ def _take_turns(
         is_new = is_over & is_busy
         if anywhere(is_new):
             newton.take_up(local, given, queued, is_new)
-        queued += how_many(is_over)
+        queued += ones_in(bits(is_over))
         best_excess = where(is_new, newton.linearise(local, equalities, p), best_excess)
         best_objective = where(is_new, local.reached[0], best_objective)
-        _keep(local, best, is_new, turn < 0)
+        _keep(local, best, is_new, ~is_new)
         turn, stills = where(is_new, 0, turn), where(is_new, 0, stills)
         setbacks, price = where(is_new, 0, setbacks), where(is_new, 0, price)
         stride = where(is_new, np.inf, stride)

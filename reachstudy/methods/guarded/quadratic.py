@@ -243,7 +243,7 @@ def _orthogonalise(p: Any, place: int, is_wanted: Any) -> None:
     for earlier in range(place):
         q[place, n + earlier] = r[place, earlier] = 0.0
     q[place, n + place] = where(member < m, math.sqrt(YIELD), 0.0)
-    is_due = True
+    is_due: Any = True
     for _ in range(2):
         for earlier in range(place):
             along = 0.0
