@@ -81,7 +81,7 @@ def _along(ufunc: np.ufunc, array: StandIn, axis: int, **options: Any) -> StandI
     # Flags need their initial value only where there are none.
     is_needed = "initial" in options and not (len(rows) and array.dtype == bool)
     first = [np.full(rows.shape[1:], options["initial"])] if is_needed else []
-    result = reduce(ufunc, [*first, *rows])  # type: ignore[misc]
+    result: Any = reduce(ufunc, [*first, *rows])  # type: ignore[misc]
     return result[(slice(None),) * axis + (None,)] if options.get("keepdims") else result
 
 

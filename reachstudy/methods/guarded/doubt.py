@@ -1,5 +1,7 @@
 """Looking around a point before the run stops there."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from reachstudy.compiler.fusion import fused
@@ -8,25 +10,32 @@ from reachstudy.methods.guarded.model import Model, fit_model
 from reachstudy.methods.guarded.sizing import take_scales
 from reachstudy.methods.guarded.state import Guarded, rounding, scattered, shortfall
 
-_LOOKS = (1 / 4, 1 / 4, 1 / 4, 1 / 4, 1 / 32, 1 / 32)  # radii, around a peak that is not strict
+_WIDE, _CLOSE = 1 / 4, 1 / 32  # radii, in sizes: to leave a plain, and to where the model is true
 _TILT = 2.0**-10  # of the objective's scale: enough to cross a plain, too little to climb
 
 
 def look_around(s: Guarded, model: Model, allowed: np.ndarray) -> None:
     """A flat point or a saddle is an optimum only if tilting the model leads to nothing better."""
-    onward, s.firmness = np.sign(s.move), s.least_firmness
-    inward = np.where(s.anchor < s.upper, 1.0, -1.0)
+    s.firmness = s.least_firmness
     hill = model._replace(gradients=model.gradients.copy(), hessians=model.hessians.copy())
     axes = np.arange(len(s.anchor))
     level = model.gradients[0], model.hessians[0, axes, axes]
-    for look, radius in enumerate(_LOOKS):
-        direction = (inward, onward, -inward)[look] if look < 3 else scattered(s, s.is_done)
+    for direction, radius in _looks(s):
         hill.gradients[0], hill.hessians[0, axes, axes] = _tilted(
             s, *level, model.size, direction, radius
         )
         move = planning.peak_of(s, hill, radius).move * model.size
         values = s.probe(np.clip(s.anchor + move, s.lower, s.upper), s.is_done)
         _escape_if_better(s, move, values, allowed, radius)
+
+
+def _looks(s: Guarded) -> Iterator[tuple[np.ndarray, float]]:
+    """Scattered directions are tried both ways, so that one has a part along any single way up."""
+    inward = np.where(s.anchor < s.upper, 1.0, -1.0)
+    yield from ((direction, _WIDE) for direction in (inward, np.sign(s.move), -inward))
+    for radius in (_WIDE, _CLOSE):
+        yield (direction := scattered(s, s.is_done)), radius
+        yield -direction, radius
 
 
 @fused

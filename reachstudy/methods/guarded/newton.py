@@ -10,6 +10,7 @@ from reachstudy.methods.guarded.quadratic import YIELD, factorise, minimise
 
 TRUSTED_MULTIPLIER = 2.0**14  # a larger one says that the constraints cannot be met in the region
 _STRAIGHT = 2.0**-22  # less curvature than this is the differences' rounding
+_FAINT_MULTIPLIER = 2.0**-14  # the model's error after a short move: it may truly be 0
 _STIFFNESS = 256  # across the binding constraints, which makes H convex and moves no solution
 _SOFTEST = 2.0**-4  # the least curvature, and the shortest normal, that this stiffness goes by
 
@@ -97,7 +98,7 @@ def linearise(local: Any, equalities: int, p: Any) -> Any:
 def solve_for_a_step(
     local: Any, equalities: int, p: Any, stride: Any, is_blind: Any, is_wanted: Any
 ) -> Any:
-    """Fills `p.d`, once the point is linearised. True where the Lagrangian is firmly concave."""
+    """Fills `p.d`, once the point is linearised. True where its peak would be strict."""
     loops_are_short()
     for k in range(p.d.shape[0]):
         p.low[k] = max(local.low[k] - local.move[k], -stride)
@@ -115,6 +116,10 @@ def solve_for_a_step(
     _stiffen(local, equalities, p, _STIFFNESS * largest)
     is_firm = factorise(p.hessian)
     minimise(p, equalities, is_wanted)
+    # A constraint that binds at no price may hide a way up, on which the objective only curves.
+    for v in range(equalities, p.multipliers.shape[0]):
+        stiffened = local.multipliers[v] != 0
+        is_firm &= ~stiffened | (abs(p.multipliers[v]) > _FAINT_MULTIPLIER)
     return is_firm
 
 

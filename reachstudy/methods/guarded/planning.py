@@ -18,6 +18,7 @@ _MOST_WIDENINGS = 4
 _NEAR = 1 / 32  # of a constraint's scale
 _NO_NEARER = 0.99  # of the sum of squared violations
 _MOST_FIRMNESS = 1e30
+_CLEARLY = 16  # times the objective's own rounding, since its terms may cancel
 
 
 def alpha(s: Guarded) -> np.ndarray:
@@ -80,7 +81,7 @@ def adopt(s: Guarded, move: np.ndarray, values: np.ndarray, multipliers: np.ndar
     before, after = (np.minimum(v[1:], limits) / s.scales[1:] for v in (s.anchor_values, values))
     mended = s.scales[0] * total(before * before - after * after)
     # Half of what the penalty gains must be left over, and must show above rounding.
-    lack = s.firmness * mended / 2 + rounding(s) - rise(s, values)
+    lack = s.firmness * mended / 2 + _CLEARLY * rounding(s) - rise(s, values)
     needed = np.where((lack > 0) & (mended > 0), 2 * lack / mended, 0.0)
     s.firmness = np.minimum(s.firmness + needed, _MOST_FIRMNESS)
     s.gain = rise(s, values)
