@@ -95,9 +95,7 @@ def linearise(local: Any, equalities: int, p: Any) -> Any:
 
 
 @compiled
-def solve_for_a_step(
-    local: Any, equalities: int, p: Any, stride: Any, is_blind: Any, is_wanted: Any
-) -> Any:
+def solve_for_a_step(local: Any, equalities: int, p: Any, stride: Any, is_wanted: Any) -> Any:
     """Fills `p.d`, once the point is linearised. True where its peak would be strict."""
     loops_are_short()
     for k in range(p.d.shape[0]):
@@ -111,8 +109,6 @@ def solve_for_a_step(
         give = where(price < TRUSTED_MULTIPLIER, YIELD * local.multipliers[v], 0)
         p.levels[v] = local.reached[v + 1] - give
     largest = _sum_the_curvatures(local, min(1.0, TRUSTED_MULTIPLIER / price), p.hessian)
-    if anywhere(is_blind):
-        _drop_unsure_curvature(local, p.hessian, is_blind)
     _stiffen(local, equalities, p, _STIFFNESS * largest)
     is_firm = factorise(p.hessian)
     minimise(p, equalities, is_wanted)
@@ -139,22 +135,6 @@ def _sum_the_curvatures(local: Any, trust: Any, h: Any) -> Any:
                 h[i, j] = entry = where(counts, h[i, j] - weight * local.hessians[v, i, j], h[i, j])
                 largest = max(largest, abs(entry))
     return largest
-
-
-@compiled
-def _drop_unsure_curvature(local: Any, h: Any, is_blind: Any) -> None:
-    """With curved constraints and no multipliers, the Lagrangian's curvature is not known.
-
-    Only what holds each variable back is kept, so the slopes choose among the region's corners.
-    """
-    loops_are_short()
-    bend = 0.0
-    for v in range(1, local.curvatures.shape[0]):
-        bend = max(bend, local.curvatures[v])
-    for i in range(h.shape[0]):
-        for j in range(i + 1):
-            kept = max(h[i, j], 0) if i == j else 0
-            h[i, j] = where(is_blind & (bend > _STRAIGHT), kept, h[i, j])
 
 
 @compiled

@@ -44,19 +44,18 @@ class Peak(NamedTuple):
     is_firm: Any  # a strict maximum
 
 
-def find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, guess: np.ndarray | None) -> Peak:
+def find_peak(rows: Rows, low: np.ndarray, high: np.ndarray, guess: np.ndarray) -> Peak:
     """Moves lie between `low` and `high`. `guess` is of the multipliers, in units of the scales."""
     functions, n, runs = rows.gradients.shape
     is_alone = n > _FEW_VARIABLES and (runs < _FEWEST_RUNS or functions * n * n > _MOST_ENTRIES)
     _load(width := 1 if is_alone else _WIDTH)
-    first = np.zeros((functions - 1, runs)) if guess is None else guess
-    given = tuple(np.ascontiguousarray(array, float) for array in (*rows[:4], low, high, first))
-    found = _find_all(given, rows.equalities, guess is None, (0,) * width)
+    given = tuple(np.ascontiguousarray(array, float) for array in (*rows[:4], low, high, guess))
+    found = _find_all(given, rows.equalities, (0,) * width)
     return Peak(found[:n], found[n : n + functions], found[n + functions : -2], *(found[-2:] > 0))
 
 
 @njit(nogil=True, error_model="numpy")
-def _find_all(given: Any, equalities: int, is_blind: bool, lanes: Any) -> Any:
+def _find_all(given: Any, equalities: int, lanes: Any) -> Any:
     """Returns the rows of a Peak, one after another."""
     functions, n, runs = given[1].shape
     m = functions - 1
@@ -67,7 +66,7 @@ def _find_all(given: Any, equalities: int, is_blind: bool, lanes: Any) -> Any:
     shapes = own, best, quadratic_shapes(n, m)
     rooms = room_for(own, lanes), room_for(best, lanes), room_for(shapes[2], lanes)
     found, numbers = np.empty((len(rooms[1]), runs)), np.arange(float(runs + len(lanes)))
-    _take_turns(given, equalities, is_blind, shapes, rooms, numbers, found, lanes)
+    _take_turns(given, equalities, shapes, rooms, numbers, found, lanes)
     return found
 
 
@@ -75,7 +74,6 @@ def _find_all(given: Any, equalities: int, is_blind: bool, lanes: Any) -> Any:
 def _take_turns(
     given: Any,
     equalities: int,
-    is_blind: bool,
     shapes: Any,
     rooms: Any,
     numbers: Any,
@@ -103,7 +101,7 @@ def _take_turns(
         setbacks, price = where(is_new, 0, setbacks), where(is_new, 0, price)
         stride = where(is_new, np.inf, stride)
 
-        is_firm = newton.solve_for_a_step(local, equalities, p, stride, is_new & is_blind, is_busy)
+        is_firm = newton.solve_for_a_step(local, equalities, p, stride, is_busy)
         change, length, norm, is_same_set, is_cut_short = newton.take_the_step(
             local, equalities, p, stride
         )
@@ -159,7 +157,7 @@ def _go_back(local: Any, best: Any, chosen: Any) -> None:
 def _load(width: int) -> None:
     def on_no_runs() -> None:
         given = tuple(np.empty((1,) * axes + (0,)) for axes in (1, 2, 3, 1, 1, 1, 1))
-        _find_all(given, 0, False, (0,) * width)
+        _find_all(given, 0, (0,) * width)
 
     machine_code.load(f"guarded-{width}", [_find_all], on_no_runs)
 

@@ -57,10 +57,9 @@ def is_held_back(s: Guarded) -> np.ndarray:
     return length(s) > _SHORT_OF_AN_EDGE * s.radius
 
 
-def peak_of(s: Guarded, model: Model, radius: np.ndarray | float, has_guess: bool = True) -> Peak:
-    low, high, guess = _region_and_guess(s, model.size, radius)
+def peak_of(s: Guarded, model: Model, radius: np.ndarray | float) -> Peak:
     rows = Rows(*model[1:4], s.scales, s.equalities)
-    return find_peak(rows, low, high, guess if has_guess else None)
+    return find_peak(rows, *_region_and_guess(s, model.size, radius))
 
 
 @fused
@@ -91,7 +90,7 @@ def adopt(s: Guarded, move: np.ndarray, values: np.ndarray, multipliers: np.ndar
 
 
 def aim(s: Guarded, model: Model) -> Peak:
-    peak = peak_of(s, model, s.radius, has_guess=s.cycle > 0)
+    peak = peak_of(s, model, s.radius)
     adopt(s, peak.move * model.size, peak.values, peak.multipliers)
     return peak
 
