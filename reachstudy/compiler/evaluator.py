@@ -9,7 +9,7 @@ import numpy as np
 from reachstudy.clock import preparing
 from reachstudy.compiler import LOCK
 from reachstudy.compiler.emit import emit
-from reachstudy.compiler.kernel import Kernel, Rows, Table
+from reachstudy.compiler.kernel import Kernel, Rows, Table, object_code
 from reachstudy.compiler.lanes import SCALARS, apply_to_all, new_table, search_all
 from reachstudy.compiler.simd import Vector
 from reachstudy.engine.merit import Form, merit
@@ -26,7 +26,7 @@ _SMALL_PROBLEM = 700  # variables times nodes
 
 def _compile(body: Callable[[Table], None]) -> Kernel:
     with preparing(), LOCK:
-        return Kernel(body)
+        return Kernel(object_code(body))
 
 
 class _Code:

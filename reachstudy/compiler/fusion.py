@@ -8,14 +8,16 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from reachstudy.clock import preparing
+from reachstudy.compiler import LOCK
+from reachstudy.compiler.simd import WIDTH
 from reachstudy.compiler.stand_ins import StandIn
-from reachstudy.compiler.tape import KINDS, Place, Tape
+from reachstudy.compiler.stream import Row, Stream
 from reachstudy.engine.state import State
 from reachstudy.problems.graph import Builder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# To record takes a tenth of a second or more, which pays only for many runs of a small problem.
-FEWEST_RUNS = 256
+# To compile a scheme takes a second or more, which pays only for many runs of a small problem.
+FEWEST_RUNS = 1024
 _LARGEST = 2**14  # (functions + variables) * variables^2
 
 
@@ -32,16 +34,16 @@ def fused(function: Function) -> Function:
     def call(s: Any, *given: Any) -> Any:
         if isinstance(s, _Recorder):
             return function(s, *given)
-        n, functions = len(s.lower), 1 + s.evaluator.constraints
-        if s.batch_size < FEWEST_RUNS or (functions + n) * n * n > _LARGEST:
+        n, functions, runs = len(s.lower), 1 + s.evaluator.constraints, len(s.run)
+        if s.batch_size < FEWEST_RUNS or runs < WIDTH or (functions + n) * n * n > _LARGEST:
             return function(s, *given)
         inputs = _inputs(s, names, given)
-        if not (recording := recordings.get(_key(inputs))):
-            with preparing():
+        if not (recording := recordings.get(_key(inputs, runs))):
+            with preparing(), LOCK:
                 recording = _Recording(function, s, given)
             names.update(recording.names)
             inputs = _inputs(s, names, given)
-            recordings[_key(inputs)] = recording
+            recordings[_key(inputs, runs)] = recording
         return recording.play(s, inputs)
 
     return cast(Function, call)
@@ -55,8 +57,12 @@ def _inputs(s: State, names: dict[str, None], given: tuple[Any, ...]) -> dict[An
     return {name: _read(s, name) for name in list(names)} | dict(enumerate(_leaves(given)))
 
 
-def _key(inputs: dict[Any, Any]) -> object:
-    return tuple([(a.shape[:-1], a.dtype) if type(a) is np.ndarray else a for a in inputs.values()])
+def _key(inputs: dict[Any, Any], runs: int) -> object:
+    is_shared = {1: True, runs: False}  # any other length must fail: a kernel checks no bounds
+    return tuple(
+        (a.shape[:-1], a.dtype, is_shared[a.shape[-1]]) if isinstance(a, np.ndarray) else a
+        for a in inputs.values()
+    )
 
 
 def _leaves(tree: Any) -> Iterator[Any]:
@@ -85,14 +91,15 @@ class _Recorder:
 
 class _Recording:
     def __init__(self, function: Callable[..., Any], s: State, given: tuple[Any, ...]) -> None:
-        builder, stand_ins, sources = Builder(), dict[Any, Any](), list[Place]()
-        self.inputs: list[Any] = []  # of the tape: names in the state, and numbers of arguments
+        builder, stand_ins, sources = Builder(), dict[Any, Any](), list[Row]()
+        self.inputs: list[Any] = []  # of the stream: names in the state, and numbers of arguments
 
         def stand_in(key: Any, value: Any) -> Any:
             if key not in stand_ins and isinstance(value, np.ndarray):
                 rows = range(math.prod(value.shape[:-1]))
                 nodes = [builder.input("variable", len(sources) + row) for row in rows]
-                sources.extend((len(self.inputs), row, KINDS.index(value.dtype)) for row in rows)
+                kind = value.dtype.name, value.shape[-1] == 1
+                sources.extend(Row(len(self.inputs), row, *kind) for row in rows)
                 self.inputs.append(key)
                 value = StandIn(builder, np.reshape(nodes, (*value.shape[:-1], 1)), value.dtype)
             return stand_ins.setdefault(key, value)
@@ -104,26 +111,26 @@ class _Recording:
         changes = {name: value for name, value in vars(recorder).items() if name != "_read"}
         self.changed = list(changes)
 
-        # Each result is one of the tape's arrays: an input that is handed on, or a new one.
+        # Each result is one of the stream's arrays: an input that is handed on, or a new one.
         places = {id(stand_ins[key]): place for place, key in enumerate(self.inputs)}
         self.new: list[tuple[tuple[int, ...], np.dtype]] = []
-        self.places, outputs, targets = list[int | None](), list[int](), list[Place]()
+        self.places, outputs, targets = list[int | None](), list[int](), list[Row]()
         for value in _leaves([*changes.values(), self.result]):
             if value is not None and id(value) not in places:
                 place = places[id(value)] = len(self.inputs) + len(self.new)
                 self.new.append((value.shape[:-1], value.dtype))
                 nodes = StandIn(builder, 0, float).nodes_of(value).ravel().tolist()
                 outputs += nodes
-                targets += [(place, row, KINDS.index(value.dtype)) for row in range(len(nodes))]
+                targets += [Row(place, row, value.dtype.name) for row in range(len(nodes))]
             self.places.append(places.get(id(value)))
-        self.tape = Tape(builder.graph(outputs), sources, targets)
+        self.stream = Stream(builder.graph(outputs), sources, targets)
         self.result = _with_leaves(self.result, iter(self.places[len(changes) :]))
 
     def play(self, s: State, inputs: dict[Any, Any]) -> Any:
         runs = len(s.run)
         arrays = [np.ascontiguousarray(inputs[key]) for key in self.inputs]
         arrays += [np.empty((*shape, runs), dtype) for shape, dtype in self.new]
-        self.tape.run(arrays, runs)
+        self.stream.run(arrays, runs)
         results = (None if place is None else arrays[place] for place in self.places)
         for name in self.changed:
             setattr(s, name, next(results))

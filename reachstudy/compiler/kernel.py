@@ -52,7 +52,7 @@ class Table:
     """A stand-in for the table. Rows stay in registers until their stage ends."""
 
     def __init__(self, builder: ir.IRBuilder, address: ir.Value, lanes: ir.Value) -> None:
-        self.builder, self.address = builder, address
+        self.builder, self.address, self.lanes = builder, address, lanes
         self.vectors = builder.udiv(builder.add(lanes, INDEX(WIDTH - 1)), INDEX(WIDTH))
         self.held: dict[int, Vector] = {}
         self.changed: set[int] = set()
@@ -159,23 +159,31 @@ class Rows:
         self.table[row + self.first] = value
 
 
-class Kernel:
-    """Machine code that does to a table what `body` does to its stand-in."""
+def object_code(body: Callable[[Table], None]) -> bytes:
+    """Of a kernel that does to a table what `body` does to its stand-in."""
+    module = ir.Module()
+    signature = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer(), INDEX])
+    function = ir.Function(module, signature, "kernel")
+    function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
+    table = Table(ir.IRBuilder(function.append_basic_block()), *function.args)
+    body(table)
+    table.end_stage()
+    table.builder.ret_void()
+    # Left free, LLVM would merge rereads, and make masked stores, which are slow on AMD's CPUs.
+    code = re.sub(r'( store|"reread[.\d]*" = load) ', r"\1 volatile ", str(module))
+    machine, parsed = _machine(), binding.parse_assembly(code)
+    parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)
+    return machine.emit_object(parsed)
 
-    def __init__(self, body: Callable[[Table], None]) -> None:
-        module = ir.Module()
-        signature = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer(), INDEX])
-        function = ir.Function(module, signature, "kernel")
-        function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
-        table = Table(ir.IRBuilder(function.append_basic_block()), *function.args)
-        body(table)
-        table.end_stage()
-        table.builder.ret_void()
-        # Left free, LLVM would merge rereads, and make masked stores, which are slow on AMD's CPUs.
-        code = re.sub(r'( store|"reread[.\d]*" = load) ', r"\1 volatile ", str(module))
-        self._code = binding.create_mcjit_compiler(binding.parse_assembly(code), _machine())
-        self._code.finalize_object()
-        self.function = KERNEL(self._code.get_function_address("kernel"))
+
+class Kernel:
+    """Object code, ready to call."""
+
+    def __init__(self, code: bytes) -> None:
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.function = KERNEL(self._engine.get_function_address("kernel"))
 
 
 def _machine() -> binding.TargetMachine:

@@ -114,19 +114,10 @@ def lay_out(typing_context: Any, shapes: Any, room: Any, lanes: Any) -> Any:
     return result(shapes, room, lanes), emit
 
 
-def _prefetch(builder: Any, pointer: Any) -> None:
-    """Into the second cache, as a CPU follows few rows itself. Any address is safe."""
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    """A CPU follows only a few rows by itself. Any address is safe."""
     place = builder.bitcast(pointer, cgutils.voidptr_t)
-    call_llvm(builder, "prefetch.p0", ir.VoidType(), place, *map(cgutils.int32_t, (0, 2, 1)))
-
-
-@intrinsic
-def prefetch(typing_context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        _prefetch(builder, builder.inttoptr(given[0], cgutils.voidptr_t))
-        return context.get_dummy_value()
-
-    return types.none(address), emit
+    call_llvm(builder, "prefetch.p0", ir.VoidType(), place, *map(cgutils.int32_t, (0, 3, 1)))
 
 
 @intrinsic
@@ -140,7 +131,7 @@ def deal(typing_context: Any, array: Any, index: Any, flags: Any) -> Any:
         memory = context.make_array(array)(context, builder, given[0])
         indices, zeros = cgutils.unpack_tuple(builder, given[1]), context.get_constant_null(result)
         first = cgutils.get_item_pointer(context, builder, array, memory, indices)
-        _prefetch(builder, builder.gep(first, [cgutils.intp_t(2 * flags.width)]))
+        emit_prefetch(builder, builder.gep(first, [cgutils.intp_t(2 * flags.width)]))
         name = f"masked.expandload.v{flags.width}f64"
         return call_llvm(builder, name, zeros.type, first, given[2], zeros)
 

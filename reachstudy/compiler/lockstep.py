@@ -17,6 +17,8 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
+from reachstudy.compiler.simd import in_every_lane
+
 # It may not allocate. Inlined, since a call would copy the descriptions of all its arrays.
 compiled = njit(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
 
@@ -47,10 +49,8 @@ class _LanesModel(models.PrimitiveModel):
 
 @lower_cast(types.Number, Lanes)
 @lower_cast(types.Boolean, Lanes)
-def _in_every_lane(context: Any, builder: Any, kind: Any, lanes: Lanes, value: Any) -> Any:
-    nothing, first = context.get_value_type(lanes)(ir.Undefined), cgutils.int32_t(0)
-    one = builder.insert_element(nothing, context.cast(builder, value, kind, lanes.dtype), first)
-    return builder.shuffle_vector(one, nothing, ir.VectorType(first.type, lanes.width)(None))
+def _spread(context: Any, builder: Any, kind: Any, lanes: Lanes, value: Any) -> Any:
+    return in_every_lane(builder, context.cast(builder, value, kind, lanes.dtype), lanes.width)
 
 
 def declare(function: Any, signature_for: Callable[..., Any]) -> None:

@@ -13,6 +13,12 @@ _DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 
 
+def in_every_lane(builder: ir.IRBuilder, number: ir.Value, width: int) -> ir.Value:
+    nothing, first = ir.VectorType(number.type, width)(ir.Undefined), ir.IntType(32)(0)
+    one = builder.insert_element(nothing, number, first)
+    return builder.shuffle_vector(one, nothing, ir.VectorType(first.type, width)(None))
+
+
 def _operator(instruction: str, reflected: bool = False) -> Callable[..., "Vector"]:
     def method(self: "Vector", other: "Vector | float") -> "Vector":
         operands = [self.value, self.like(other).value]
@@ -61,11 +67,8 @@ class Vector:
     def from_memory(self, address: int, index: ir.Value) -> "Vector":
         """One double of an array, in every lane."""
         array = self.builder.inttoptr(INDEX(address), _DOUBLE.as_pointer())
-        nothing, first = ir.Constant(VECTOR, ir.Undefined), ir.IntType(32)(0)
         number = self.builder.load(self.builder.gep(array, [index]))
-        one = self.builder.insert_element(nothing, number, first)
-        everywhere = ir.Constant(ir.VectorType(first.type, WIDTH), None)
-        return Vector(self.builder, self.builder.shuffle_vector(one, nothing, everywhere))
+        return Vector(self.builder, in_every_lane(self.builder, number, WIDTH))
 
     def where(self, if_true: "Vector | float", if_false: "Vector | float") -> "Vector":
         chosen = self.builder.select(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from reachstudy.compiler import machine_code, tape
+from reachstudy.compiler import machine_code
 from reachstudy.compiler.lane_arrays import deal, hand_in, lay_out, room_for
 from reachstudy.compiler.lockstep import anywhere, bits, compiled, ones_in, where
 from reachstudy.compiler.machine_code import loops_are_short
@@ -164,6 +164,5 @@ def _load(width: int) -> None:
 
 def load(variables: int = 0) -> None:
     """All the machine code that the scheme may need, so that no run waits for it."""
-    tape.load()
     for width in [_WIDTH] + [1] * (variables >= _FEW_VARIABLES):  # a kink adds a variable
         _load(width)
