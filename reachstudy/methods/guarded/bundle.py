@@ -1,5 +1,7 @@
 """Several quadratics for each function, of which the lowest stands for it: a model with kinks."""
 
+from copy import copy
+
 import numpy as np
 
 from reachstudy.methods.guarded import planning
@@ -7,7 +9,7 @@ from reachstudy.methods.guarded.model import Model, moved
 from reachstudy.methods.guarded.peak import Rows, find_peak
 from reachstudy.methods.guarded.state import Guarded
 
-_WIDEST_EPIGRAPH = 1e6
+_WIDEST_EPIGRAPH = 1e6  # of the objective's scale: no region reaches so far
 
 
 class Bundle:
@@ -24,6 +26,13 @@ class Bundle:
         self.lift = self.values[0] - model.values[0] - change[0]  # to meet f0 at the anchor
         self.values[1 : 1 + s.equalities] = s.anchor_values[1 : 1 + s.equalities]
         self.owners = np.arange(self.functions)
+
+    def of(self, chosen: np.ndarray) -> "Bundle":
+        part = copy(self)
+        for name in ("centre", "size", "scales", "values", "gradients", "hessians", "lift"):
+            setattr(part, name, getattr(self, name).compress(chosen, axis=-1))
+        part.model = self.model.of(chosen)
+        return part
 
     def both_ways(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([rows, -rows[1 : 1 + self.equalities]])
@@ -83,9 +92,10 @@ class Bundle:
         peak = find_peak(rows, np.vstack([low, -limit]), np.vstack([high, limit]), guess)
 
         reached, multipliers = np.full(self.scales.shape, np.inf), np.zeros(self.scales.shape)
-        np.minimum.at(reached, owners, peak.values[1:])
+        for owner, value, multiplier in zip(owners, peak.values[1:], peak.multipliers, strict=True):
+            reached[owner] = np.minimum(reached[owner], value)
+            multipliers[owner] += multiplier
         reached[0] += peak.values[0] + s.anchor_values[0]
-        np.add.at(multipliers, owners, peak.multipliers)
         multipliers[1 : 1 + s.equalities] -= multipliers[self.functions :]
         reached, multipliers = reached[: self.functions], multipliers[1 : self.functions]
         planning.adopt(s, peak.move[:n] * self.size, reached, multipliers)

@@ -12,15 +12,12 @@ from reachstudy.methods.guarded.peak import Rows, find_peak
 from reachstudy.methods.guarded.state import Guarded, is_defined, is_feasible, negligible
 
 _LOOK = 2.0**-8  # of a size: how far off to look for the inward direction
-_REACHES = (
-    8,
-    2,
-    0.5,
-)  # times a point's distance from the anchor: how far from it the edge is looked for
-_BISECTIONS = 50
+_REACHES = 8, 2, 0.5  # times a point's distance from the anchor: how far off the edge may be
+_BISECTIONS = 50  # to the last bits of a double
 _MARGIN = 2.0**-50  # of a size, so that rounding cannot put a point beyond the edge
 _WIDENING = 64  # under a root, the last bit of a point is the 26th of a value
-_TRIES, _LEAST_RADIUS = 5, 1 / 2
+_LEAST_RADIUS = 1 / 2  # to begin with, since the edge has shrunk it
+_TRIES = 5  # of moves, the last in a region about as small as the first look
 
 
 def plan_along_an_edge(s: Guarded) -> None:
@@ -64,13 +61,9 @@ def _follow(s: Guarded, on_edge: np.ndarray) -> None:
             is_flat = (abs(s.gain) <= negligible(s, least=1)) & ~planning.is_held_back(s)
             s.is_done = is_open & is_flat & peak.is_settled & is_feasible(s)
         x, values = _onto_edge(s, planning.trial(s), is_open)
-        shorter = np.minimum(s.radius, planning.length(s)) / 4
-        s.move, s.has_move, s.mismatch = (
-            x - s.anchor,
-            planning.rise(s, values) > s.gain / 8,
-            0 * s.gain,
-        )
-        s.probed = values
+        shorter = np.minimum(s.radius, planning.length(s)) / planning.RADIUS_FACTOR
+        s.move, s.probed, s.mismatch = x - s.anchor, values, 0 * s.gain
+        s.has_move = planning.rise(s, values) > planning.POOR * s.gain
         planning.restore(s, plan, ~is_open)
         is_open = is_open & ~s.has_move & ~s.is_done
         s.radius = np.where(is_open, shorter, s.radius)

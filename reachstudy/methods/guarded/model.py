@@ -14,6 +14,7 @@ Probe = Callable[[Guarded, np.ndarray, np.ndarray], np.ndarray]
 _MOST_VARIABLES_COUPLED = 50  # beyond this, mixed derivatives would eat the budget
 _WIDEST = 1 / 8  # of a size: the three points on an axis must fit to one side of any point
 _ROUNDINGS = 32  # in a third difference: it adds eight values, each of several operations
+_INFLECTION = 1 / 4  # of a size: as far as the looks around a stop reach
 # Unresolved, as on a kink: the curvature changes by this share from one point to the next,
 _ABRUPT = 1 / 8
 MOST_BEND = 64  # and by more than this many times itself over a size.
@@ -35,9 +36,9 @@ class Model(NamedTuple):
 
     @property
     def is_inflected(self) -> np.ndarray:
-        """Along some axis, the cubic term outweighs the others within a quarter of a size."""
+        """Along some axis, the cubic term soon outweighs the others."""
         shares = np.fmax.reduce(self.effects / self.scales[:, None], axis=0)
-        return (self.bends / 24 > shares).any(axis=0)
+        return (self.bends / 6 * _INFLECTION > shares).any(axis=0)
 
     def of(self, chosen: np.ndarray) -> "Model":
         if chosen.all():

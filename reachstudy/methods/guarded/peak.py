@@ -17,11 +17,15 @@ from reachstudy.methods.guarded import newton
 from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
 from reachstudy.methods.guarded.quadratic import quadratic_shapes
 
-_MOST_TURNS = 40
+_MOST_TURNS = 40  # most peaks take fewer than 8
 _MOST_SETBACKS = 3  # turns in a row that are no better, before going back with a shorter stride
 _ENOUGH = 2.0**-4  # of the model's own error, which goes as the cube of the move
-_TINY_MOVE = 2.0**-26
-_WIDTH = 8
+_FAR = 1 / 4  # of a size: beyond it, that error grows only as the square
+_TINY_MOVE, _MOST_STILLS = 2.0**-26, 2  # its square is rounding; and such turns in a row
+_STRIDE = 1 / 4  # of the first turn that was no better
+_CREEPING = 1 / 8  # of the move: an infeasible peak that changes less will stay infeasible
+_MEMORY = 1 / 4  # of the last price of violations, so that it cannot swing from turn to turn
+_WIDTH = 8  # with AVX2 too, where 4 are no faster
 # With more variables, idle lanes cost much time, and so many Hessians' entries much memory.
 _FEW_VARIABLES, _FEWEST_RUNS, _MOST_ENTRIES = 24, 4, 2**18
 
@@ -106,14 +110,14 @@ def _take_turns(
             local, equalities, p, stride
         )
         excess = newton.linearise(local, equalities, p)
-        price = max(where(price < TRUSTED_MULTIPLIER, price / 4, 0), norm)
+        price = max(where(price < TRUSTED_MULTIPLIER, _MEMORY * price, 0), norm)
 
         # At a degenerate vertex the set may change for ever while the point stands still.
         stills = where((change < _TINY_MOVE) & ~is_cut_short, stills + 1, 0)
         # Far from the anchor, or from feasibility, the model is not worth solving exactly.
-        is_small = change * change <= _ENOUGH * min(length, 4 * _ENOUGH) * length * length
+        is_small = change * change <= _ENOUGH * min(length, _FAR) * length * length
         is_steady = is_same_set & ~is_cut_short & (turn > 0)
-        is_settled = (stills > 2) | (is_steady & (is_small | (stills > 0)))
+        is_settled = (stills > _MOST_STILLS) | (is_steady & (is_small | (stills > 0)))
         best.is_settled[0] = where(is_settled, 1, 0)
 
         # Newton's turns may wander, so they are watched by an exact penalty.
@@ -124,10 +128,10 @@ def _take_turns(
         best_excess = where(is_better, excess, best_excess)
         setbacks, turn = where(is_better, 0, setbacks + 1), turn + 1
         first, goes_back = where(setbacks == 1, change, first), setbacks == _MOST_SETBACKS
-        stride = where(is_better, 2 * stride, where(goes_back, first / 4, stride))
+        stride = where(is_better, 2 * stride, where(goes_back, _STRIDE * first, stride))
         setbacks = where(goes_back, 0, setbacks)
         _go_back(local, best, goes_back)
-        is_hopeless = is_better & (price > TRUSTED_MULTIPLIER) & (change < length / 8)
+        is_hopeless = is_better & (price > TRUSTED_MULTIPLIER) & (change < _CREEPING * length)
         is_over = is_busy & (is_settled | is_hopeless | (turn == _MOST_TURNS))
         hand_in(rooms[1], is_over, run, found)
 

@@ -10,14 +10,14 @@ from reachstudy.methods.guarded.newton import TRUSTED_MULTIPLIER
 from reachstudy.methods.guarded.peak import Peak, Rows, find_peak
 from reachstudy.methods.guarded.state import Guarded, is_defined, rounding, shortfall
 
-_SHRINK = 4
-_POOR, _GOOD = 0.1, 0.9  # shares of the predicted gain that a probe finds
-_SHORT_OF_AN_EDGE = 7 / 8
+RADIUS_FACTOR = 4  # after a probe, either way: it changes the model's error 64 times
+POOR, GOOD = 0.1, 0.9  # shares of the predicted gain that a probe finds
+_SHORT_OF_AN_EDGE = 7 / 8  # of a move: longer ones reach the edge, of the region or of the domain
 _LOCAL = 1 / 8  # of a size: beyond it even a smooth function may fail its model
-_MOST_WIDENINGS = 4
-_NEAR = 1 / 32  # of a constraint's scale
-_NO_NEARER = 0.99  # of the sum of squared violations
-_MOST_FIRMNESS = 1e30
+_MOST_WIDENINGS = 4  # on one model: 256 radii away, it is time for another
+_NEAR = 1 / 32  # of a constraint's scale: a violation that the next move can mend
+_NO_NEARER = 0.99  # of the sum of squared violations: to keep this much is to be stuck
+_MOST_FIRMNESS = 1e30  # so that no merit overflows
 _CLEARLY = 16  # times the objective's own rounding, since its terms may cancel
 
 
@@ -132,16 +132,18 @@ def try_move(s: Guarded, model: Model, retries: np.ndarray, widenings: int = 0) 
 def _judge_the_probe(s: Guarded, retries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns where to aim again in the new region: as it is smaller, and as it is larger."""
     found = rise(s, s.probed)
-    s.mismatch, s.has_move = found - s.gain, (found > _POOR * s.gain) & keeps_near(s, s.probed)
+    s.mismatch, s.has_move = found - s.gain, (found > POOR * s.gain) & keeps_near(s, s.probed)
     # A peak that is infeasible, for no lack of room and exactly as predicted, is a trap.
     surprise = abs(shortfall(s, s.probed, s.scales) - s.predicted_shortfall)
     is_trap = (surprise < (1 - _NO_NEARER) * s.predicted_shortfall) & (
         s.predicted_shortfall > _NEAR
     )
     s.is_stuck = s.is_stuck | (is_trap & ~is_held_back(s))
-    is_good = s.has_move & is_held_back(s) & (found > _GOOD * s.gain)
-    shorter = np.where(retries > 0, np.fmin(length(s), s.radius), s.radius) / _SHRINK
-    s.radius = np.where(s.has_move | s.is_done, s.radius * np.where(is_good, _SHRINK, 1), shorter)
+    is_good = s.has_move & is_held_back(s) & (found > GOOD * s.gain)
+    shorter = np.where(retries > 0, np.fmin(length(s), s.radius), s.radius) / RADIUS_FACTOR
+    s.radius = np.where(
+        s.has_move | s.is_done, s.radius * np.where(is_good, RADIUS_FACTOR, 1), shorter
+    )
     return ~s.has_move & ~s.is_stuck & (retries > 0) & (s.radius > 0), is_good
 
 

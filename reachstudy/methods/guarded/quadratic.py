@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from reachstudy.compiler.lockstep import anywhere, compiled, where
 from reachstudy.compiler.machine_code import loops_are_short
 
-YIELD = 2.0**-28
-_SATISFIED = 2.0**-51
+YIELD = 2.0**-28  # about half of a double's bits: as stiff as the factors can bear
+_SATISFIED = 2.0**-51  # of a constraint's scale: a smaller violation is rounding
 _LEAST_PIVOT = 2.0**-30  # of the objective's scale: below it, differences show only rounding
 _FIRM_PIVOT = 2.0**-14  # below it, a stationary point need not be a strict optimum
 

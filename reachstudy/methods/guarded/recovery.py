@@ -19,10 +19,15 @@ from reachstudy.methods.guarded.state import (
     shortfall,
 )
 
-_FAR, _NEARER = 2.0**-10, 0.9
+_FAR = 2.0**-10  # of a constraint's scale: nearer than this, no run is trapped
+_NEARER, _MUCH_NEARER = 0.9, 1 / 4  # of the last shortfall: no setback, and none to remember
+_FIRMER, _SOFTER = 4, 1 / 2  # where a violation lingers, and so slowly back that it does not swing
 _MOST_SETBACKS = 8  # cycles that come no nearer; one whose model is stuck is enough
-_CYCLES_TO_RESTART, _WIDEST_RESTART = 6, 4
-_LOOKS_FOR_A_START, _LOOK_RADII = 96, (2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024)
+_CYCLES_TO_RESTART = 6  # that a usual run takes: with fewer left, it would not finish
+_WIDEST_RESTART = 4  # times the start's own distance from 0, or its size
+_WARIER, _MOST_WARINESS = 16, 4  # on going back: a factor, and how often the radius takes it
+_LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # in sizes, the likeliest first
+_LOOKS_FOR_A_START = 12 * len(_LOOK_RADII)  # about as many evaluations as a small run takes
 
 
 def find_a_defined_point(s: Guarded) -> None:
@@ -45,7 +50,7 @@ def find_a_defined_point(s: Guarded) -> None:
 def count_setbacks(s: Guarded, before: np.ndarray) -> np.ndarray:
     """From the shortfall before the cycle. Says which runs cannot come nearer to feasibility."""
     after = shortfall(s, s.anchor_values, s.scales)
-    is_far = (after > _FAR) & (after > before / 4)
+    is_far = (after > _FAR) & (after > _MUCH_NEARER * before)
     setback = np.maximum(
         is_far & (after > _NEARER * before),
         _MOST_SETBACKS * (s.is_stuck & (after > ENOUGH * s.tolerance)),
@@ -58,7 +63,7 @@ def count_setbacks(s: Guarded, before: np.ndarray) -> np.ndarray:
         & (s.next_multipliers != 0).any(axis=0)
     )
     s.least_firmness = np.clip(
-        s.least_firmness * np.where(lingers, 4, 0.5), first_firmness(s), FIRMEST
+        s.least_firmness * np.where(lingers, _FIRMER, _SOFTER), first_firmness(s), FIRMEST
     )
     return (s.setbacks >= _MOST_SETBACKS) & has_time & np.isnan(s.best_values[0])
 
@@ -116,7 +121,8 @@ def go_back(s: Guarded) -> None:
     """To the best point, and more warily each time."""
     _go_to(s, s.best, rounded(s.best_values, s.precision), np.ones(len(s.run), bool))
     s.restarts = s.restarts + 1
-    s.radius, s.least_firmness = 1 / 16.0 ** np.minimum(s.restarts, 4), 16 * s.least_firmness
+    s.radius = 1 / _WARIER ** np.minimum(s.restarts, _MOST_WARINESS)
+    s.least_firmness = _WARIER * s.least_firmness
 
 
 def end_at_the_best(s: Guarded, chosen: np.ndarray) -> None:

@@ -4,6 +4,8 @@ The model is fitted a little way off, where the function is smooth. Wherever its
 worse than it said, the smooth piece that holds there is added, as in a bundle method.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from reachstudy.engine.state import total
@@ -15,6 +17,7 @@ from reachstudy.methods.guarded.state import (
     Guarded,
     inside,
     is_feasible,
+    last_bits,
     negligible,
     rounding,
     scattered,
@@ -27,9 +30,13 @@ _MOST_DOUBTS = 3  # slopes in a row that disagree, which is noise
 _KINK = 16  # times the square of the distance: more than a smooth slope departs from its model
 _MOST_VARIABLES_CURVED = 20  # with more, a piece takes the first model's curvature
 _ROUNDS_EACH, _FEWEST_ROUNDS = 6, 12  # for each variable: a vertex needs a piece for each
-_LEAST_RADIUS, _WIDEST_RADIUS = 1 / 16, 4
+_FIRST_RADIUS, _WIDEST_RADIUS = 1 / 16, 4  # the least to begin with, as the kink has shrunk it
+_TELLING_RADIUS = 2.0**-8  # the least offset: in a smaller region, no gain proves nothing
+_LAST_RADIUS = 2.0**-20  # about the width of a slope's differences, with their offset
+_LEAST_PROGRESS = 1 / 16  # of the near scale: forward differences cannot confirm a finer stop
+_WORTH_A_PIECE = 1 / 64  # of the worst shortage: a function that misses by less needs none
+_SPIKE = 4  # times the change that a model allows over its offset
 _SAME = 2.0**-10  # of a move: a piece that changed it less did not help, so the region must shrink
-_REALISED = 0.9  # of the predicted gain
 _FINEST = 2.0**-13  # of a scale: slopes from fine differences allow no smaller near scale
 _CONFIRMATIONS = 3  # each from another side of the kink
 
@@ -38,11 +45,11 @@ def plan_roughly(s: Guarded, failed: Model) -> None:
     model, point, is_found = _model_nearby(s, failed)
     # Rough on every side: that is noise.
     widen(s, ~is_found & ~failed.is_cut_off)
-    s.radius, s.is_kinked = np.maximum(s.radius, _LEAST_RADIUS), np.zeros(len(s.run), bool)
+    s.radius, s.is_kinked = np.maximum(s.radius, _FIRST_RADIUS), np.zeros(len(s.run), bool)
     s.confirmations = s.confirmations * is_found
     if is_found.any():
         with s.only(is_found) as part:
-            _add_pieces(part, model.of(is_found), point[:, is_found])
+            _plan_with_a_bundle(part, model.of(is_found), point[:, is_found])
     s.is_done = s.is_done & ~failed.is_cut_off
 
 
@@ -61,20 +68,54 @@ def _model_nearby(s: Guarded, model: Model) -> tuple[Model, np.ndarray, np.ndarr
             # On a spike, a model from beside it says nothing.
             gap = s.anchor_values[0] - model.values[0] - rounding(s)
             is_found = is_found | (
-                ~model.is_unresolved.any(axis=0) & (gap <= 4 * distance * model.scales[0])
+                ~model.is_unresolved.any(axis=0) & (gap <= _SPIKE * distance * model.scales[0])
             )
             if is_found.all():
                 return model, point, is_found
     return model, point, is_found
 
 
-def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
+class _Notes(NamedTuple):
+    """What one round of a bundle leaves to the next."""
+
+    allowed: np.ndarray  # a gain that is too small to go on for
+    is_met: np.ndarray  # the anchor is feasible
+    is_stationary: np.ndarray
+    doubts: np.ndarray  # slopes in a row that disagreed
+    last_move: np.ndarray
+
+
+def _plan_with_a_bundle(s: Guarded, model: Model, point: np.ndarray) -> None:
     take_scales(s, model)
     s.near_scales = np.maximum(s.near_scales, _FINEST * s.scales)
-    bundle, is_open = Bundle(s, model, point), np.ones(len(s.run), bool)
-    allowed, is_met, is_stationary = negligible(s, least=1 / 16), is_feasible(s), ~is_open
-    doubts, last_move = np.zeros(len(s.run), int), np.full(s.x.shape, np.inf)
-    for turn in range(_FEWEST_ROUNDS + _ROUNDS_EACH * len(s.x)):
+    none = np.zeros(len(s.run), int)
+    allowed, no_move = negligible(s, _LEAST_PROGRESS), np.full(s.x.shape, np.inf)
+    notes = _Notes(allowed, is_feasible(s), none > 0, none, no_move)
+    is_stationary, doubts = _make_rounds(s, Bundle(s, model, point), notes)
+    size = s.size
+    resize(s, model)
+    # Or a quartic, which looks the same at every size, would be followed down for ever.
+    s.size = np.where(is_stationary & ~s.is_kinked, np.maximum(size, s.size), s.size)
+    widen(s, doubts >= _MOST_DOUBTS)
+    s.confirmations = (s.confirmations + 1) * is_stationary
+    s.is_done, s.is_kinked = s.confirmations >= _CONFIRMATIONS, s.is_kinked | is_stationary
+    s.has_move = s.has_move | is_stationary
+
+
+def _make_rounds(
+    s: Guarded, bundle: Bundle, notes: _Notes, first: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Aim, probe, and add a piece. Returns where the anchor is stationary, and the doubts."""
+    allowed, is_met, is_stationary, doubts, last_move = notes
+    is_open = np.ones(len(s.run), bool)
+    for turn in range(first, _FEWEST_ROUNDS + _ROUNDS_EACH * len(s.x)):
+        if 2 * is_open.sum() <= len(is_open):  # the others would only cost time
+            notes = _Notes(allowed, is_met, is_stationary, doubts, last_move)
+            with s.only(is_open) as part:
+                own = _Notes(*(note[..., is_open] for note in notes))
+                ended = _make_rounds(part, bundle.of(is_open), own, turn)
+            is_stationary[is_open], doubts[is_open] = ended
+            break
         plan, radius = {name: getattr(s, name) for name in planning.PLAN}, s.radius
         predicted, is_settled = bundle.aim(s)
         is_held_back = planning.is_held_back(s)
@@ -86,35 +127,24 @@ def _add_pieces(s: Guarded, model: Model, point: np.ndarray) -> None:
         s.probed = values = s.probe(tried := planning.trial(s), is_open)
         found, shorter = planning.rise(s, values), np.fmin(planning.length(s), radius) / 2
         s.mismatch, s.has_move = found - s.gain, (found > 0) & planning.keeps_near(s, values)
-        is_sure = is_open & is_settled & (radius > _LEAST_RADIUS**2) & ~(found > allowed)
+        is_sure = is_open & is_settled & (radius > _TELLING_RADIUS) & ~(found > allowed)
         is_stationary = is_stationary | (is_sure & is_small & is_met)
-        is_realised = s.has_move & (found > _REALISED * s.gain)
-        grows, is_failing = (
-            is_open & is_realised & is_held_back,
-            is_open & ~is_stationary & ~is_realised,
-        )
+        is_realised = s.has_move & (found > planning.GOOD * s.gain)
+        grows = is_open & is_realised & is_held_back
+        is_failing = is_open & ~is_stationary & ~is_realised
         planning.restore(s, plan, ~is_open | (plan["has_move"] & ~s.has_move))
-        s.radius = np.where(grows, 4 * radius, radius)
+        s.radius = np.where(grows, planning.RADIUS_FACTOR * radius, radius)
         is_open = (is_failing | (grows & (radius < _WIDEST_RADIUS))) & ~s.exhausted
-        if not (is_open := is_open & (radius > _LEAST_RADIUS**5) & (doubts < _MOST_DOUBTS)).any():
+        if not (is_open := is_open & (radius > _LAST_RADIUS) & (doubts < _MOST_DOUBTS)).any():
             break
-        # A piece is worth its cost where a function falls short by a part of the worst shortage.
         shortages = bundle.both_ways(predicted - values) / bundle.scales
-        wanted = (
-            is_open & is_failing & is_new & (shortages > np.fmax.reduce(shortages, initial=0) / 64)
-        )
+        is_short = shortages > _WORTH_A_PIECE * np.fmax.reduce(shortages, initial=0)
+        wanted = is_open & is_failing & is_new & is_short
         wanted[1:] &= bundle.both_ways(values)[1:] < 0
         is_added, is_doubtful = _add_piece(s, bundle, tried, wanted)
         doubts = np.where(is_added, 0, doubts + is_doubtful)
         s.radius = np.where(is_open & is_failing & ~is_added, shorter, s.radius)
-    size = s.size
-    resize(s, model)
-    # Or a quartic, which looks the same at every size, would be followed down for ever.
-    s.size = np.where(is_stationary & ~s.is_kinked, np.maximum(size, s.size), s.size)
-    widen(s, doubts >= _MOST_DOUBTS)
-    s.confirmations = (s.confirmations + 1) * is_stationary
-    s.is_done, s.is_kinked = s.confirmations >= _CONFIRMATIONS, s.is_kinked | is_stationary
-    s.has_move = s.has_move | is_stationary
+    return is_stationary, doubts
 
 
 def _add_piece(
@@ -151,14 +181,7 @@ def _slopes(s: Guarded, near: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarra
     found = s.probe(points, wanted)
     rises = found[:, :-1] - found[:, -1:]
     error = abs(rises[:, -1] - total(rises[:, :-1].swapaxes(0, 1)))
-    is_sound = (
-        error
-        <= _STRAIGHT * s.scales * (width / s.size).max(axis=0)
-        + 2.0 ** (4 - s.precision) * abs(found[:, -1])
-    ).all(axis=0)
-    return (
-        x,
-        found[:, -1],
-        rises[:, :-1] * np.where(stepped == x, 0.0, s.size / (stepped - x)),
-        is_sound,
-    )
+    allowed = _STRAIGHT * s.scales * (width / s.size).max(axis=0)
+    is_sound = (error <= allowed + last_bits(s) * abs(found[:, -1])).all(axis=0)
+    slopes = rises[:, :-1] * np.where(stepped == x, 0.0, s.size / (stepped - x))
+    return x, found[:, -1], slopes, is_sound

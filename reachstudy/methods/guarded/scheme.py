@@ -18,6 +18,7 @@ from reachstudy.methods.guarded.smooth import (
 )
 from reachstudy.methods.guarded.state import (
     AIMED,
+    NEAREST,
     WIDEST_RADIUS,
     Guarded,
     first_firmness,
@@ -28,19 +29,20 @@ from reachstudy.methods.guarded.state import (
 )
 
 _FIRST_RADIUS = 4 * WIDEST_RADIUS  # a start is seldom near its optimum, and a probe tests the move
-_SWEEPS_WITHOUT_MODEL, _STEP_RANGE = 16, 2.0**-20
+_SWEEPS_WITHOUT_MODEL = 16  # enough to leave the place where it failed, for a few models' cost
+_STEP_RANGE = 2.0**-20  # more halvings than those sweeps can make, so their budget ends a search
+_BLIND_STEP = 1 / 4  # of the radius: the first step without a move
 _SIDESTEP = 1 / 16  # of the move: the longest first step along an axis
 _BEYOND = 1 / 16  # a probe that beats the model by this share makes a pattern move worth trying
-_RUNAWAY = 2.0**64  # times a variable's first size
+_RUNAWAY = 2.0**64  # times a variable's first size: beyond every bit of its start
 _OVERFLOWING = 2.0**512  # an objective whose square is infinite
 
 
 def begin(s: Guarded) -> None:
     runs = len(s.run)
     s.firmness = s.least_firmness = first_firmness(s)
-    s.confirmations = s.failures = s.escapes = s.setbacks = s.restarts = s.turn = np.zeros(
-        runs, int
-    )
+    none = np.zeros(runs, int)
+    s.confirmations = s.failures = s.escapes = s.setbacks = s.restarts = s.turn = none
     s.is_done = s.has_move = s.is_kinked = s.is_stuck = s.is_last_move = np.zeros(runs, bool)
     s.widening, s.radius = np.ones(runs), np.full(runs, _FIRST_RADIUS)
     s.gain = s.mismatch = s.largest_scale = s.predicted_shortfall = np.zeros(runs)
@@ -93,13 +95,10 @@ def _move_the_anchor(s: Guarded) -> tuple[np.ndarray, np.ndarray]:
     x, values = np.where(ran_off, planning.trial(s), s.x), np.where(ran_off, s.probed, s.values)
     s.size = np.maximum(s.size, np.minimum(2 * abs(x - s.anchor), s.size * s.radius))
     s.anchor, s.anchor_values, s.radius = x, values, np.minimum(2 * s.radius, WIDEST_RADIUS)
-    is_new = (
-        abs(x - s.arrival) > np.maximum(abs(x), np.minimum(s.size, s.first_size / 2**20))
-    ).any(axis=0)
-    s.arrival, s.arrival_f0 = (
-        np.where(is_new, x, s.arrival),
-        np.where(is_new, values[0], s.arrival_f0),
-    )
+    own_values = np.maximum(abs(x), np.minimum(s.size, NEAREST * s.first_size))
+    is_new = (abs(x - s.arrival) > own_values).any(axis=0)
+    s.arrival = np.where(is_new, x, s.arrival)
+    s.arrival_f0 = np.where(is_new, values[0], s.arrival_f0)
     return ran_off, recovery.count_setbacks(s, before)
 
 
@@ -110,7 +109,9 @@ def steer(s: Guarded) -> None:
     s.x, s.alpha, s.multipliers = s.anchor, planning.alpha(s), s.next_multipliers
     length = planning.length(s)
     error = np.sqrt(abs(s.mismatch) / (s.scales[0] * s.firmness))
-    sidestep = np.where(s.has_move, np.fmin(error, _SIDESTEP * np.minimum(length, 1)), s.radius / 4)
+    sidestep = np.where(
+        s.has_move, np.fmin(error, _SIDESTEP * np.minimum(length, 1)), _BLIND_STEP * s.radius
+    )
     # Shorter ones would trade the last move's exact feasibility for the merit's rounding.
     sidestep = np.where(s.is_last_move, _SIDESTEP * SHORT_MOVE, sidestep)
     axes = np.arange(n)[:, None]

@@ -5,23 +5,25 @@ import numpy as np
 from reachstudy.compiler.fusion import fused
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded.model import MOST_BEND, Model, fit_model
-from reachstudy.methods.guarded.state import Guarded, rounding
+from reachstudy.methods.guarded.state import NEAREST, Guarded, rounding
 
 _MOST_CORRECTIONS = 5  # of a first guess, each by _CORRECTION: enough for 1e15 either way
-_CORRECTION = 1024
-_MOST_WIDENING = 4096
-_TREND = 2.0**-15
-_MOST_CHANGE = 16  # in a cycle
+_CORRECTION = 1024  # less than the span from a variable that is not felt to one not resolved
+_MOST_WIDENING = 4096  # by then the differences span a good part of a size
+_TREND = 2.0**-15  # of the change over a size: less than that between two points of a model
+_MOST_CHANGE = 16  # in a cycle, so that one misleading model does little harm
+_STEPS_IN_A_SIZE = 5  # so that the default `step` gives a size of 1
 _GOOD_BEND = 8  # at which a model still holds over a good part of a size
 _FAIR_SHARE = 1 / 8  # of some function's largest effect, that each variable should have
 _MOST_DOMINANCE = 2.0**16  # of one variable's curvature over another's effect
-_NEAREST = 2.0**-20  # of its first size: nearer to 0 than this, a variable's value says nothing
 
 
 def first_sizes(s: Guarded, x: np.ndarray) -> np.ndarray:
     """Only a variable that starts at 0 with no box leaves nothing to go by."""
     width = np.broadcast_to(s.upper - s.lower, x.shape)
-    guess = np.where(x != 0, abs(x), np.where(np.isfinite(width), width, 5 * s.initial_step))
+    guess = np.where(
+        x != 0, abs(x), np.where(np.isfinite(width), width, _STEPS_IN_A_SIZE * s.initial_step)
+    )
     return np.where(width > 0, np.minimum(guess, width), 1.0)
 
 
@@ -63,14 +65,14 @@ def _within_box(s: Guarded, size: np.ndarray) -> np.ndarray:
 def take_scales(s: Guarded, model: Model) -> None:
     """A function that does not change keeps its scale, or is measured by its value."""
     nearness = (
-        np.maximum(np.minimum(abs(s.anchor), model.size), _NEAREST * s.first_size) / model.size
+        np.maximum(np.minimum(abs(s.anchor), model.size), NEAREST * s.first_size) / model.size
     )
     slopes = abs(model.gradients)
     near = total(((slopes + (model.effects - slopes) * nearness) * nearness).swapaxes(0, 1))
     is_flat = ~(model.scales > 0)
     s.scales = np.where(is_flat, s.scales, model.scales)
     s.largest_scale = np.maximum(s.largest_scale, model.scales[0])
-    s.near_scales = np.where(is_flat, s.scales * _NEAREST, near)
+    s.near_scales = np.where(is_flat, s.scales * NEAREST, near)
 
 
 def revive(s: Guarded, model: Model) -> None:

@@ -1,5 +1,6 @@
 """Where the model holds: go to its peak, or stop if nothing is left to gain."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,10 @@ from reachstudy.methods.guarded.state import (
 MOST_FAILURES = 3  # of probes; a smooth model's error would have fallen 4^9 times
 SHORT_MOVE = 2.0**-7  # in sizes: after it, the error is far less than what its probe showed
 SHRUNK = 2.0**-10, 1 / 8  # of a variable's broad size: at a strict peak, and at another
-_CONFIRMATIONS, _MOST_ESCAPES = 4, 4
-_FLAT = 2.0**-10
+_CONFIRMATIONS = 4  # cycles in a row with nothing worth gaining, where moves still gain a little
+_MOST_ESCAPES = 4  # so that noise cannot keep a run going for ever
+_FLAT = 2.0**-10  # of its largest scale: an objective that changes less may be on a plain
+_FINEST_BITS = 3 / 2  # times `precision`: how far below its scale an optimum of 0 is followed
 
 
 class _Standing(NamedTuple):
@@ -65,7 +68,9 @@ def _judge_the_anchor(s: Guarded, model: Model, peak: Peak) -> _Standing:
     error = np.where(planning.is_held_back(s), error / np.minimum(s.radius, 1), error)
     is_sure = peak.is_settled & (model.bends.max(axis=0) <= MOST_BEND) & is_defined(s.anchor_values)
     progress = np.minimum(abs(s.anchor_values[0] - s.first_values[0]), s.near_scales[0])
-    floor = np.maximum(rounding(s), 2.0 ** (-3 * s.precision // 2) * s.near_scales[0])
+    floor = np.maximum(
+        rounding(s), 2.0 ** -math.ceil(_FINEST_BITS * s.precision) * s.near_scales[0]
+    )
     aimed = np.maximum(AIMED * s.tolerance * progress, floor)
     s.is_done = is_sure & (error <= aimed) & is_feasible(s, EXACT)
     is_near = is_sure & (error <= negligible(s)) & is_feasible(s)

@@ -7,8 +7,12 @@ from reachstudy.engine.state import State
 
 # Shares of `tolerance`. The first is aimed at, and the second is enough where moves stop paying.
 AIMED, ENOUGH = 1e-4, 0.01
-_FLATTEST = 2.0**-13
-_EPSILON = 2.0**-53
+_FLATTEST = 2.0**-13  # of the gain since arriving: the least progress that a stop goes by
+_LEAST_PROGRESS = 2.0**-26  # of the near scale, for a start at its optimum: half of a double's bits
+_EPSILON = 2.0**-53  # a double's rounding
+_ROUNDINGS = 16  # in a value that comes from several operations
+_ABOVE_ROUNDING = 4  # a gain is the difference of two merits, each with several terms
+NEAREST = 2.0**-20  # of its first size: nearer to 0 than this, a variable's value says nothing
 EXACT = 1e-7  # for the constraints: Newton's last step gives it for nothing
 _FIRMNESS = 5, 3, 100  # for each unit of alpha0; the least; the most, to start with
 FIRMEST = 1e5  # that a lingering violation leads to
@@ -66,13 +70,18 @@ def shortfall(s: Guarded, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return (violations(values, s.equalities) / scales[1:]).max(axis=0, initial=0.0)
 
 
+def last_bits(s: Guarded) -> float:
+    """The share of a computed value that is rounding."""
+    return _ROUNDINGS * 2.0**-s.precision
+
+
 def rounding(s: Guarded) -> np.ndarray:
     """Of the objective: no search sees below it."""
     size = np.maximum(abs(s.anchor_values[0]), _EPSILON * s.largest_scale)  # for an optimum of 0
-    return 2.0 ** (3 - s.precision) * size
+    return last_bits(s) / 2 * size
 
 
-def negligible(s: Guarded, least: float = 2.0**-26) -> np.ndarray:
+def negligible(s: Guarded, least: float = _LEAST_PROGRESS) -> np.ndarray:
     """A gain in the objective that is not worth a cycle, once moves have stopped paying.
 
     It is a share of the run's progress, but of no more than the objective's near scale, and of no
@@ -81,12 +90,12 @@ def negligible(s: Guarded, least: float = 2.0**-26) -> np.ndarray:
     near, f0 = s.near_scales[0], s.anchor_values[0]
     scale = np.clip(abs(f0 - s.first_values[0]), least * near, near)
     scale = np.maximum(scale, _FLATTEST * abs(f0 - s.arrival_f0))  # near a quartic's optimum, say
-    return np.maximum(ENOUGH * s.tolerance * scale, 4 * rounding(s))
+    return np.maximum(ENOUGH * s.tolerance * scale, _ABOVE_ROUNDING * rounding(s))
 
 
 def is_feasible(s: Guarded, share: float = ENOUGH, values: np.ndarray | None = None) -> np.ndarray:
     """Whether the anchor is, within a share of `tolerance` or the constraints' own rounding."""
-    floor = 2.0 ** (4 - s.precision) * np.maximum((abs(s.anchor) / s.size).max(axis=0), 1)
+    floor = last_bits(s) * np.maximum((abs(s.anchor) / s.size).max(axis=0), 1)
     allowed = np.maximum(share * s.tolerance * s.near_scales, floor * s.scales)
     return shortfall(s, s.anchor_values if values is None else values, allowed) <= 1
 
