@@ -121,3 +121,28 @@ def test_it_stops_at_the_flat_optimum_of_a_quartic(unit):
     objective, is_converged = ends_of(table | {"lower": [-unit, -1], "upper": [2 * unit, 2]}, 64)
     assert is_converged.all()
     assert objective.max() < 1e-9 * unit
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_it_does_not_stop_on_a_constraint_that_binds_at_no_price(unit):
+    table = {"minimize": f"-x1 + x2/{unit}*(1 - x1) - (x2/{unit})^2/4"}
+    table |= {"constraints": ["x2 >= 0", "x1 <= 1"], "lower": [-3, -3 * unit], "upper": [3, unit]}
+    objective, is_converged = ends_of(table, 64)
+    assert is_converged.all()
+    assert objective == pytest.approx(-1.25)
+
+
+def test_it_leaves_a_saddle_along_a_narrow_ridge():
+    table = {"minimize": "-x1 + 8*x2*(1 - x1) - x2^2/8 + x3^2", "lower": [-3, -3, -1]}
+    table |= {"constraints": ["x2 >= x3^2", "x1 + x3^2 <= 1"], "upper": [3, 1, 1]}
+    objective, is_converged = ends_of(table, 64)
+    assert is_converged.all()
+    assert objective == pytest.approx(-1.125)
+
+
+def test_a_large_constraint_is_met_to_its_last_bits():
+    table = {"maximize": "1e5*(x1*(7*x2 - 5*x3 + 3) - 20)", "lower": [0, 1.2, 0.6]}
+    table |= {"constraints": "1e5*x1*(x2 + 2*x3 - 1) <= 3.3e5", "upper": [1000, 2.4, 2]}
+    starts = {"kind": "sobol", "count": 256}
+    _, found = outcomes({"problem": {"p": table}, "schemes": "guarded", "starts": starts})
+    assert found["guarded"].runs["violation"].max() < 1e-9 * 3.3e5

@@ -12,6 +12,7 @@ from reachstudy.methods.guarded.state import Guarded, rounding, scattered, short
 
 _WIDE, _CLOSE = 1 / 4, 1 / 32  # radii, in sizes: to leave a plain, and to where the model is true
 _TILT = 2.0**-10  # of the objective's scale: enough to cross a plain, too little to climb
+_FAINT_TILT = _TILT**2  # so that sliding off a ridge does not cost more than a gentle way up gains
 
 
 def look_around(s: Guarded, model: Model, allowed: np.ndarray) -> None:
@@ -20,22 +21,22 @@ def look_around(s: Guarded, model: Model, allowed: np.ndarray) -> None:
     hill = model._replace(gradients=model.gradients.copy(), hessians=model.hessians.copy())
     axes = np.arange(len(s.anchor))
     level = model.gradients[0], model.hessians[0, axes, axes]
-    for direction, radius in _looks(s):
+    for direction, radius, height in _looks(s):
         hill.gradients[0], hill.hessians[0, axes, axes] = _tilted(
-            s, *level, model.size, direction, radius
+            s, *level, model.size, direction, radius, height
         )
         move = planning.peak_of(s, hill, radius).move * model.size
         values = s.probe(np.clip(s.anchor + move, s.lower, s.upper), s.is_done)
         _escape_if_better(s, move, values, allowed, radius)
 
 
-def _looks(s: Guarded) -> Iterator[tuple[np.ndarray, float]]:
+def _looks(s: Guarded) -> Iterator[tuple[np.ndarray, float, float]]:
     """Scattered directions are tried both ways, so that one has a part along any single way up."""
     inward = np.where(s.anchor < s.upper, 1.0, -1.0)
-    yield from ((direction, _WIDE) for direction in (inward, np.sign(s.move), -inward))
-    for radius in (_WIDE, _CLOSE):
-        yield (direction := scattered(s, s.is_done)), radius
-        yield -direction, radius
+    yield from ((direction, _WIDE, _TILT) for direction in (inward, np.sign(s.move), -inward))
+    for radius, height in ((_WIDE, _TILT), (_CLOSE, _TILT), (_WIDE, _FAINT_TILT)):
+        yield (direction := scattered(s, s.is_done)), radius, height
+        yield -direction, radius, height
 
 
 @fused
@@ -46,9 +47,10 @@ def _tilted(
     size: np.ndarray,
     direction: np.ndarray,
     radius: float,
+    height: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """By a hill whose top is one radius away. It is low, so a true peak keeps the move short."""
-    tilt = _TILT * np.maximum(s.largest_scale, s.scales[0]) + rounding(s) / _TILT**2
+    tilt = height * np.maximum(s.largest_scale, s.scales[0]) + rounding(s) / _TILT**2
     return slopes + tilt * direction, curvatures - tilt * size / (radius * s.size)
 
 

@@ -15,6 +15,7 @@ _MOST_CHANGE = 16  # in a cycle, so that one misleading model does little harm
 _STEPS_IN_A_SIZE = 5  # so that the default `step` gives a size of 1
 _GOOD_BEND = 8  # at which a model still holds over a good part of a size
 _FAIR_SHARE = 1 / 8  # of some function's largest effect, that each variable should have
+_ALONE = 1 - 2.0**-20  # of a function's scale: the rest is the differences' rounding
 _MOST_DOMINANCE = 2.0**16  # of one variable's curvature over another's effect
 
 
@@ -96,6 +97,9 @@ def widen(s: Guarded, chosen: np.ndarray) -> None:
 def resize(s: Guarded, model: Model) -> None:
     """Idle variables grow, and those that bend or dominate shrink."""
     largest = model.effects.max(axis=1, keepdims=True)
+    # A constraint on one variable says nothing of how it compares with the others.
+    is_lone = largest[1:] > _ALONE * model.scales[1:, None]
+    largest[1:] = np.where(is_lone, np.inf, largest[1:])
     share = np.fmax.reduce(model.effects / largest, axis=0)
     curved = np.fmax.reduce((model.effects - abs(model.gradients)) / largest, axis=0)
     fair = np.minimum(_FAIR_SHARE / share, np.sqrt(_FAIR_SHARE / abs(curved)))
