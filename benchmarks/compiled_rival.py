@@ -12,7 +12,7 @@ from numba import carray, cfunc, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from reachstudy.problems.graph import Graph
+from reachstudy.graph.graph import Graph
 from reachstudy.problems.problem import Problem
 
 _LIBRARY = ctypes.CDLL(nlopt._nlopt.__file__)

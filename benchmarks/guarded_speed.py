@@ -14,9 +14,9 @@ from reachstudy.engine.outcome import violation
 from reachstudy.methods.batch import evaluating, solve_batch
 from reachstudy.runner.chunking import largest_batch
 from reachstudy.runner.tasks import Task, compute_and_stage
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.terms import Terms
 
 ROUNDS = 5
 

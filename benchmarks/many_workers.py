@@ -14,9 +14,9 @@ from reachstudy.clusters.where import Where, open_pool
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
 from reachstudy.runner.tasks import Done, Task
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.terms import Terms
 
 RUN_SECONDS = 0.01
 SWEEP_SECONDS = 100  # if every worker were always busy

@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 from reachstudy.methods.batch import solve_batch
 from reachstudy.runner.chunking import largest_batch
 from reachstudy.runner.tasks import Task, compute_and_stage
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.terms import Terms
 
 ROUNDS = 5
 Q, PLANE = np.array([[1, 0.5, 0.5], [0.5, 2, 0], [0.5, 0, 1]]), np.array([8, 14, 7])

@@ -15,12 +15,12 @@ import rival
 from common import heading, paper_study, show, timed
 
 import reachstudy
-from reachstudy.judge.rule import Ends
+from reachstudy.answers.results import Results
+from reachstudy.answers.rule import Ends
 from reachstudy.runner.tasks import Task, compute_and_stage
-from reachstudy.runner.terms import Terms
-from reachstudy.store.results import Results
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.terms import Terms
 
 MILLION = 2**20
 ROUNDS = 5

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from reachstudy.answers.results import load
     from reachstudy.engine.state import Scheme
     from reachstudy.errors import DamagedResults, InputError, ReachstudyError
     from reachstudy.nightly.check import check
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from reachstudy.runner.minimize import minimize
     from reachstudy.runner.single import solve
     from reachstudy.runner.sweep import run
-    from reachstudy.store.results import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,7 +41,7 @@ _HOMES = {
     "from_pyomo": "problems.from_pyomo",
     "from_scipy": "problems.from_scipy",
     "minimize": "runner.minimize",
-    "load": "store.results",
+    "load": "answers.results",
     "run": "runner.sweep",
     "solve": "runner.single",
 }

@@ -13,9 +13,9 @@ import pandas as pd
 import reachstudy
 from reachstudy import analysis
 from reachstudy.analysis.targets import ACCURACIES
+from reachstudy.answers.results import Results
 from reachstudy.report import write_report
 from reachstudy.report.export import markdown
-from reachstudy.store.results import Results
 from reachstudy.text import percent, short
 
 HERE = Path(__file__).parent

@@ -11,8 +11,8 @@ import pandas as pd
 
 from reachstudy.analysis import choice, curves, outcomes, paired, places, printed, shifts, targets
 from reachstudy.analysis.view import View, views
-from reachstudy.judge.rule import SOLVED_TOLERANCE
-from reachstudy.store.results import Results
+from reachstudy.answers.results import Results
+from reachstudy.answers.rule import SOLVED_TOLERANCE
 
 __all__ = [
     "by_axis",

@@ -48,6 +48,7 @@ def ranking(view: View) -> pd.DataFrame:
             scheme, settings, number = names[index]
             runs = view.runs[scheme][settings == number]
             row = {"rank": rank, "scheme": scheme, **runs[view.swept].iloc[0], "runs": len(runs)}
+            row["derivatives"] = view.derivatives(scheme) or None
             row |= view.interval("solved", share_interval, runs, runs["solved"], level=level)
             costs = runs["evaluations"], runs["solved"]
             rows.append(

@@ -142,6 +142,7 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
         and best["objective"].notna().any()
     ):
         yield "No optimum is known, so a better one may lie where no run went."
+    yield from unlike_derivatives(view)
     yield from _wrong_stops(view, tables["table3"].set_index("scheme"))
     if (
         len(ends := tables["end-points"])
@@ -155,6 +156,16 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
         )
     if 0 < (failed := _failed(tables)) < tables["table3"]["runs"].sum():
         yield f"{counted(failed, 'run')} failed in the user's code; they count as unsolved."
+
+
+def unlike_derivatives(view: View) -> Iterator[str]:
+    exact = [scheme for scheme in view.schemes if "exact" in view.derivatives(scheme)]
+    if exact and len(exact) < len(view.schemes):
+        yield (
+            f"The methods have unlike derivatives: exact ones for {', '.join(exact)}, charged as "
+            "evaluations at their real work, and differences or none for the rest. The axis "
+            "`derivatives` compares like with like."
+        )
 
 
 def _wrong_stops(view: View, table: pd.DataFrame) -> Iterator[str]:

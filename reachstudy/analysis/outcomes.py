@@ -60,6 +60,7 @@ def extended_table(view: View) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "scheme": scheme,
+            "derivatives": view.derivatives(scheme) or None,
             "runs": len(runs),
             "feasible": _mean(view, runs, "feasible"),
             **view.interval("converged", share_interval, runs, runs["converged"]),
@@ -124,7 +125,7 @@ def failures(view: View) -> pd.DataFrame:
         groups = groups.group_by(["status", "message"], use_threads=False)
         for row in groups.aggregate([("run_id", "count"), ("run_id", "min")]).to_pylist():
             # Messages that hold numbers differ from run to run, and must not flood the table.
-            key = part.scheme, row["status"], row["message"]
+            key = view.results.label(part), row["status"], row["message"]
             if key not in counts and sum(k[:2] == key[:2] for k in counts) >= _MOST_MESSAGES:
                 key = *key[:2], "(other messages)"
             counts[key] += row["run_id_count"]

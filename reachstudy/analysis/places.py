@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from reachstudy.analysis.view import View
+from reachstudy.answers.places import is_near, is_outdone, leaders
+from reachstudy.answers.polishing import polished
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
-from reachstudy.judge.places import is_near, is_outdone, leaders
 from reachstudy.store.schema import as_rows, has_status
-from reachstudy.study.polishing import polished
 
 OUTCOMES = ["solved", "feasible, not solved", "infeasible"]
 _SAMPLED = 200_000
@@ -42,7 +42,7 @@ def ended(view: View) -> Ended:
         )
         frame = {name: runs[name].to_numpy() for name in columns} | view.judge(part, runs)
         frame |= {"case": stored.case_of(runs), "has_point": has_status(runs, ENDED_AT_A_POINT)}
-        frames.append(pd.DataFrame(frame).assign(scheme=part.scheme))
+        frames.append(pd.DataFrame(frame).assign(scheme=view.results.label(part)))
         points.append([as_rows(runs[name], stored.variables).T for name in ("x0", "x")])
     table = pd.concat(frames, ignore_index=True)
     table["weight"] = 1.0 * (table["run_id"] <= largest_id)

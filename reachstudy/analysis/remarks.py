@@ -1,7 +1,7 @@
 """What solved means for a problem, and what to beware of, for the summary and the report."""
 
-from reachstudy.judge import words
-from reachstudy.store.results import Results
+from reachstudy.answers import words
+from reachstudy.answers.results import Results
 
 
 def remarks(results: Results, problem: str, tolerance: float) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from reachstudy.analysis.view import View
+from reachstudy.answers.polishing import shifted_optima
 from reachstudy.problems.problem import Problem
-from reachstudy.study.polishing import shifted_optima
 
 _MOST_CONSTRAINTS = 12
 _SHIFTS_EACH_WAY = 10
@@ -24,7 +24,7 @@ def _typical_trace(view: View) -> tuple[pd.DataFrame, int]:
             run_id, case = (runs[name].iloc[len(runs) // 2] for name in ("run_id", "case"))
             filters: dict[str, Any] = {
                 "problem": view.problem,
-                "scheme": scheme,
+                "scheme": view.parts(scheme)[0].scheme,
                 "precision": view.precision,
             }
             return view.results.traces(run_id=run_id, **filters).assign(scheme=scheme), case

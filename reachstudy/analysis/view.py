@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from reachstudy.analysis.statistics import Interval
+from reachstudy.answers.results import Results
+from reachstudy.answers.rule import Judge
 from reachstudy.engine.outcome import FAILED
-from reachstudy.judge.rule import Judge
 from reachstudy.methods.registry import scheme_order
 from reachstudy.problems.problem import Problem
 from reachstudy.store.parts import Part
-from reachstudy.store.results import Results
 from reachstudy.store.schema import has_status
 from reachstudy.study.axes import SETTINGS, SOLVER_SETTINGS
 from reachstudy.study.hashing import absorb, mix
@@ -43,14 +43,23 @@ class View:
 
     def parts(self, scheme: str | None = None) -> list[Part]:
         parts = self.results.parts(problem=self.problems, precision=self.precision)
-        return [part for part in parts if scheme in (None, part.scheme)]
+        return [part for part in parts if scheme in (None, self.results.label(part))]
 
     @cached_property
     def schemes(self) -> list[str]:
-        return sorted({part.scheme for part in self.parts()}, key=scheme_order)
+        return sorted(set(map(self.results.label, self.parts())), key=scheme_order)
+
+    @cached_property
+    def _solvers(self) -> set[str]:
+        records = self.results.manifest["schemes"]
+        return {self.results.label(p) for p in self.parts() if records[p.scheme]["is_solver"]}
 
     def is_solver(self, scheme: str) -> bool:
-        return self.results.manifest["schemes"][scheme]["is_solver"]
+        return scheme in self._solvers
+
+    def derivatives(self, scheme: str) -> str:
+        """Empty if it takes none."""
+        return " and ".join(sorted(set(map(self.results.derivatives, self.parts(scheme)))))
 
     @property
     def is_judged_by_itself(self) -> bool:
@@ -109,7 +118,7 @@ class View:
         loose = key = absorb(
             start ^ mix(case), [number, *(runs[n].to_numpy() for n in SOLVER_SETTINGS)]
         )
-        if not self.is_solver(part.scheme):
+        if not self.is_solver(self.results.label(part)):
             key = absorb(loose, (runs[name].to_numpy() for name in self.swept))
         return {"key": key, "loose_key": loose}
 

@@ -4,10 +4,10 @@ import shlex
 
 import click
 
+from reachstudy.answers.designs import best_designs
+from reachstudy.answers.results import Results
 from reachstudy.cli.terminal import print_table
 from reachstudy.report.designs import as_text, evenly, one_design
-from reachstudy.store.answers import best_designs
-from reachstudy.store.results import Results
 
 
 def print_designs(results: Results, tolerance: float, most_rows: int | None = None) -> None:

@@ -46,8 +46,8 @@ def status(folder: Path, as_json: bool) -> None:
 @json_flag
 def best(folder: Path, solved_tolerance: float, as_json: bool) -> None:
     """Print the best design of each problem and case, with its prices."""
+    from reachstudy.answers.results import load
     from reachstudy.cli.designs import print_designs
-    from reachstudy.store.results import load
 
     if not len(results := load(folder)):
         raise InputError(f"{folder} holds no runs yet; run its study first")
@@ -65,8 +65,8 @@ def best(folder: Path, solved_tolerance: float, as_json: bool) -> None:
 @solved_tolerance
 def export(folder: Path, file: Path, solved_tolerance: float) -> None:
     """Write the runs as .csv or .xlsx, a column for each variable."""
+    from reachstudy.answers.results import load
     from reachstudy.report.spreadsheet import export_runs
-    from reachstudy.store.results import load
 
     click.echo(
         f"Wrote {counted(export_runs(load(folder), file, solved_tolerance), 'run')} to {file}"
@@ -99,8 +99,8 @@ def show(folder: Path, run_id: int | None) -> None:
     """Print one run's trace; without RUN_ID, the first stored."""
     import numpy as np
 
+    from reachstudy.answers.results import load
     from reachstudy.cli.terminal import print_table
-    from reachstudy.store.results import load
     from reachstudy.study.axes import AXES
 
     results = load(folder)

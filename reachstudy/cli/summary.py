@@ -9,10 +9,10 @@ from rich.text import Text
 from reachstudy.analysis.outcomes import brief_table
 from reachstudy.analysis.remarks import remarks
 from reachstudy.analysis.view import views
+from reachstudy.answers.results import Results
 from reachstudy.cli.designs import print_designs
 from reachstudy.cli.terminal import print_table
 from reachstudy.engine.outcome import FAILED
-from reachstudy.store.results import Results
 from reachstudy.study.axes import SETTINGS
 from reachstudy.text import counted, percent, short
 
@@ -35,7 +35,7 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
         error = "rel. error" if view.is_pooled else "error"
         name = view.problem + " pooled" * view.is_pooled
         study = results.manifest["study"]
-        if swept := [axis for axis in SETTINGS if len(study[axis]) > 1]:
+        if swept := [axis for axis in SETTINGS if len(study.get(axis, ())) > 1]:
             name += f", every {' and '.join(swept)} together"
         print_table(
             f"{name}, {view.precision} bits: medians, with quartiles below",

@@ -53,11 +53,11 @@ def run(
 
     Only the runs that the results folder lacks are computed.
     """
+    from reachstudy.answers.results import Results
     from reachstudy.cli.progress import progress_display
     from reachstudy.cli.summary import print_summary
     from reachstudy.engine.outcome import FAILED
     from reachstudy.runner.sweep import sweep
-    from reachstudy.store.results import Results
     from reachstudy.study.study import load_study
 
     began, place, out = time.monotonic(), where(options), out or Path("results", path.stem)

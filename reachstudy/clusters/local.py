@@ -8,8 +8,8 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from reachstudy.clusters.pool import Pool, open_client, quieten_dask, scheduler_options
-from reachstudy.clusters.processes import kill, spawn
 from reachstudy.errors import ReachstudyError
+from reachstudy.processes import kill, spawn
 
 # At the end of a sweep, no task may wait behind another while a worker is idle.
 _ONE_TASK_EACH = {"distributed.scheduler.worker-saturation": 1.0}

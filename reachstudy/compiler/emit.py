@@ -1,74 +1,68 @@
 """A graph's nodes as vector instructions."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+
+from llvmlite import ir
 
 from reachstudy.compiler.kernel import Table
 from reachstudy.compiler.simd import Vector
-from reachstudy.problems.graph import Graph, in_order
-from reachstudy.problems.operations import ARITHMETIC, COMPARISONS, REDUCTIONS
+from reachstudy.graph.graph import LEAVES, Graph, in_order, operands
+from reachstudy.graph.operations import OPERATIONS, REDUCTIONS
 
-_MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
+Read = Callable[[int], Vector]
 
 
-def emit(
-    graph: Graph, table: Table, x: Any, parameter: Callable[[int], Vector]
-) -> Iterator[Vector]:
+def emit(graph: Graph, table: Table, variable: Read, parameter: Read) -> Iterator[Vector]:
     """One output at a time, so that each can be used up before the next takes a register."""
-    values: dict[int, Any] = {}
-    anchor, done = x[0], 0
+    nodes, anchor, loops = graph.nodes, variable(0), _loops(graph)
+    leaves: dict[str, Read] = {"number": anchor.like, "variable": variable, "parameter": parameter}
+    values: dict[int, Vector] = {}
+    is_due = [node[0] not in LEAVES for node in nodes]
 
-    def value(index: int) -> Any:
-        name, which = graph.nodes[index][:2]
-        if name == "number":
-            return which
-        return (
-            x[which]
-            if name == "variable"
-            else parameter(which)
-            if name == "parameter"
-            else values[index]
-        )
+    def value(index: int) -> Vector:
+        return values[index] if index in values else leaves[nodes[index][0]](nodes[index][1])
 
-    def add_row(name: str, body: int, total: Vector, row: Any) -> Vector:
-        for index in in_order(graph.nodes, [body], graph.rows):
-            kind, *given = graph.nodes[index]
-            values[index] = (
-                anchor.from_memory(graph.columns[given[0]].ctypes.data, row)
-                if kind == "column"
-                else _operate(kind, anchor, *map(value, given))
-            )
-        return _operate(name, anchor, total, values[body])
+    def operate(index: int) -> None:
+        name, *given = nodes[index]
+        values[index] = OPERATIONS[name].in_llvm(*map(value, given))
+        table.keep_short()
+
+    def loop(reductions: list[int]) -> None:
+        compute([k for index in reductions for k in nodes[index][1:]])
+        bodies = [nodes[index][2] for index in reductions]
+
+        def turn(totals: list[Vector], row: ir.Value) -> list[Vector]:
+            for index in in_order(nodes, bodies, graph.rows):
+                if nodes[index][0] == "column":
+                    column = graph.columns[nodes[index][1]]
+                    values[index] = anchor.from_memory(column.ctypes.data, row)
+                else:
+                    operate(index)
+            joins = (OPERATIONS[REDUCTIONS[nodes[index][0]]].in_llvm for index in reductions)
+            return [j(t, values[body]) for j, t, body in zip(joins, totals, bodies, strict=True)]
+
+        first = [value(nodes[index][1]) for index in reductions]
+        values.update(zip(reductions, table.fold(first, graph.rows[bodies[0]], turn), strict=True))
+
+    def compute(roots: list[int]) -> None:
+        """All that they need outside a loop's turn."""
+        for index in in_order(nodes, roots, is_due):
+            if is_due[index] and not graph.rows[index] and index not in values:
+                loop(loops[index]) if index in loops else operate(index)
+            is_due[index] = False
 
     for output in graph.outputs:
-        for index in range(done, output + 1):
-            name, *given = graph.nodes[index]
-            if name in REDUCTIONS:
-                turn = partial(add_row, REDUCTIONS[name], given[1])
-                values[index] = table.fold(anchor.like(value(given[0])), graph.rows[given[1]], turn)
-            elif name not in ("number", "variable", "parameter") and not graph.rows[index]:
-                values[index] = _operate(name, anchor, *map(value, given))
-                table.keep_short()
-        done = max(done, output + 1)
-        yield anchor.like(value(output))
+        compute([output])
+        yield value(output)
 
 
-def _operate(name: str, anchor: Vector, *operands: Any) -> Vector:
-    if name in ARITHMETIC:
-        return ARITHMETIC[name](*operands)
-    first, *others = map(anchor.like, operands)
-    if name in COMPARISONS:
-        return (Vector.equals if name == "==" else COMPARISONS[name])(first, *others).where(1, 0)
-    if name == "where":
-        return first.equals(0.0).where(others[1], others[0])
-    if name in ("min", "max"):
-        takes_second = others[0] < first if name == "min" else first < others[0]
-        return others[0].is_nan().where(others[0], takes_second.where(others[0], first))
-    exponent = operands[-1]
-    if name == "pow" and isinstance(exponent, float) and abs(exponent) in _MULTIPLIED_POWERS:
-        product = first
-        for _ in range(abs(int(exponent)) - 1):
-            product = product * first
-        return product if exponent > 0 else 1.0 / product
-    return first.call("fabs" if name == "abs" else name, *others)
+def _loops(graph: Graph) -> dict[int, list[int]]:
+    """For each reduction, those that share its loop: they are as long, and none needs another."""
+    depths: list[int] = []
+    alike: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for index, node in enumerate(graph.nodes):
+        depths.append(max((depths[k] for k in operands(node)), default=0) + (node[0] in REDUCTIONS))
+        if node[0] in REDUCTIONS:
+            alike[depths[index], graph.rows[node[2]]].append(index)
+    return {index: reductions for reductions in alike.values() for index in reductions}

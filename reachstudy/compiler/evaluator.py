@@ -1,6 +1,6 @@
 """A problem's graph as machine code, for any number of runs and cases at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,24 +9,21 @@ import numpy as np
 from reachstudy.clock import preparing
 from reachstudy.compiler import LOCK
 from reachstudy.compiler.emit import emit
-from reachstudy.compiler.kernel import Kernel, Rows, Table, object_code
-from reachstudy.compiler.lanes import SCALARS, apply_to_all, new_table, search_all
+from reachstudy.compiler.functions import Derivatives, compiled
+from reachstudy.compiler.kernel import Kernel, Rows, Table, compile_kernel
+from reachstudy.compiler.lanes import SCALARS, search_all
 from reachstudy.compiler.simd import Vector
 from reachstudy.engine.merit import Form, merit
 from reachstudy.engine.outcome import Failure
 from reachstudy.engine.search import sweep
-from reachstudy.engine.state import Found, Held, Searches
-from reachstudy.problems.graph import Graph
+from reachstudy.engine.state import Exact, Found, Held, Searches
+from reachstudy.graph.derivatives import expand
+from reachstudy.graph.graph import Graph
 from reachstudy.problems.problem import Problem
 
 # Unrolling gains a tenth and doubles the time to compile: only for many runs of a small problem.
 _MANY_RUNS = 500
 _SMALL_PROBLEM = 700  # variables times nodes
-
-
-def _compile(body: Callable[[Table], None]) -> Kernel:
-    with preparing(), LOCK:
-        return Kernel(object_code(body))
 
 
 class _Code:
@@ -35,7 +32,7 @@ class _Code:
     def __init__(self, graph: Graph, equalities: int, sign: float, n: int, parameters: int) -> None:
         self.graph, self.sign, self.n, self.parameters = graph, sign, n, parameters
         self.shape = equalities, len(graph.outputs) - 1
-        self.values = _compile(self._emit_values)
+        self.values = compiled(graph, n, parameters)
         self._sweeps: dict[tuple[Form, int, bool], Kernel] = {}
 
     def sweep(self, form: Form, directions: int, runs: int) -> Kernel:
@@ -43,21 +40,15 @@ class _Code:
         key = form, directions, unroll or (form, directions, True) in self._sweeps
         if key not in self._sweeps:
             # Never replaced: another thread may be running the kernel that came first.
-            self._sweeps.setdefault(key, _compile(lambda table: self._emit_sweep(table, *key)))
+            self._sweeps.setdefault(
+                key, compile_kernel(lambda table: self._emit_sweep(table, *key))
+            )
         return self._sweeps[key]
-
-    def _emit(self, table: Table, x: Any, parameter: Callable[[int], Vector]) -> Iterator[Vector]:
-        for index, value in enumerate(emit(self.graph, table, x, parameter)):
-            yield -value if index == 0 and self.sign < 0 else value
-
-    def _emit_values(self, table: Table) -> None:
-        values = self._emit(table, table, lambda k: table.reread(self.n + k))
-        for row, value in enumerate(values, self.n + self.parameters):
-            table[row] = value
 
     def _emit_sweep(self, table: Table, form: Form, directions: int, unroll: bool) -> None:
         def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
-            values = self._emit(table, x, lanes.own)
+            outputs = emit(self.graph, table, x.__getitem__, lanes.own)
+            values = (-v if k == 0 and self.sign < 0 else v for k, v in enumerate(outputs))
             return merit(
                 values, lambda k: lanes.own(self.parameters + k), self.shape, form, Vector.where
             )
@@ -67,6 +58,12 @@ class _Code:
 
 
 _code = lru_cache(maxsize=64)(_Code)
+
+
+@lru_cache(maxsize=64)
+def _derivatives(graph: Graph, n: int, parameters: int, has_hessian: bool) -> Derivatives:
+    expansion = expand(graph, n, curved=graph if has_hessian else None)
+    return Derivatives(expansion, n, len(graph.outputs), parameters)
 
 
 class FormulaEvaluator:
@@ -82,22 +79,33 @@ class FormulaEvaluator:
         self.undefined: dict[int, str] = {}
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        return apply_to_all(
-            self.code.values.function, x, self.parameters, runs, 1 + self.constraints
-        )
+        values = self.code.values(x, self.parameters, runs)
+        if self.code.sign < 0:
+            np.negative(values[0], out=values[0])
+        return values
 
-    def at(self, run: int) -> Callable[[Any], list[float]]:
-        n, first = self.code.n, self.code.n + len(self.parameters)
-        table = new_table(first + 1 + self.constraints)
-        table[n:first, 0], address = self.parameters[:, run], table.ctypes.data
-        inputs, outputs = table[:n, 0], table[first:, 0]
+    def at(self, run: int) -> Callable[[Sequence[float]], list[float]]:
+        outputs = self.code.values.at(self.parameters[:, run])
 
-        def values(x: Any) -> list[float]:
-            inputs[:] = x
-            self.code.values.function(address, 1)
-            return outputs.tolist()
+        def values(x: Sequence[float]) -> list[float]:
+            found = outputs(x)
+            return found if self.code.sign > 0 else [-found[0], *found[1:]]
 
         return values
+
+    def derivatives(self, run: int, has_hessian: bool) -> Exact:
+        code, runs = self.code, np.array([run])
+        with preparing():
+            derivatives = _derivatives(code.graph, code.n, len(self.parameters), has_hessian)
+        functions, expansion = 1 + self.constraints, derivatives.expansion
+        signs = np.append(-code.sign, np.ones(self.constraints))
+
+        def matrix(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            entries = derivatives(x[:, None], (signs * weights)[:, None], self.parameters, runs)
+            (whole,) = expansion.as_matrices(entries, (functions + code.n, code.n))
+            return whole[functions:] if has_hessian else signs[:, None] * whole[:functions]
+
+        return Exact(matrix, expansion.evaluations(code.graph))
 
     def search(self, searches: Searches) -> Found:
         form, x, parameters, directions, controls, box, runs = searches

@@ -13,7 +13,7 @@ from reachstudy.compiler.simd import WIDTH
 from reachstudy.compiler.stand_ins import StandIn
 from reachstudy.compiler.stream import Row, Stream
 from reachstudy.engine.state import State
-from reachstudy.problems.graph import Builder
+from reachstudy.graph.graph import Builder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # To compile a scheme takes a second or more, which pays only for many runs of a small problem.

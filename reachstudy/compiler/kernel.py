@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 
 from llvmlite import binding, ir
 
+from reachstudy.clock import preparing
+from reachstudy.compiler import LOCK
 from reachstudy.compiler.lanes import KERNEL, ROW_LENGTH
 from reachstudy.compiler.machine_code import cpu
 from reachstudy.compiler.simd import INDEX, VECTOR, WIDTH, Vector
@@ -125,15 +127,21 @@ class Table:
         turns.close(INDEX(count))
         self.stage = _Loop(self.builder)
 
-    def fold(self, first: Vector, count: int, turn: Callable[[Vector, ir.Value], Vector]) -> Vector:
-        """A loop within the stage: each turn gets the last one's result, and its own number."""
+    def fold(
+        self,
+        first: list[Vector],
+        count: int,
+        turn: Callable[[list[Vector], ir.Value], list[Vector]],
+    ) -> list[Vector]:
+        """A loop within the stage: each turn gets the last one's results, and its own number."""
         before, turns = self.builder.block, _Loop(self.builder)
-        carried = self.builder.phi(VECTOR)
-        carried.add_incoming(first.value, before)
-        result = turn(Vector(self.builder, carried), turns.counter)
-        carried.add_incoming(result.value, self.builder.block)
+        carried = [self.builder.phi(VECTOR) for _ in first]
+        results = turn([Vector(self.builder, phi) for phi in carried], turns.counter)
+        for phi, start, result in zip(carried, first, results, strict=True):
+            phi.add_incoming(start.value, before)
+            phi.add_incoming(result.value, self.builder.block)
         turns.close(INDEX(count))
-        return result
+        return results
 
     def unrolled(self, count: int) -> Iterator[int]:
         """As `loop`, with a stage for each turn: faster to run, and slower to compile."""
@@ -184,6 +192,11 @@ class Kernel:
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.function = KERNEL(self._engine.get_function_address("kernel"))
+
+
+def compile_kernel(body: Callable[[Table], None]) -> Kernel:
+    with preparing(), LOCK:
+        return Kernel(object_code(body))
 
 
 def _machine() -> binding.TargetMachine:

@@ -39,8 +39,10 @@ def _comparison(sign: str) -> Callable[..., "Vector"]:
 class Vector:
     """WIDTH doubles. Arithmetic on it emits the instructions that will do that arithmetic."""
 
-    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
+    def __init__(
+        self, builder: ir.IRBuilder, value: ir.Value, constant: float | None = None
+    ) -> None:
+        self.builder, self.value, self.constant = builder, value, constant
 
     __add__, __radd__ = _operator("fadd"), _operator("fadd", reflected=True)
     __sub__, __rsub__ = _operator("fsub"), _operator("fsub", reflected=True)
@@ -56,13 +58,10 @@ class Vector:
     def __abs__(self) -> "Vector":
         return self.call("fabs")
 
-    def is_nan(self) -> "Vector":
-        return Vector(self.builder, self.builder.fcmp_unordered("uno", self.value, self.value))
-
     def like(self, value: "Vector | float") -> "Vector":
         if isinstance(value, Vector):
             return value
-        return Vector(self.builder, ir.Constant(VECTOR, [float(value)] * WIDTH))
+        return Vector(self.builder, ir.Constant(VECTOR, [float(value)] * WIDTH), value)
 
     def from_memory(self, address: int, index: ir.Value) -> "Vector":
         """One double of an array, in every lane."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from reachstudy.problems.graph import Builder
+from reachstudy.graph.graph import Builder
 
 
 class StandIn(NDArrayOperatorsMixin):

@@ -14,7 +14,7 @@ from reachstudy.compiler.kernel import Kernel, Table, object_code
 from reachstudy.compiler.lane_arrays import emit_prefetch
 from reachstudy.compiler.machine_code import cpu
 from reachstudy.compiler.simd import INDEX, VECTOR, WIDTH, Vector, in_every_lane
-from reachstudy.problems.graph import Graph
+from reachstudy.graph.graph import Graph
 
 _DATA = object.__basicsize__  # where NumPy's C interface has an array's address; `ctypes` is slow
 _ITEMS = {"float64": VECTOR.element, "int64": INDEX, "bool": ir.IntType(8)}
@@ -34,7 +34,9 @@ class Stream:
 
         def body(table: Table) -> None:
             rows = _Rows(table, sources)
-            for target, value in zip(targets, emit(graph, table, rows, rows.read), strict=True):
+            for target, value in zip(
+                targets, emit(graph, table, rows.read, rows.read), strict=True
+            ):
                 rows.write(target, value)
 
         name = hashlib.sha256(repr((graph.key, sources, targets, cpu(), WIDTH)).encode())

@@ -15,11 +15,11 @@ from reachstudy.engine.merit import merit
 from reachstudy.engine.outcome import Failure, Status
 from reachstudy.engine.progress import is_due
 from reachstudy.engine.search import sweep
-from reachstudy.engine.state import Found, Held, Searches
+from reachstudy.engine.state import Exact, Found, Held, Searches
 from reachstudy.problems.calling import NotReal, is_outside_domain, keywords, unpack
 from reachstudy.problems.problem import Problem
-from reachstudy.problems.usercode import AFTER_CALL, describe_error
 from reachstudy.text import counted
+from reachstudy.usercode.code import AFTER_CALL, describe_error
 
 
 class OneAtATime(BaseException):
@@ -74,6 +74,9 @@ class FunctionEvaluator:
 
     def at(self, run: int) -> Callable[[Any], list[float]]:
         return partial(self._values, run)
+
+    def derivatives(self, run: int, has_hessian: bool) -> Exact | None:
+        return None
 
     def _values(self, run: int, x: Sequence[float]) -> list[float]:
         if self._ahead and (key := (run, tuple(x))) in self._ahead:

@@ -49,7 +49,7 @@ def progress_columns(held: Held, end: np.ndarray, sign: float, equalities: int) 
     return columns | {"progress": held.counts, "progress_evaluations": held.rows[:, 0]}
 
 
-def thinned(values: np.ndarray, end: np.ndarray, equalities: int) -> np.ndarray:
+def thinned(made: list[int], values: np.ndarray, end: np.ndarray, equalities: int) -> np.ndarray:
     """Rows of `Held` from all that a solver evaluated, which has a column for each point.
 
     The sizes that judge them are not known yet, so the run's own ranges stand in.
@@ -64,8 +64,8 @@ def thinned(values: np.ndarray, end: np.ndarray, equalities: int) -> np.ndarray:
     kept, window_end, to_beat = [], 0.0, np.inf
     for index, distance in enumerate(distances):
         if distance < to_beat:
-            if index + 1 > window_end:
+            if made[index] > window_end:
                 kept.append(index)
-                window_end = _WINDOW * (index + 1)
+                window_end = _WINDOW * made[index]
             kept[-1], to_beat = index, _GAIN * distance
-    return np.column_stack([np.add(kept, 1), values.T[kept]])
+    return np.column_stack([np.take(made, kept), values.T[kept]])

@@ -38,6 +38,14 @@ class Searches(NamedTuple):
     runs: np.ndarray
 
 
+class Exact(NamedTuple):
+    """From a point and a weight for each function, their gradients or the lower triangle of their
+    weighted sum's Hessian. The objective is the one to minimise."""
+
+    matrix: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    evaluations: int  # that a call is charged
+
+
 class Evaluator(Protocol):
     """A problem, ready to evaluate for a batch's runs.
 
@@ -55,6 +63,8 @@ class Evaluator(Protocol):
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray: ...
     def at(self, run: int) -> Callable[[Any], list[float]]: ...
     def search(self, searches: Searches) -> Found: ...
+
+    def derivatives(self, run: int, has_hessian: bool) -> Exact | None: ...
 
 
 class State:
@@ -126,11 +136,6 @@ class State:
                 rows = whole.reshape(-1, len(chosen)), value.reshape(-1, len(runs))
                 for row, new in zip(*rows, strict=True):  # twice as fast as all rows at once
                     row[runs] = new
-
-    @property
-    def box(self) -> Box:
-        """Of the first run."""
-        return self.lower[:, 0], self.upper[:, 0]
 
     def probe(self, points: np.ndarray, wanted: np.ndarray | bool = True) -> np.ndarray:
         """Evaluate and count more points; NaN if unwanted or over the budget.

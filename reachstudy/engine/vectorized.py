@@ -14,7 +14,7 @@ from reachstudy.engine.progress import is_due
 from reachstudy.engine.search import sweep
 from reachstudy.engine.state import Found, Held, Searches
 from reachstudy.problems.calling import unpack_columns
-from reachstudy.problems.usercode import AFTER_CALL
+from reachstudy.usercode.code import AFTER_CALL
 
 _MOST_COLUMNS = 4096  # in one call, which bounds what the function allocates
 

@@ -91,5 +91,7 @@ def _solve(batch: Batch, method: Method, time_limit: float, shared: Shared | Non
         while True:
             with suppress(ShapeLearnt):
                 if method.is_solver:
-                    return run_solver(batch.runs, evaluator, steer, deadline)
+                    return run_solver(
+                        batch.runs, evaluator, steer, deadline, method.derivatives == "exact"
+                    )
                 return run_cycles(batch.runs, evaluator, steer, shared)

@@ -17,7 +17,7 @@ from reachstudy.engine.state import Scheme, State
 from reachstudy.methods.batch import Batch, solve_batch
 from reachstudy.methods.registry import Method
 from reachstudy.problems.table import build_problem
-from reachstudy.problems.usercode import UserCode
+from reachstudy.usercode.code import UserCode
 
 _BOX = {"variables": ["a", "b", "c"], "lower": [-math.inf, 0, -6], "upper": [math.inf, 3, 1.5]}
 # Undefined for c < -4, and unbounded for a large a.
@@ -38,7 +38,7 @@ def _outcomes(steer: Any) -> Iterator[Outcome]:
     x0 = np.repeat(np.array(_STARTS, float), len(_LIMITS), axis=0).T
     alpha0, tolerance, cycles, evaluations = np.tile(_LIMITS, (len(_STARTS), 1)).T
     same = np.ones(len(alpha0))
-    settings = {"alpha0": alpha0, "tolerance": tolerance, "margin": 40 * same}
+    settings = {"alpha0": alpha0, "tolerance": tolerance, "margin": 40 * same, "noise": 0 * same}
     settings |= {"step": 0.2 * same, "step_tolerance": 1e-6 * same}
     settings |= {"max_cycles": cycles.astype(int), "max_evaluations": evaluations.astype(int)}
     formulas = build_problem(

@@ -2,7 +2,7 @@
 
 A solver is `solver(evaluate, x0, lower, upper) -> x`, and `evaluate(x)` gives the objective to
 minimise, the equalities and the inequalities (>= 0). It also gets `tolerance` and `precision`, if
-it has arguments of those names.
+it has arguments of those names. Our rivals may get `exact` too, for derivatives.
 """
 
 import inspect
@@ -22,7 +22,7 @@ from reachstudy.engine.merit import rounded
 from reachstudy.engine.outcome import Failure, Outcome, Status, explained, violation, violations
 from reachstudy.engine.progress import progress_columns, thinned
 from reachstudy.engine.state import Evaluator, Held
-from reachstudy.problems.usercode import describe_error
+from reachstudy.usercode.code import describe_error
 
 Solver = Callable[..., Any]
 _MOST_REPEATS = 2000  # repeated points are free, so the budget alone would not end a loop on them
@@ -45,10 +45,11 @@ class _Referee:
         self.budget, self.tolerance = (
             runs.settings[k][run] for k in ("max_evaluations", "tolerance")
         )
-        self.start, self.precision = runs.x0[:, run], runs.precision
+        self.number, self.start, self.precision = run, runs.x0[:, run], runs.precision
         self.lower, self.upper = (side[:, min(run, side.shape[1] - 1)] for side in runs.box)
         self.seen: dict[bytes, list[float]] = {}
-        self.repeats = 0
+        self.spent, self.repeats = 0, 0
+        self.made: list[int] = []  # what had been spent when each point was seen
         self.failure: Failure | None = None
 
     def point(self, x: Any) -> np.ndarray:
@@ -66,10 +67,12 @@ class _Referee:
             self.failure = Failure(
                 Status.CYCLE_LIMIT, "the solver keeps asking for points that it has tried"
             )
-        elif len(self.seen) >= self.budget:
+        elif self.spent >= self.budget:
             self.failure = Failure(Status.EVALUATION_LIMIT)
         elif not (self.failure or self.evaluator.halted):
             self.seen[key], self.repeats = self.at(x.tolist()), 0
+            self.spent += 1
+            self.made.append(self.spent)
         late = Failure(Status.TIMEOUT) if time.monotonic() > self.deadline else None
         self.failure = self.evaluator.failure or self.failure or late
         if self.failure:
@@ -80,6 +83,18 @@ class _Referee:
         values = rounded(np.array(self.values(self.point(x))), self.precision)
         split = 1 + self.evaluator.equalities
         return -values[0], values[1:split], values[split:]
+
+    def exact(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """The gradients of the rows of `evaluate`; or with weights, their sum's Hessian."""
+        found = self.evaluator.derivatives(self.number, has_hessian=weights is not None)
+        assert found
+        if self.spent + found.evaluations > self.budget:
+            self.failure = Failure(Status.EVALUATION_LIMIT)
+            raise _Halt
+        self.spent += found.evaluations
+        return found.matrix(
+            x, np.ones(1 + self.evaluator.constraints) if weights is None else weights
+        )
 
     def best(self) -> np.ndarray:
         """The best point seen in the box: the least infeasible, and then the highest f0."""
@@ -118,7 +133,9 @@ class _Referee:
         return verdict or Failure(Status.CONVERGED)
 
 
-def run_solver(runs: Runs, evaluator: Evaluator, solver: Solver, deadline: float) -> Outcome:
+def run_solver(
+    runs: Runs, evaluator: Evaluator, solver: Solver, deadline: float, is_exact: bool
+) -> Outcome:
     """One run after another, each stored as a single cycle."""
     takes: Any = ()
     with suppress(ValueError, TypeError):
@@ -128,14 +145,15 @@ def run_solver(runs: Runs, evaluator: Evaluator, solver: Solver, deadline: float
         for run in range(count):
             referee = _Referee(runs, run, evaluator, deadline)
             settings = {"tolerance": float(referee.tolerance), "precision": runs.precision}
+            given = {k: v for k, v in settings.items() if k in takes}
             x, verdict = referee.run(
-                partial(solver, **{k: v for k, v in settings.items() if k in takes})
+                partial(solver, **given, **{"exact": referee.exact} if is_exact else {})
             )
             if verdict and verdict.status == Status.TIMEOUT and count > 1:
                 raise OneAtATime
             end = np.array(referee.seen.get(x.tobytes(), [math.nan] * (1 + evaluator.constraints)))
-            held = thinned(referee.history(), end[:, None], equalities)
-            ends.append((x, end, referee.judge(x, end, verdict), len(referee.seen), held))
+            held = thinned(referee.made, referee.history(), end[:, None], equalities)
+            ends.append((x, end, referee.judge(x, end, verdict), referee.spent, held))
         points, found, verdicts, evaluations, helds = zip(*ends, strict=True)
         values, split = np.array(found).T, 1 + equalities
         progress = Held(np.array(list(map(len, helds))), np.concatenate(helds))

@@ -2,9 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -18,8 +18,9 @@ from reachstudy.errors import InputError, suggest
 from reachstudy.methods.paper import PAPER_SCHEMES
 from reachstudy.methods.referee import GaveUp
 from reachstudy.methods.rivals import ipopt, nlopt, scipy
-from reachstudy.problems.callables import pack_code
-from reachstudy.problems.usercode import UserCode
+from reachstudy.problems.problem import Problem
+from reachstudy.usercode.code import UserCode
+from reachstudy.usercode.identity import pack_code
 
 RIVALS: dict[str, Any] = {
     **{f"scipy:{name}": partial(scipy.solve, name) for name in scipy.METHODS},
@@ -27,6 +28,8 @@ RIVALS: dict[str, Any] = {
     "ipopt": ipopt.solve,
 }
 _LIBRARIES = {"scipy": "scipy", "nlopt": "nlopt", "ipopt": "casadi"}  # the keys name our extras
+TAKE_DERIVATIVES = {"guarded", "scipy:SLSQP", "scipy:trust-constr", "ipopt"}
+TAKE_DERIVATIVES |= {name for name in RIVALS if name.startswith("nlopt:LD_")}
 BUILT_IN = [*PAPER_SCHEMES, "guarded", *RIVALS]
 TABLE3_SCHEMES = BUILT_IN[:4]
 DESCRIPTIONS = {
@@ -39,10 +42,10 @@ DESCRIPTIONS = {
     "guarded": "recommended: any units, kinks and traps; stops only where stationary",
     "scipy:COBYLA": "SciPy's linear-model trust-region solver",
     "scipy:COBYQA": "SciPy's quadratic-model trust-region solver",
-    "scipy:SLSQP": "SciPy's SQP solver, with finite differences",
-    "scipy:trust-constr": "SciPy's interior-point trust-region solver, with finite differences",
+    "scipy:SLSQP": "SciPy's SQP solver",
+    "scipy:trust-constr": "SciPy's interior-point trust-region solver",
     "nlopt:NAME": f"NLopt's {', '.join(nlopt.METHODS)} (the nlopt extra)",
-    "ipopt": "Ipopt's interior-point solver, with finite differences (the ipopt extra)",
+    "ipopt": "Ipopt's interior-point solver (the ipopt extra)",
 }
 
 
@@ -61,10 +64,26 @@ class Method:
     code: UserCode | None = None
     base: str = ""  # the built-in one, if there is no code
     options: dict[str, Any] = field(default_factory=dict)
+    derivatives: str = ""  # "exact" or "differences", once it is set to a problem, if it takes any
+
+    def usual_derivatives(self, problem: Problem) -> str:
+        """Where a study does not say."""
+        if self.base not in TAKE_DERIVATIVES:
+            return ""
+        return "exact" if self.base == "guarded" and problem.graph else "differences"
+
+    def variants(self, problem: Problem, derivatives: Sequence[str] = ()) -> list["Method"]:
+        usual = self.usual_derivatives(problem)
+        return [replace(self, derivatives=kind) for kind in (usual and derivatives) or [usual]]
+
+    def identity(self, problem: Problem) -> dict[str, str]:
+        """It enters each run's id. A default that is spelled out changes nothing."""
+        is_usual = self.derivatives in ("", self.usual_derivatives(problem))
+        return self.content | ({} if is_usual else {"derivatives": self.derivatives})
 
     @property
     def content(self) -> dict[str, str]:
-        """What makes this method itself: it enters each run's id."""
+        """What makes this method itself."""
         options = {f"option {key}": repr(value) for key, value in sorted(self.options.items())}
         return (self.code.hashes if self.code else {"name": self.base}) | options
 
@@ -129,4 +148,5 @@ def try_options(method: Method) -> None:
 
 def scheme_order(name: str) -> tuple[int, str]:
     """A sort key: the paper's columns first, and users' schemes last."""
-    return BUILT_IN.index(name) if name in BUILT_IN else len(BUILT_IN), name
+    base = name.partition(" (")[0]  # before its kind of derivatives
+    return BUILT_IN.index(base) if base in BUILT_IN else len(BUILT_IN), name

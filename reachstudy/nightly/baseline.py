@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from reachstudy.answers.results import Results
 from reachstudy.errors import InputError
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.fingerprints import changed_numerics
 from reachstudy.methods.registry import Method, build_method
+from reachstudy.problems.compiled import compile_function
 from reachstudy.problems.problem import Problem
-from reachstudy.problems.tracing.trace import compile_function
-from reachstudy.problems.usercode import Source, UserCode, from_reference
 from reachstudy.store import provenance
 from reachstudy.store.data_files import DataFiles, earlier_folder
 from reachstudy.store.parts import Part
 from reachstudy.store.problems import content_hashes, stored_problem
 from reachstudy.store.reading import read_part
-from reachstudy.store.results import Results
 from reachstudy.store.schema import INPUTS, Tables, as_rows, has_status, to_batch
 from reachstudy.study.plan import Group, Shape
 from reachstudy.study.study import site_of
+from reachstudy.usercode.code import Source, UserCode, from_reference
 
 
 @dataclass
@@ -150,9 +150,8 @@ class Baseline:
             rows = rows[~has_status(statuses, ["timeout"])[rows]]
         cycles = max(self.results.manifest["study"]["max_cycles"])
         shape = Shape(self.problems[part.problem], part.precision, cycles)
-        return Reruns(
-            self.results, part, rows, [self.methods[part.scheme]], shape, len(rows), part.name
-        )
+        method = replace(self.methods[part.scheme], derivatives=self.results.derivatives(part))
+        return Reruns(self.results, part, rows, [method], shape, len(rows), part.name)
 
     def changed_code(self, scheme: str) -> list[str]:
         """How a scheme's files, or our numerics under it, differ from the baseline's."""

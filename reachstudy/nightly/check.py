@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from reachstudy.answers.results import Results
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.errors import DamagedResults, InputError, ReachstudyError
 from reachstudy.nightly.baseline import Baseline, Reruns
 from reachstudy.nightly.compare import Tally, differing_runs, first_difference, one_run
 from reachstudy.nightly.verdict import CheckResult, GroupResult
-from reachstudy.problems.usercode import describe_error
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
 from reachstudy.runner.tasks import PRELOAD, compute_tables
-from reachstudy.runner.terms import Terms
+from reachstudy.store.folder import describe_damage
 from reachstudy.store.parts import Part
-from reachstudy.store.results import Results, describe_damage
 from reachstudy.store.schema import DATASETS, Tables, to_batch
 from reachstudy.study.plan import Group
 from reachstudy.text import counted
+from reachstudy.usercode.code import describe_error
+from reachstudy.usercode.terms import Terms
 
 _COMPUTE_NOTHING = {"reachstudy", "dask", "distributed", "pyarrow"}  # ours shows in fingerprints
 

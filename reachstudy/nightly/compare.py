@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from reachstudy.answers.results import Results
 from reachstudy.engine.outcome import FAILED
-from reachstudy.store.results import Results
 from reachstudy.store.schema import Tables, as_rows, has_status
 from reachstudy.study.hashing import mix
 from reachstudy.text import counted

@@ -1,1 +1,1 @@
-"""Problems: formulas, Python functions and the built-in library."""
+"""What a problem is: the built-in ones, tables, and calls of SciPy and Pyomo."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from reachstudy.errors import InputError
-from reachstudy.problems.formula import LONG_NAME
-from reachstudy.problems.operations import UNARY
+from reachstudy.graph.formula import LONG_NAME
+from reachstudy.graph.operations import NAMED
 
 _LONGEST, _DEEPEST = 2000, 30  # beyond these a part gets a name, to keep within a formula's limits
 _TERMS_AT_ONCE = 8
@@ -152,7 +152,7 @@ class _Writer:
             text = f"({texts[0]} {_SIGNS[name]} {texts[1]})"
         elif name == "neg":
             text = f"(-{texts[0]})"
-        elif name in (*UNARY, "min", "max", "Expr_if"):
+        elif name in (*NAMED, "Expr_if"):
             text = f"{'where' if name == 'Expr_if' else name}({', '.join(texts)})"
         else:
             raise InputError(

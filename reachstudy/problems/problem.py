@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reachstudy.problems.graph import Graph, column_hash
-from reachstudy.problems.usercode import UserCode
+from reachstudy.graph.graph import Graph, column_hash
+from reachstudy.usercode.code import UserCode
 
 Box = tuple[np.ndarray, np.ndarray]  # (variables, cases) each, or one column for all
 

@@ -16,13 +16,13 @@ from pydantic import Field
 
 from reachstudy import limits
 from reachstudy.errors import InputError, located
-from reachstudy.problems import formula
-from reachstudy.problems.callables import pack_code
-from reachstudy.problems.graph import Graph
+from reachstudy.graph import formula
+from reachstudy.graph.graph import Graph
+from reachstudy.graph.scope import Scope
 from reachstudy.problems.problem import Constraint, Problem
-from reachstudy.problems.scope import Scope
-from reachstudy.problems.usercode import UserCode
 from reachstudy.text import counted
+from reachstudy.usercode.code import UserCode
+from reachstudy.usercode.identity import pack_code
 from reachstudy.validation import Many, Number, Table, Whole, validate
 
 Bound = float | str | list[float | str]  # text is a formula of the parameters

@@ -9,14 +9,14 @@ from os import PathLike
 from pathlib import Path
 
 from reachstudy.analysis.view import View, views
+from reachstudy.answers.results import Results, load
+from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.clusters.pool import cores
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.errors import InputError
-from reachstudy.judge.rule import SOLVED_TOLERANCE
 from reachstudy.report.page import write_pages
 from reachstudy.report.section import MARK, Section, write_section
 from reachstudy.report.style import Styles, scheme_styles
-from reachstudy.store.results import Results, load
 
 _FOLDERS = ("tables", "figures", "pages")
 _WORTH_WORKERS = 4, 200_000  # views, or runs
@@ -44,7 +44,7 @@ def write_report(
     try:
         _prepare(folder)
         pooled = views(results, solved_tolerance, pooled=True) if len(results.problems) > 1 else ()
-        styles, stems = scheme_styles(results.schemes), set[str]()
+        styles, stems = scheme_styles(results.labels), set[str]()
         jobs = {
             _stem(view, stems): view for view in chain(pooled, views(results, solved_tolerance))
         }

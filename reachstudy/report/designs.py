@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from reachstudy.store.answers import variable_columns
-from reachstudy.store.results import Results
+from reachstudy.answers.designs import variable_columns
+from reachstudy.answers.results import Results
 from reachstudy.text import named, percent, short
 
 _NO_DESIGN = "no start was feasible"

@@ -5,10 +5,10 @@ import gzip
 import json
 from pathlib import Path
 
+from reachstudy.answers.results import Results
 from reachstudy.pages import render_page
 from reachstudy.report.section import MARK, Section
 from reachstudy.report.style import Styles
-from reachstudy.store.results import Results
 
 _MOST_BYTES = 4_800_000
 _MOST_VIEWS = 64  # on one page

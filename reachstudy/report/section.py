@@ -19,10 +19,10 @@ from reachstudy.analysis import (
     targets,
 )
 from reachstudy.analysis.view import View
+from reachstudy.answers.designs import best_designs, variable_columns
 from reachstudy.report import designs, export, figures, optima_figures, tables
 from reachstudy.report.style import Styles, figure_style, save
 from reachstudy.report.sweep_figures import Sweep
-from reachstudy.store.answers import best_designs, variable_columns
 
 MARK = ".reachstudy-report"  # lists the files that a rebuild may replace
 _FOR_READING: dict[str, Callable[[View, pd.DataFrame], pd.DataFrame]] = {

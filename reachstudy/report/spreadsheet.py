@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from reachstudy.answers.results import Results
 from reachstudy.errors import InputError
 from reachstudy.report.export import IDS, write_csv
-from reachstudy.store.results import Results
 
 log = logging.getLogger("reachstudy")
 _MOST_ROWS = 2**20 - 1  # below a header

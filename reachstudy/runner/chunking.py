@@ -10,8 +10,8 @@ import numpy as np
 from reachstudy.methods.batch import Batch, runs_in_lockstep
 from reachstudy.methods.registry import Method
 from reachstudy.runner.tasks import Task
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import Group, Shape, Slice
+from reachstudy.usercode.terms import Terms
 
 _TASK_SECONDS = 2.0
 _TASKS_A_SECOND = 25  # from all workers together: a task costs the client 10 to 20 ms
@@ -103,12 +103,13 @@ class Chunker:
 
 
 def _key(source: Source) -> Group:
-    return source.shape.problem.name, source.methods[0].name, source.shape.precision
+    method = source.methods[0]
+    return source.shape.problem.name, method.name + method.derivatives, source.shape.precision
 
 
 def _task_key(task: Task) -> Group:
     shared = task.runs.block if isinstance(task.runs, Slice) else task.runs
-    return shared.problem.name, task.methods[0].name, shared.precision
+    return shared.problem.name, task.methods[0].name + task.methods[0].derivatives, shared.precision
 
 
 def _is_fast(source: Source) -> bool:

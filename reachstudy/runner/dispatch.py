@@ -16,14 +16,14 @@ import numpy as np
 from reachstudy.clusters.pool import Pool
 from reachstudy.clusters.watch import LOOK_SECONDS, SchedulerLost, Watch
 from reachstudy.errors import Incomplete, ReachstudyError
-from reachstudy.problems.usercode import describe_error
-from reachstudy.runner import courier
 from reachstudy.runner.chunking import Chunker
-from reachstudy.runner.sandbox import close_sandboxes
 from reachstudy.runner.tasks import Done, Task
-from reachstudy.runner.terms import Terms
 from reachstudy.study.hashing import Ids
 from reachstudy.text import vector
+from reachstudy.usercode import courier
+from reachstudy.usercode.code import describe_error
+from reachstudy.usercode.sandbox import close_sandboxes
+from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
 _MOST_KILLED = 3  # Dask itself tries a task on four workers before each of these

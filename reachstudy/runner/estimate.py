@@ -8,11 +8,11 @@ import numpy as np
 
 from reachstudy.methods.batch import runs_in_lockstep
 from reachstudy.runner.chunking import largest_batch
-from reachstudy.runner.sandbox import close_sandboxes
 from reachstudy.runner.tasks import Task, compute_and_stage
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import Backlog, plan
 from reachstudy.study.study import Study
+from reachstudy.usercode.sandbox import close_sandboxes
+from reachstudy.usercode.terms import Terms
 
 _TRIAL_SECONDS = 8.0
 _RUN_SECONDS = 2.0

@@ -1,21 +1,31 @@
 """Runs of users' code, each given another chance before its code is blamed for a death."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import Any
 
 from reachstudy.engine.outcome import Failure, Outcome, Status
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
-from reachstudy.problems.reads import Reads
-from reachstudy.runner import courier
 from reachstudy.runner.jobs import Measuring, Solving
-from reachstudy.runner.sandbox import Sandbox, borrowed
-from reachstudy.runner.terms import Terms
+from reachstudy.usercode import courier
+from reachstudy.usercode.reads import Reads
+from reachstudy.usercode.sandbox import Job, Lost, Sandbox, borrowed
+from reachstudy.usercode.terms import Terms
 
 _TRIES_IF_DISTURBED = 5  # a model that the system kills for its memory looks the same each time
 _TELL_SECONDS = 1.0
+
+
+def _items(sandbox: Sandbox, job: Job, tick: Callable[[float], None]) -> Iterator[Any]:
+    for item in sandbox.items(job, tick):
+        is_lost = isinstance(item, Lost)
+        yield (
+            Failure(Status.CRASHED if item.cause else Status.TIMEOUT, item.cause)
+            if is_lost
+            else item
+        )
 
 
 def _deserves_another_try(item: Any, sandbox: Sandbox, tries: int) -> bool:
@@ -54,7 +64,7 @@ def solve_isolated(
             runs = batch[count:singly_up_to] if count < singly_up_to else batch[count:]
             left = deadline - time.monotonic()
             job = Solving(runs, method, terms.time_limit, left, 1 if count < singly_up_to else most)
-            for item in sandbox.items(job, tick):
+            for item in _items(sandbox, job, tick):
                 if isinstance(item, Failure) and sandbox.group > 1:  # which of them is not known
                     singly_up_to = count + sandbox.group
                 elif count < len(batch) and not _deserves_another_try(
@@ -71,7 +81,7 @@ def measure_isolated(job: Measuring, terms: Terms) -> tuple[Any, Reads]:
     """The sizes, or None if the model fails."""
     with borrowed(terms) as sandbox:
         for tries in range(1, _TRIES_IF_DISTURBED + 1):
-            *_, item = sandbox.items(job, lambda _: courier.stop_if_unwanted())
+            *_, item = _items(sandbox, job, lambda _: courier.stop_if_unwanted())
             if not _deserves_another_try(item, sandbox, tries):
                 break
         return None if isinstance(item, Failure) else item, sandbox.reads

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import psutil
 
+from reachstudy.answers.measuring import measure_problem
 from reachstudy.compiler import load_compiler
 from reachstudy.engine.interpreted import OneAtATime
 from reachstudy.engine.outcome import Failure, Outcome, Status
 from reachstudy.methods.batch import Batch, runs_in_lockstep, solve_batch
-from reachstudy.methods.measuring import measure_problem
 from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
-from reachstudy.problems.usercode import describe_error
+from reachstudy.usercode.code import describe_error
 
 Tell = Callable[..., None]
 GROUP_SECONDS = 1.0

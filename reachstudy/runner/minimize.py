@@ -15,9 +15,9 @@ from reachstudy.errors import InputError
 from reachstudy.methods.registry import RIVALS, build_method, built_in
 from reachstudy.problems.calling import is_outside_domain
 from reachstudy.problems.from_scipy import from_scipy
-from reachstudy.problems.usercode import UserCode
 from reachstudy.runner.single import solve
 from reachstudy.study.axes import AXES
+from reachstudy.usercode.code import UserCode
 
 _OURS = {"maxiter": "max_cycles", "maxfev": "max_evaluations", "maxfun": "max_evaluations"}
 _OURS |= dict.fromkeys(("tol", "ftol"), "tolerance") | {axis: axis for axis in AXES}

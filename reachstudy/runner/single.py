@@ -8,13 +8,13 @@ import numpy as np
 
 from reachstudy.errors import InputError, suggest
 from reachstudy.methods.batch import solve_batch
-from reachstudy.problems.callables import for_this_process
 from reachstudy.problems.table import ProblemTable, library
 from reachstudy.store.schema import PROGRESS, to_tables
 from reachstudy.study.axes import AXES
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.identity import for_this_process
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -55,7 +55,7 @@ def solve(
         raise InputError(f"unknown problem '{problem}'; {suggest(problem, library())}")
     if "x0" in options:
         options["start"] = options.pop("x0")
-    known = [*ProblemTable.model_fields, *AXES, "time_limit"]
+    known = [*ProblemTable.model_fields, *AXES, "derivatives", "time_limit"]
     for key in options.keys() - known:
         raise InputError(f"{key}: unknown option; {suggest(key, known)}")
     own = {key: options.pop(key) for key in ProblemTable.model_fields if key in options}
@@ -68,9 +68,10 @@ def solve(
     if study.size > 1:
         raise InputError("solve makes one run; for lists of values use reachstudy.run")
 
-    batch = plan(study)[0].block.batch(range(1))
-    (outcome,) = solve_batch(batch, study.methods, study.time_limit)
-    tables = to_tables(batch, study.methods[0], outcome, Ids(batch))
+    (backlog,) = plan(study)
+    batch = backlog.block.batch(range(1))
+    (outcome,) = solve_batch(batch, backlog.methods, study.time_limit)
+    tables = to_tables(batch, backlog.methods[0], outcome, Ids(batch))
     row = tables["runs"].to_pylist()[0]
     row |= {"x": np.array(row["x"]), "trace": tables["traces"].drop_columns(PROGRESS).to_pandas()}
     return Solution(**{name: row[name] for name in Solution.__dataclass_fields__})

@@ -7,9 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from reachstudy.answers.results import Results
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.engine.outcome import ENDED_AT_A_POINT, FAILED
-from reachstudy.errors import InputError
+from reachstudy.errors import InputError, located
+from reachstudy.methods.fingerprints import changed_numerics, numerics
 from reachstudy.problems.problem import Problem
 from reachstudy.runner.advice import Advisor
 from reachstudy.runner.chunking import Chunker
@@ -17,14 +19,14 @@ from reachstudy.runner.dispatch import Dispatcher, dispatching
 from reachstudy.runner.jobs import Measuring
 from reachstudy.runner.notebook import notebook_progress
 from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage, measure
-from reachstudy.runner.terms import Terms
+from reachstudy.store.manifest import changed_since
 from reachstudy.store.mending import stored_ids
-from reachstudy.store.results import Results
 from reachstudy.store.rewriting import Merger, drop_failed
 from reachstudy.store.writer import Writer, open_for_study
 from reachstudy.study.plan import Backlog, plan, planned_among
 from reachstudy.study.study import Study, StudySource, load_study
 from reachstudy.text import counted
+from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
 _MOST_CASES_STORED = 100  # of formulas: for more, a reader measures faster than it would parse
@@ -65,7 +67,7 @@ def sweep(
     """Returns the number of runs that it computed."""
     if chunk_size is not None and chunk_size < 1:
         raise InputError(f"chunk_size: {chunk_size} is too small; give 1 or more")
-    with open_for_study(folder, study) as writer:
+    with open_for_study(folder, study, {m.name: numerics(m) for m in study.methods}) as writer:
         backlogs = _begin(study, writer, retry_failed)
         missing = sum(backlog.left * len(backlog.methods) for backlog in backlogs)
         stored = study.size - missing
@@ -103,7 +105,11 @@ def _begin(study: Study, writer: Writer, retry_failed: bool) -> list[Backlog]:
     backlogs = missing()
     failing = {p.scheme for p in writer.contents.parts.values() if p.statuses.keys() & FAILED}
     retried = [method for method in study.methods if retry_failed and method.name in failing]
-    writer.begin({*retried, *(method for backlog in backlogs for method in backlog.methods)})
+    for method in [*retried, *(method for backlog in backlogs for method in backlog.methods)]:
+        if changed := changed_numerics(writer.manifest["schemes"][method.name]["numerics"], method):
+            with located(writer.folder):
+                raise changed_since(f"the numerics of scheme '{method.name}'", changed)
+    writer.begin()
     if retry_failed:
         drop_failed(writer, partial(planned_among, study))
         return missing()

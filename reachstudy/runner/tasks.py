@@ -13,16 +13,16 @@ from reachstudy.errors import ReachstudyError
 from reachstudy.methods.batch import Batch, runs_outside_code, solve_batch
 from reachstudy.methods.fingerprints import numerics
 from reachstudy.methods.registry import Method
-from reachstudy.problems.reads import Reads
-from reachstudy.runner import courier
 from reachstudy.runner.isolated import measure_isolated, solve_isolated
 from reachstudy.runner.jobs import Measuring
-from reachstudy.runner.terms import Terms
 from reachstudy.store import provenance
 from reachstudy.store.parts import Files, Origin, Part, encode_part, stage
 from reachstudy.store.schema import DATASETS, Tables, to_tables
 from reachstudy.study.hashing import Ids
 from reachstudy.study.plan import Slice
+from reachstudy.usercode import courier
+from reachstudy.usercode.reads import Reads
+from reachstudy.usercode.terms import Terms
 
 PRELOAD = "reachstudy.runner.preload"
 _MOST_SENT = 2**27  # bytes in one answer, from a worker that cannot write to the folder

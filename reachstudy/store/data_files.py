@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from reachstudy.errors import InputError
-from reachstudy.problems.reads import FileHashes, Reads
-from reachstudy.problems.site import Site
 from reachstudy.store.manifest import CURE, Manifest
+from reachstudy.usercode.reads import FileHashes, Reads
+from reachstudy.usercode.site import Site
 
 log = logging.getLogger("reachstudy")
 

@@ -8,16 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from reachstudy.errors import DamagedResults, InputError
-from reachstudy.methods.fingerprints import changed_numerics, numerics
-from reachstudy.methods.registry import Method
-from reachstudy.problems.usercode import UserCode
 from reachstudy.store import provenance
 from reachstudy.store.checksums import sealed, unsealed
 from reachstudy.store.problems import content_hashes, inputs_file
+from reachstudy.store.schema import FORMAT_VERSION
 from reachstudy.study.plan import Group
 from reachstudy.study.study import Study
+from reachstudy.usercode.code import UserCode
 
-FORMAT_VERSION = 2
 MANIFEST, SPARE = "manifest.json", ".manifest.spare"
 DRAFT = ".draft"
 MEND = "run the study again with the same --out to mend the folder"
@@ -74,7 +72,7 @@ def _finite(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def describe(study: Study, folder: Path) -> Manifest:
+def describe(study: Study, folder: Path, numerics: dict[str, dict[str, str]]) -> Manifest:
     """The manifest of a folder that holds this study alone."""
     return {
         "format_version": FORMAT_VERSION,
@@ -102,7 +100,7 @@ def describe(study: Study, folder: Path) -> Manifest:
             method.name: {
                 "is_solver": method.is_solver,
                 "content": method.content,
-                "numerics": numerics(method),
+                "numerics": numerics[method.name],
                 "base": method.base,
                 "options": method.options,
                 "code": _describe_code(method.code, folder),
@@ -146,7 +144,7 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
         for name, record in new[kind].items():
             before = records.get(name, record)
             if changed := provenance.differences(before["content"], record["content"]):
-                raise _changed(
+                raise changed_since(
                     f"{kind[:-1]} '{name}'",
                     _named(changed, record.get("table", {}), before.get("files", {})),
                 )
@@ -162,17 +160,11 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
     return new | merged | history | {"created": old.get("created")}
 
 
-def check_numerics(manifest: Manifest, method: Method) -> None:
-    """Before a run is added: the method must compute as it did for those that are stored."""
-    if changed := changed_numerics(manifest["schemes"][method.name]["numerics"], method):
-        raise _changed(f"the numerics of scheme '{method.name}'", changed)
-
-
 def _named(parts: list[str], table: dict[str, Any], files: dict[str, str]) -> list[str]:
     if table.get("compile"):
         return [*parts, f"as traced from {' and '.join([table['function'], *files])}"]
     return [f"data: {table.get('data')}" if part == "data" else part for part in parts]
 
 
-def _changed(what: str, parts: list[str]) -> InputError:
+def changed_since(what: str, parts: list[str]) -> InputError:
     return InputError(f"{what} changed since the stored runs ({', '.join(parts)}); {CURE}")

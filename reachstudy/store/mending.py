@@ -12,7 +12,7 @@ import pyarrow as pa
 from reachstudy.errors import DamagedResults, InputError
 from reachstudy.store.ledger import Contents, Damage
 from reachstudy.store.manifest import CURE, SPARE, Manifest, read_manifest
-from reachstudy.store.parts import Part, name_of, read_origin, size_and_crc
+from reachstudy.store.parts import Part, name_of, read_origin, size_and_crc, stored_version
 from reachstudy.store.reading import last_cycles, read_part
 from reachstudy.store.schema import DATASETS, to_batch
 from reachstudy.study.hashing import Ids
@@ -63,8 +63,12 @@ def keep_what_is_sound(contents: Contents, damage: list[Damage]) -> None:
 
 
 def _labelled(contents: Contents, part: Part) -> Part:
-    runs = read_part(contents, part, "runs", ["problem", "scheme", "precision", "status"])
-    return replace(Part.of(runs, part.checksums), name=part.name, version=part.version)
+    runs = read_part(
+        contents, part, "runs", ["problem", "scheme", "precision", "status", "derivatives"]
+    )
+    found = Part.of(runs, part.checksums)
+    derivatives = found.derivatives * (part.version >= 3)
+    return replace(found, name=part.name, version=part.version, derivatives=derivatives)
 
 
 def _is_as_listed(contents: Contents, part: Part) -> bool:
@@ -75,7 +79,10 @@ def _intact(contents: Contents, name: str) -> Part | None:
     try:
         checksums = {dataset: size_and_crc(contents.folder, name, dataset) for dataset in DATASETS}
         if name == name_of(checksums):
-            return _labelled(contents, Part(name, "", "", 0, {}, checksums, version=2))
+            return _labelled(
+                contents,
+                Part(name, "", "", 0, {}, checksums, stored_version(contents.folder, name)),
+            )
         if read_origin(contents.folder, name):
             return None
         # A part of format 1 has no checksum of its own, so its two files must bear each other out.
@@ -104,6 +111,7 @@ def rebuild_manifest(manifest: Manifest, study: Study, contents: Contents) -> No
                 "which has stored runs; add that to the study, or give a new --out folder"
             )
         method = methods[part.scheme]
+        method = replace(method, derivatives=part.derivatives)
         first = read_part(contents, part, "runs").slice(0, 1)
         if (
             Ids(to_batch(first, problems[part.problem], method)).runs(method)[0]

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from reachstudy.store.parquet import to_parquet
-from reachstudy.store.schema import DATASETS, Tables
+from reachstudy.store.schema import DATASETS, FORMAT_VERSION, Tables
 from reachstudy.study.plan import Group
 
 INCOMING = ".incoming"
@@ -33,6 +33,7 @@ class Part:
     statuses: dict[str, int]
     checksums: Checksums
     version: int = 1
+    derivatives: str = ""
 
     @classmethod
     def of(cls, runs: pa.Table, checksums: Checksums) -> "Part":
@@ -41,7 +42,8 @@ class Part:
             **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
             statuses={n["values"]: n["counts"] for n in runs["status"].value_counts().to_pylist()},
             checksums=checksums,
-            version=2,
+            version=FORMAT_VERSION,
+            derivatives=runs["derivatives"][0].as_py() or "",
         )
 
     @property
@@ -55,6 +57,11 @@ class Part:
     @property
     def group(self) -> Group:
         return self.problem, self.scheme, self.precision
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """Parts of one kind can be merged."""
+        return *self.group, self.derivatives
 
     def file(self, dataset: str) -> str:
         return f"{dataset}/{self.name}.parquet"
@@ -101,6 +108,12 @@ def read_origin(folder: Path, name: str) -> Origin:
     """Empty for a part of format 1."""
     with open_file(folder, name, "runs") as file:
         return json.loads((pq.read_metadata(file).metadata or {}).get(b"reachstudy", "{}"))
+
+
+def stored_version(folder: Path, name: str) -> int:
+    with open_file(folder, name, "runs") as file:
+        columns = pq.read_schema(file).names
+    return 1 + ("case_id" in columns) + ("derivatives" in columns)
 
 
 def stage(part: Part, files: Files, folder: Path) -> None:

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from reachstudy.errors import DamagedResults
-from reachstudy.problems.graph import Graph, column_hash
+from reachstudy.graph.graph import Graph, column_hash
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.table import build_problem, with_traced
-from reachstudy.problems.usercode import UserCode
 from reachstudy.study.hashing import digest
+from reachstudy.usercode.code import UserCode
 
 INPUTS = "inputs"
 

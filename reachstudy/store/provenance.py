@@ -9,7 +9,7 @@ from importlib.metadata import packages_distributions, version
 from pathlib import Path
 
 import reachstudy
-from reachstudy.problems.usercode import UserCode
+from reachstudy.usercode.code import UserCode
 
 PACKAGES = ("numpy", "numba", "llvmlite", "scipy", "pyarrow", "dask", "distributed")
 

@@ -1,5 +1,6 @@
 """Read one file of a part in today's schema, whichever format it was stored in."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -9,13 +10,15 @@ import pyarrow.parquet as pq
 
 from reachstudy.engine.merit import slack_limits
 from reachstudy.errors import DamagedResults, ReachstudyError
+from reachstudy.methods.registry import TAKE_DERIVATIVES
 from reachstudy.store.ledger import Contents
 from reachstudy.store.manifest import read_manifest
 from reachstudy.store.parts import Part, open_file
 from reachstudy.store.problems import stored_problem
 from reachstudy.store.schema import DATASETS, PROGRESS, Tables, as_lists, as_rows
 
-_SINCE_FORMAT_2 = {"violations", "case_id", "parameters", *PROGRESS}
+_SINCE = dict.fromkeys(["violations", "case_id", "parameters", *PROGRESS], 2)
+_SINCE |= dict.fromkeys(["derivatives", "noise"], 3)
 
 
 def read_part(
@@ -23,7 +26,7 @@ def read_part(
 ) -> pa.Table:
     """Unchecked. `status` comes dictionary-encoded, which is much faster to test."""
     names = DATASETS[dataset].names if columns is None else columns
-    if part.version == 1 and (later := [name for name in names if name in _SINCE_FORMAT_2]):
+    if later := [name for name in names if _SINCE.get(name, 1) > part.version]:
         stored = [name for name in names if name not in later]
         table = read_part(contents, part, dataset, list({*stored, "run_id", "violation"}))
         for field in map(DATASETS[dataset].field, later):
@@ -50,9 +53,20 @@ def _migrated(contents: Contents, part: Part, table: pa.Table, field: pa.Field) 
         return _violations(
             table, read_part(contents, part, "traces"), equalities_of(contents, part)
         )
-    if field.name == "case_id":
-        return pa.array(np.zeros(len(table), np.int64))
+    if field.name in ("case_id", "noise"):
+        return pa.array(np.zeros(len(table), field.type.to_pandas_dtype()))
+    if field.name == "derivatives":
+        with suppress(ReachstudyError, KeyError):
+            record = read_manifest(contents.folder)["schemes"][part.scheme]
+            return pa.repeat(pa.scalar(derivatives_of(part, record) or None, "string"), len(table))
+        return pa.repeat(pa.scalar(derivatives_of(part, {}) or None, "string"), len(table))
     return as_lists(np.empty((len(table), 0)), field.type)
+
+
+def derivatives_of(part: Part, scheme: Mapping[str, object]) -> str:
+    """`scheme` is its record in the manifest. Before format 3 there were only differences."""
+    is_old = part.version < 3 and scheme.get("base", part.scheme) in TAKE_DERIVATIVES
+    return "differences" if is_old else part.derivatives
 
 
 def read_whole(contents: Contents, part: Part) -> Tables:

@@ -26,22 +26,22 @@ class Merger:
 
     def __init__(self, writer: Writer) -> None:
         self.writer = writer
-        self.small: dict[Group, list[Part]] = defaultdict(list)
+        self.small: dict[object, list[Part]] = defaultdict(list)
         for part in writer.contents.parts.values():
             if part.size < _SMALL:
-                self.small[part.group].append(part)
+                self.small[part.kind].append(part)
 
     def add(self, part: Part) -> None:
         if part.size < _SMALL:
-            self.small[part.group].append(part)
-            self._merge(part.group, fewest=_MOST_MERGED)
+            self.small[part.kind].append(part)
+            self._merge(part.kind, fewest=_MOST_MERGED)
 
     def finish(self) -> None:
-        for group in self.small:
-            self._merge(group, fewest=3)
+        for kind in self.small:
+            self._merge(kind, fewest=3)
 
-    def _merge(self, group: Group, fewest: int) -> None:
-        contents, waiting = self.writer.contents, self.small[group]
+    def _merge(self, kind: object, fewest: int) -> None:
+        contents, waiting = self.writer.contents, self.small[kind]
         while len(waiting) >= fewest:
             chosen, waiting[:] = waiting[:_MOST_MERGED], waiting[_MOST_MERGED:]
             # Merging a damaged file would give it a good checksum.

@@ -16,11 +16,12 @@ from reachstudy.study.hashing import Ids
 _WHOLE, _REAL, _TEXT = pa.int64(), pa.float64(), pa.string()
 _VECTOR = pa.list_(pa.field("element", _REAL, nullable=False))
 _SHORT = pa.list_(pa.field("element", pa.float32(), nullable=False))
-_NOT_FOR_SOLVERS = set(SETTINGS) - set(SOLVER_SETTINGS)
+_NOT_FOR_ALL = {*SETTINGS, "derivatives"} - set(SOLVER_SETTINGS)
+FORMAT_VERSION = 3
 
 
 def _schema(**types: pa.DataType) -> pa.Schema:
-    return pa.schema(pa.field(name, kind, name in _NOT_FOR_SOLVERS) for name, kind in types.items())
+    return pa.schema(pa.field(name, kind, name in _NOT_FOR_ALL) for name, kind in types.items())
 
 
 RUNS = _schema(
@@ -28,6 +29,7 @@ RUNS = _schema(
     problem=_TEXT,
     scheme=_TEXT,
     **{axis: _WHOLE if axis in WHOLE_AXES else _REAL for axis in AXES},
+    derivatives=_TEXT,
     start_id=_WHOLE,
     x0=_VECTOR,
     x=_VECTOR,
@@ -72,6 +74,7 @@ def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Table
         "run_id": ids.runs(method),
         "problem": pa.repeat(batch.problem.name, len(batch)),
         "scheme": pa.repeat(method.name, len(batch)),
+        "derivatives": pa.repeat(pa.scalar(method.derivatives or None, _TEXT), len(batch)),
         "precision": np.full(len(batch), batch.precision),
         "start_id": ids.starts,
         "x0": batch.x0.T,

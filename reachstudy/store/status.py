@@ -4,13 +4,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from reachstudy.store.folder import Folder
 from reachstudy.store.lock import is_locked
-from reachstudy.store.results import Results
 
 
 def folder_status(folder: Path) -> dict[str, Any]:
     running = is_locked(folder)
-    results = Results(folder)
+    results = Folder(folder)
     damage = results.contents.damage()
     for fault in damage:
         if fault.part:

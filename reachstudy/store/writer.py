@@ -9,8 +9,6 @@ from uuid import uuid4
 
 from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import Incomplete, InputError, located
-from reachstudy.methods.registry import Method
-from reachstudy.problems.reads import Reads
 from reachstudy.store import mending
 from reachstudy.store.data_files import DataFiles, earlier_folder
 from reachstudy.store.ledger import LEDGER, Contents, ledger_line
@@ -18,7 +16,6 @@ from reachstudy.store.lock import locked
 from reachstudy.store.manifest import (
     MANIFEST,
     Manifest,
-    check_numerics,
     describe,
     extend,
     is_results_folder,
@@ -28,9 +25,10 @@ from reachstudy.store.manifest import (
 from reachstudy.store.parts import INCOMING, Files, Origin, Part, encode_part, stage
 from reachstudy.store.problems import encode_inputs, inputs_file
 from reachstudy.store.reading import read_whole
-from reachstudy.store.schema import DATASETS, Tables
+from reachstudy.store.schema import DATASETS, FORMAT_VERSION, Tables
 from reachstudy.study.study import Study
 from reachstudy.text import counted
+from reachstudy.usercode.reads import Reads
 
 log = logging.getLogger("reachstudy")
 _SET_ASIDE = "set-aside"
@@ -46,8 +44,10 @@ _LITTER = {
 
 
 @contextmanager
-def open_for_study(folder: Path, study: Study) -> Iterator["Writer"]:
-    """Lock a new or earlier folder for a study."""
+def open_for_study(
+    folder: Path, study: Study, numerics: dict[str, dict[str, str]]
+) -> Iterator["Writer"]:
+    """Lock a new or earlier folder for a study. `numerics` has each scheme's fingerprint."""
     try:
         is_ours = is_results_folder(folder)
         if not is_ours and (folder / MANIFEST).exists():
@@ -63,7 +63,7 @@ def open_for_study(folder: Path, study: Study) -> Iterator["Writer"]:
             f"cannot write to {folder}: {error.strerror}; give another --out"
         ) from None
     with locked(folder, f"another run is writing {folder}; wait for it, or give another --out"):
-        writer = Writer(folder, study)
+        writer = Writer(folder, study, numerics)
         try:
             yield writer
         finally:
@@ -75,8 +75,8 @@ def open_for_study(folder: Path, study: Study) -> Iterator["Writer"]:
 class Writer:
     """Until `begin` it only looks, so a study that does not fit leaves the folder as it was."""
 
-    def __init__(self, folder: Path, study: Study) -> None:
-        self.folder, self.manifest = folder, describe(study, folder)
+    def __init__(self, folder: Path, study: Study, numerics: dict[str, dict[str, str]]) -> None:
+        self.folder, self.manifest = folder, describe(study, folder, numerics)
         self._problems = study.problems
         # A worker that finds this file shares our disk, and can stage its parts itself.
         self.marker = folder.resolve() / INCOMING / uuid4().hex
@@ -114,11 +114,8 @@ class Writer:
             data.add(name, Reads(data.declared(name), set(), set()))
         return data
 
-    def begin(self, methods: Iterable[Method]) -> None:
-        """Mend the folder and bring it to today's format, unless these methods have changed."""
-        with located(self.folder):
-            for method in methods:
-                check_numerics(self.manifest, method)
+    def begin(self) -> None:
+        """Mend the folder and bring it to today's format."""
         with self._writing():
             write_manifest(self.folder, self.manifest)
             self._write_inputs()
@@ -129,8 +126,12 @@ class Writer:
             self.marker.touch()
             if self._is_mended:
                 self._mend()
-        if old := [part for part in self.contents.parts.values() if part.version == 1]:
-            log.warning("bringing %s to format 2; their numbers stay", counted(len(old), "part"))
+        if old := [part for part in self.contents.parts.values() if part.version < FORMAT_VERSION]:
+            log.warning(
+                "bringing %s to format %s; their numbers stay",
+                counted(len(old), "part"),
+                FORMAT_VERSION,
+            )
             for part in old:
                 self.replace([part], read_whole(self.contents, part))
             with self._writing():

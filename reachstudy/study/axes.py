@@ -28,12 +28,13 @@ class Axes(Table):
     margin: _Reals = Field([40.0])
     max_cycles: _Cycles = Field([40])
     max_evaluations: _Evaluations = Field([200_000])
+    noise: Annotated[Many[Annotated[Number, Field(ge=0, le=1)]], _FILLED] = Field([0.0])
 
 
 AXES = list(Axes.model_fields)
 SETTINGS = [axis for axis in AXES if axis != "precision"]  # these may differ within a batch
 WHOLE_AXES = ("precision", "max_cycles", "max_evaluations")
-SOLVER_SETTINGS = ["tolerance", "max_evaluations"]  # those that outside solvers have too
+SOLVER_SETTINGS = ["tolerance", "max_evaluations", "noise"]  # those that outside solvers have too
 
 
 def settings_of(method: Method) -> list[str]:

@@ -14,7 +14,7 @@ from pydantic import Field, create_model
 
 from reachstudy import limits
 from reachstudy.errors import InputError, located
-from reachstudy.problems.formula import LONG_NAME
+from reachstudy.graph.formula import LONG_NAME
 from reachstudy.problems.table import ProblemTable
 from reachstudy.study.axes import AXES, expand_range, twelve_digits
 from reachstudy.study.hashing import digest, mix

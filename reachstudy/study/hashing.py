@@ -45,11 +45,14 @@ class Ids:
     def __init__(self, batch: Batch) -> None:
         starts = absorb(np.zeros(len(batch), np.uint64), batch.x0)
         self.starts = _as_id(starts)
-        settings = (batch.settings[name] for name in sorted(batch.settings))
+        settings = (batch.settings[name] for name in sorted(batch.settings) if name != "noise")
         self._inputs = absorb(absorb(starts, settings), batch.parameters)
+        if (noise := batch.settings["noise"]).any():
+            self._inputs = np.where(noise > 0, absorb(mix(self._inputs), [noise]), self._inputs)
+        self._problem = batch.problem
         self.cases = case_ids(batch.parameters)
         self._shared = batch.problem.content, batch.problem.twin, batch.precision
 
     def runs(self, method: Method) -> np.ndarray:
-        key = int(digest((self._shared, method.content)), 16)
+        key = int(digest((self._shared, method.identity(self._problem))), 16)
         return _as_id(mix(self._inputs ^ np.uint64(key)))

@@ -120,13 +120,13 @@ def plan(study: Study, stored_ids: StoredIds | None = None) -> list[Backlog]:
     """Methods that lack the same runs share a backlog, and so can share their first cycle."""
     backlogs = []
     for block, methods in _blocks(study):
-        shared: dict[tuple[bytes, str], Backlog] = {}
+        shared: dict[tuple[bytes, Method | None], Backlog] = {}
         lacking = _missing(block, methods, stored_ids) if stored_ids else {}
         for method in methods:
             missing = lacking.get(method)
             left = block.size if missing is None else int(np.bitwise_count(missing).sum())
             alone = runs_outside_code(block.problem, method)
-            key = b"" if missing is None else missing.tobytes(), method.name if alone else ""
+            key = b"" if missing is None else missing.tobytes(), method if alone else None
             shared.setdefault(key, Backlog(block, [], left, missing)).methods.append(method)
         backlogs += [backlog for backlog in shared.values() if backlog.left]
     return backlogs
@@ -136,7 +136,7 @@ def _blocks(study: Study) -> Iterator[tuple[Block, list[Method]]]:
     for problem in study.problems:
         for precision in study.axes["precision"][::-1].tolist():
             for is_solver in (False, True):
-                if methods := [m for m in study.methods if m.is_solver == is_solver]:
+                if methods := [m for m in study.methods_for(problem) if m.is_solver == is_solver]:
                     axes = {name: study.axes[name] for name in settings_of(methods[0])}
                     yield (
                         Block(

@@ -11,9 +11,9 @@ from pydantic import Field
 
 from reachstudy import limits
 from reachstudy.errors import InputError, located, suggest
-from reachstudy.problems.graph import Graph
+from reachstudy.graph.graph import Graph
+from reachstudy.graph.scope import Scope
 from reachstudy.problems.problem import Box, Problem
-from reachstudy.problems.scope import Scope
 from reachstudy.problems.table import of_parameters, sized
 from reachstudy.study.cases import Cases
 from reachstudy.study.hashing import mix

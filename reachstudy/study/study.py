@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -16,7 +16,6 @@ from reachstudy import limits
 from reachstudy.errors import InputError, located, suggest
 from reachstudy.methods.registry import TABLE3_SCHEMES, Method, build_method, scheme_order
 from reachstudy.problems.problem import Problem
-from reachstudy.problems.site import Site
 from reachstudy.problems.table import ProblemTable, build_problem, library
 from reachstudy.study.axes import AXES, Axes, expand_ranges, settings_of
 from reachstudy.study.cases import Cases, build_cases
@@ -25,6 +24,7 @@ from reachstudy.study.rivals import solver_variants
 from reachstudy.study.starts import Starts, build_starts, check_box, refuse_cases
 from reachstudy.study.tables.reader import table_of
 from reachstudy.text import read_toml
+from reachstudy.usercode.site import Site
 from reachstudy.validation import Many, Positive, plain, validate
 
 
@@ -38,14 +38,20 @@ class Study:
     time_limit: float
     starts_table: Any
     site: Site | None  # if it has code of the user's
+    derivatives: list[str]  # empty for each method's usual ones
+
+    def methods_for(self, problem: Problem) -> list[Method]:
+        return [each for m in self.methods for each in m.variants(problem, self.derivatives)]
 
     @property
     def size(self) -> int:
-        per_start = sum(
+        return sum(
             math.prod(len(self.axes[axis]) for axis in ("precision", *settings_of(method)))
-            for method in self.methods
+            * self.starts[problem.name].count
+            * self.cases[problem.name].count
+            for problem in self.problems
+            for method in self.methods_for(problem)
         )
-        return per_start * sum(s.count * self.cases[name].count for name, s in self.starts.items())
 
     @property
     def document(self) -> dict[str, Any]:
@@ -54,6 +60,7 @@ class Study:
             "problems": [problem.name for problem in self.problems],
             "schemes": [method.name for method in self.methods],
             **{axis: values.tolist() for axis, values in self.axes.items()},
+            "derivatives": self.derivatives or None,
             "time_limit": self.time_limit,
             "starts": self.starts_table,
             "problem": {problem.name: problem.table for problem in self.problems},
@@ -67,6 +74,7 @@ StudySource = str | PathLike[str] | Mapping[str, Any]
 class _StudyFile(Axes):
     problems: Annotated[Many[str], Field(min_length=1)] | None = None
     schemes: Annotated[Many[Any], Field(min_length=1)] = Field(TABLE3_SCHEMES)
+    derivatives: Annotated[Many[Literal["exact", "differences"]], Field(min_length=1)] | None = None
     time_limit: Annotated[Positive, Field(le=1e6)] = 3600.0
     starts: Any = None
     problem: dict[str, Any] = Field(default_factory=dict)
@@ -92,13 +100,29 @@ def _build(document: dict[str, Any], folder: Path) -> Study:
     starts = build_starts(file.starts, problems, cases, folder)
     problems = _told_apart([_compiled(p, starts[p.name], cases[p.name]) for p in problems])
     site = site_of(problems, methods, folder.resolve(), Path.cwd())
-    study = Study(problems, methods, axes, starts, cases, file.time_limit, file.starts, site)
+    derivatives = _derivatives(file, problems, methods)
+    study = Study(
+        problems, methods, axes, starts, cases, file.time_limit, file.starts, site, derivatives
+    )
     if study.size > limits.RUNS:
         raise InputError(
             f"the study has {study.size:,} runs and the limit is {limits.RUNS:,}; "
             "use fewer starts, cases or axis values"
         )
     return study
+
+
+def _derivatives(file: _StudyFile, problems: list[Problem], methods: list[Method]) -> list[str]:
+    kinds = _once("derivatives", file.derivatives or [])
+    for problem in problems if "exact" in kinds else ():
+        if not problem.graph:
+            raise InputError(
+                f"derivatives: problem '{problem.name}' is a Python function, which has no exact "
+                'ones; add compile = true to it, or use "differences"'
+            )
+    if kinds and not any(method.usual_derivatives(problems[0]) for method in methods):
+        log.warning("derivatives: none of the schemes takes any, so this axis does nothing")
+    return kinds
 
 
 def site_of(problems: list[Problem], methods: list[Method], folder: Path, cwd: Path) -> Site | None:
@@ -171,7 +195,7 @@ def _problem(name: str, raw: Any, folder: Path) -> tuple[Problem, Cases]:
 def _compiled(problem: Problem, starts: Starts, cases: Cases) -> Problem:
     if not problem.table.get("compile"):
         return problem
-    from reachstudy.problems.tracing.trace import compile_function
+    from reachstudy.problems.compiled import compile_function
 
     some = np.linspace(0, 1, 7)
     parameters = cases.values((some * (cases.count - 1)).astype(int))

@@ -22,9 +22,9 @@ from support import (
 
 import reachstudy
 from reachstudy.runner.tasks import Task, compute_and_stage
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.terms import Terms
 
 
 def test_a_running_scheduler_with_a_worker_killed(dask, local, tmp_path):

@@ -10,8 +10,8 @@ import reachstudy
 from reachstudy.methods import fingerprints
 from reachstudy.methods.paper import PAPER_SCHEMES
 from reachstudy.methods.registry import Method, build_method
-from reachstudy.problems import pickles
-from reachstudy.problems.usercode import UserCode
+from reachstudy.usercode import pickles
+from reachstudy.usercode.code import UserCode
 
 
 @pytest.mark.parametrize("name", [*PAPER_SCHEMES, "scheme"])

@@ -4,6 +4,7 @@ from scipy.optimize import minimize
 from support import sobol
 
 import reachstudy
+from reachstudy import analysis
 from reachstudy.methods import registry
 
 
@@ -81,3 +82,53 @@ def test_slsqp_makes_the_moves_of_a_plain_call():
     )
     ours = reachstudy.solve(f, "scipy:SLSQP", start=[2, 0.5], lower=0, upper=2)
     assert (ours.x.tolist(), ours.evaluations) == (theirs.x.tolist(), theirs.nfev)
+
+
+@pytest.mark.parametrize("name", sorted(registry.TAKE_DERIVATIVES - {"guarded"}))
+def test_exact_derivatives_reach_a_rival_and_are_charged(name):
+    # Forward differences from 0 cannot resolve so narrow a bowl.
+    table = {"minimize": "(1e8*x1 - 1)^2 + (x2 - 2)^2", "constraints": "x2 + x3 <= 4"}
+    table |= {"start": [0, 0.5, 3], "lower": [-1e-7, 0, 3], "upper": [1e-7, 5, 3]}
+    exact = reachstudy.solve(table, name, derivatives="exact")
+    rough = reachstudy.solve(table, name, derivatives="differences")
+    assert rough.run_id == reachstudy.solve(table, name).run_id != exact.run_id
+    assert rough.evaluations != exact.evaluations
+    table |= {"minimize": "(x1 - 1)^2 + (x2 - 2)^2", "upper": [5, 5, 3]}
+    assert reachstudy.solve(table, name, derivatives="exact").x == pytest.approx(
+        [1, 1, 3], abs=2e-3
+    )
+    short = reachstudy.solve(table, name, derivatives="exact", max_evaluations=3)
+    assert (short.status, short.evaluations <= 3) == ("evaluation_limit", True)
+
+
+def test_ipopt_gets_the_hessian_and_no_options_from_the_folder(tmp_path, monkeypatch):
+    table = {"maximize": "-(x1 - 1)^2 - 1e6*(x1 + x2 - 5)^2 - 50*(x3 - x2)^2", "start": [0, 0, 0]}
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
+    run = reachstudy.solve(table, "ipopt", derivatives="exact")
+    assert run.x == pytest.approx([1, 4, 4], abs=1e-9)
+    assert run.evaluations < 15  # one Newton step
+
+
+def test_the_derivatives_axis(client, tmp_path):
+    study = {"problems": "hs71", "schemes": ["powell", "scipy:SLSQP"], "starts": sobol(4, 1, 5)}
+    before = reachstudy.run(study, tmp_path, client).runs()
+    results = reachstudy.run(study | {"derivatives": ["exact", "differences"]}, tmp_path, client)
+    runs = results.runs()
+    assert set(runs["run_id"]) - set(before["run_id"]) == set(
+        results.runs(derivatives="exact")["run_id"]
+    )
+    assert runs["derivatives"].fillna("none").value_counts().to_dict() == dict.fromkeys(
+        ["none", "exact", "differences"], 4
+    )
+    assert set(analysis.ranking(results)["scheme"]) == {
+        "powell",
+        "scipy:SLSQP (exact)",
+        "scipy:SLSQP (differences)",
+    }
+    assert reachstudy.check(tmp_path, client=client).verdict == "identical"
+
+
+def test_a_function_has_no_exact_derivatives():
+    with pytest.raises(reachstudy.InputError, match=r"derivatives: .* add compile = true"):
+        reachstudy.solve(lambda x: x[0] ** 2, start=[1], derivatives="exact")

@@ -9,13 +9,14 @@ from support import sobol
 
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.compiler import evaluator as compiled
+from reachstudy.compiler import functions, kernel
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
-from reachstudy.runner.sandbox import close_sandboxes
 from reachstudy.runner.tasks import Done, compute_and_stage
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.sandbox import close_sandboxes
+from reachstudy.usercode.terms import Terms
 
 
 def chunker(runs, chunk_size=None, **problem):
@@ -37,8 +38,9 @@ def test_formulas_end_with_no_tiny_task(runs, capacity):
 
 def test_compiling_is_not_counted_as_the_cost_of_runs(monkeypatch):
     compiled._code.cache_clear()
-    kernels, compile_kernel = [], compiled.Kernel
-    monkeypatch.setattr(compiled, "Kernel", lambda body: kernels.append(1) or compile_kernel(body))
+    functions.compiled.cache_clear()
+    kernels, compile_kernel = [], kernel.Kernel
+    monkeypatch.setattr(kernel, "Kernel", lambda body: kernels.append(1) or compile_kernel(body))
     monkeypatch.setattr(time, "perf_counter", lambda: 100.0 * len(kernels))
     stored = compute_and_stage(chunker(8).next_task(1))
     assert kernels

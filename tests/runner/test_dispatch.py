@@ -9,9 +9,9 @@ from reachstudy.errors import Incomplete, ReachstudyError
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
 from reachstudy.runner.tasks import Done
-from reachstudy.runner.terms import Terms
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.usercode.terms import Terms
 
 
 @pytest.fixture

@@ -257,6 +257,6 @@ def test_run_ids_never_change(client, tmp_path):
 
 
 def test_a_later_format_is_refused(copy):
-    (copy / "manifest.json").write_text('{"format_version": 3}')
+    (copy / "manifest.json").write_text('{"format_version": 4}')
     with pytest.raises(reachstudy.InputError, match="upgrade"):
         reachstudy.load(copy)

@@ -11,7 +11,7 @@ from support import PAPER_MODEL, plain_read, sobol, write_model
 import reachstudy
 from reachstudy import analysis
 from reachstudy.methods.paper import PAPER_SCHEMES
-from reachstudy.problems.callables import from_object
+from reachstudy.usercode.identity import from_object
 
 PAPER_TABLE = {"sense": "maximize", "lower": 0, "start": [2, 2, 2]}
 FRAGILE = """

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 Parts = tuple[Any, np.ndarray, np.ndarray]  # the objective, the equalities, the inequalities
+Exact = Callable[..., np.ndarray]  # the referee's
+
 # Shares of `tolerance`: of a step or a violation, and of the objective, flat at an optimum.
 STEP_SHARE, OBJECTIVE_SHARE = 10, 1000
 
@@ -19,8 +21,14 @@ class Adapter:
     """The problem in its free variables, since several methods mishandle fixed ones."""
 
     def __init__(
-        self, evaluate: Callable[..., Parts], x0: np.ndarray, lower: np.ndarray, upper: np.ndarray
+        self,
+        evaluate: Callable[..., Parts],
+        x0: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        exact: Exact | None = None,
     ) -> None:
+        self.exact = exact
         self.evaluate, self.whole, self.free = evaluate, x0, lower < upper
         self.x0, self.lower, self.upper = x0[self.free], lower[self.free], upper[self.free]
         self.at = evaluate if self.free.all() else lambda x: evaluate(self.expanded(x))
@@ -41,18 +49,33 @@ class Adapter:
         return tuple(2 * a - b for a, b in zip(self.at(wall), mirrored, strict=True))
 
     def slopes(self, x: np.ndarray, precision: int, is_absolute: bool = False) -> Parts:
-        """Forward differences, which are counted like any evaluation.
+        if self._slopes[0] != x.tobytes():
+            centre = np.minimum(np.maximum(x, self.lower), self.upper)
+            if self.exact:
+                rows, split = (
+                    self.exact(self.expanded(centre)).compress(self.free, axis=1),
+                    1 + len(self.at(centre)[1]),
+                )
+                found = rows[0], rows[1:split], rows[split:]
+            else:
+                found = self._differences(centre, difference_step(precision), is_absolute)
+            self._slopes = x.tobytes(), found
+        return self._slopes[1]
+
+    def _differences(self, centre: np.ndarray, least: float, is_absolute: bool) -> Parts:
+        """Forward ones, which are counted like any evaluation.
 
         An absolute step is SLSQP's own, which it keeps to until rounding hides it.
         """
-        if self._slopes[0] != x.tobytes():
-            centre = np.minimum(np.maximum(x, self.lower), self.upper)
-            least = difference_step(precision)
-            size = np.maximum(abs(centre), 1 if is_absolute else self._sizes)
-            size = np.where(centre + least == centre, size, 1) if is_absolute else size
-            step = np.minimum(least * size, self._half_width)
-            step = (centre + np.where(centre + step <= self.upper, step, -step)) - centre
-            sides = zip(*(self.at(centre + move) for move in np.diag(step)), strict=True)
-            pairs = zip(sides, self.at(centre), strict=True)
-            self._slopes = x.tobytes(), tuple((np.array(s) - base).T / step for s, base in pairs)
-        return self._slopes[1]
+        size = np.maximum(abs(centre), 1 if is_absolute else self._sizes)
+        size = np.where(centre + least == centre, size, 1) if is_absolute else size
+        step = np.minimum(least * size, self._half_width)
+        step = (centre + np.where(centre + step <= self.upper, step, -step)) - centre
+        sides = zip(*(self.at(centre + move) for move in np.diag(step)), strict=True)
+        pairs = zip(sides, self.at(centre), strict=True)
+        return tuple((np.array(side) - base).T / step for side, base in pairs)
+
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The lower triangle of the Lagrangian's."""
+        assert self.exact
+        return self.exact(self.expanded(x), weights)[np.ix_(self.free, self.free)]

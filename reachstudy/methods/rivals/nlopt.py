@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from reachstudy.methods.referee import GaveUp
-from reachstudy.methods.rivals.adapter import STEP_SHARE, Adapter
+from reachstudy.methods.rivals.adapter import STEP_SHARE, Adapter, Exact, Parts
 
 METHODS = ["LN_COBYLA", "LD_SLSQP", "LD_MMA", "LD_CCSAQ", "LN_AUGLAG", "LD_AUGLAG"]
 METHODS += ["LN_AUGLAG_EQ", "LD_AUGLAG_EQ"]
@@ -23,14 +23,25 @@ def _finite(values: Any, instead: float) -> Any:
     return np.where(np.isfinite(values), values, instead)
 
 
-def solve(method: str, *given: Any, tolerance: float, precision: int, **options: Any) -> np.ndarray:
+def solve(
+    method: str,
+    evaluate: Callable[..., Parts],
+    x0: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    *,
+    tolerance: float,
+    precision: int,
+    exact: Exact | None = None,
+    **options: Any,
+) -> np.ndarray:
     import nlopt
 
     if unknown := options.keys() - {*_SETTERS, *_PARAMETERS}:
         raise ValueError(
             f"unknown option {min(unknown)}; choose from {', '.join(_SETTERS + _PARAMETERS)}"
         )
-    problem = Adapter(*given)
+    problem = Adapter(evaluate, x0, lower, upper, exact)
     if not len(x0 := problem.x0) or not np.isfinite(np.hstack(problem.at(x0))).all():
         return problem.whole
     solver, last, raised = nlopt.opt(getattr(nlopt, method), len(x0)), x0, list[BaseException]()

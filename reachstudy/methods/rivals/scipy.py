@@ -1,11 +1,19 @@
 """SciPy's constrained methods."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from reachstudy.methods.referee import GaveUp
-from reachstudy.methods.rivals.adapter import OBJECTIVE_SHARE, STEP_SHARE, Adapter, difference_step
+from reachstudy.methods.rivals.adapter import (
+    OBJECTIVE_SHARE,
+    STEP_SHARE,
+    Adapter,
+    Exact,
+    Parts,
+    difference_step,
+)
 
 # Without limits of their own, a stalled run would spend hours on our budget.
 _ITERATIONS_PER_VARIABLE = {"COBYLA": 500, "COBYQA": 1000, "SLSQP": 100, "trust-constr": 200}
@@ -25,16 +33,27 @@ def _options(method: str, tolerance: float, precision: int) -> dict[str, float]:
     }[method]
 
 
-def solve(method: str, *given: Any, tolerance: float, precision: int, **options: Any) -> np.ndarray:
+def solve(
+    method: str,
+    evaluate: Callable[..., Parts],
+    x0: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    *,
+    tolerance: float,
+    precision: int,
+    exact: Exact | None = None,
+    **options: Any,
+) -> np.ndarray:
     from scipy.optimize import Bounds, minimize
 
-    problem = Adapter(*given)
+    problem = Adapter(evaluate, x0, lower, upper, exact)
     if not len(x0 := problem.x0):
         return problem.whole
     at = problem.at if method == "SLSQP" else problem.anywhere
 
     # For SLSQP these are its own differences, at half the cost, unless an option sets the step.
-    has_ours = method in ("SLSQP", "trust-constr") and not options.keys() & _OWN_STEPS
+    has_ours = method in ("SLSQP", "trust-constr") and (exact or not options.keys() & _OWN_STEPS)
 
     def slope(index: int) -> dict[str, Any]:
         return (

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from reachstudy.errors import InputError
-from reachstudy.problems.scope import normal_name
+from reachstudy.graph.scope import normal_name
 from reachstudy.study.tables.rows import NUMBER, Row
 
 log = logging.getLogger("reachstudy")

@@ -1,0 +1,1 @@
+"""Users' Python: its identity, its files, its sandbox, and how it travels."""

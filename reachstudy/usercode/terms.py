@@ -1,0 +1,22 @@
+"""What all tasks of a sweep have in common."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from uuid import uuid4
+
+from reachstudy.usercode.site import Site
+
+
+@dataclass(frozen=True)
+class Terms:
+    time_limit: float
+    site: Site | None = None
+    marker: Path | None = None  # a worker that sees this file shares the results folder's disk
+    sweep: str = field(default_factory=lambda: f"reachstudy-{uuid4().hex}")
+
+    @property
+    def visible_marker(self) -> Path | None:
+        try:
+            return self.marker if self.marker and self.marker.exists() else None
+        except OSError:
+            return None
