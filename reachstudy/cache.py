@@ -1,19 +1,24 @@
 """What is slow to find and depends only on our own code, kept between processes.
 
-An entry appears whole or not at all, and is never changed, so workers may share a home.
+An entry appears whole or not at all, and is never changed, so workers may share a home. None is
+ever needed: a damaged one is made again, and one that cannot be written is done without.
 """
 
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
+_SEAL = "checksums"
+_IMPORT = re.compile(r"from (reachstudy[\w.]*) import (.*)")
 
 
 def _homes() -> Iterator[Path]:
@@ -32,43 +37,68 @@ def _homes() -> Iterator[Path]:
 
 
 @contextmanager
-def entry(name: str) -> Iterator[Path | None]:
-    """A folder that was filled before, or an empty one to fill; None if nothing can be written."""
+def entry(name: str, modules: Iterable[str]) -> Iterator[Path | None]:
+    """A folder that was filled before, or an empty one to fill; None if nothing can be written.
+
+    It lasts until one of these modules changes, or one that they import. To keep a new one from
+    being stored, remove it.
+    """
     home, draft = next(_homes(), None), None
-    if home and (folder := home / f"{_INSTALLATION}-{name}").is_dir():
-        yield folder
-        return
+    if home and (folder := home / f"{_key(modules)}-{name}").is_dir():
+        with suppress(OSError):
+            is_sound = False
+            is_sound = (folder / _SEAL).read_bytes() == _checksum(folder)
+        if is_sound:
+            yield folder
+            return
+        shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
         draft = home and Path(tempfile.mkdtemp(dir=home))
     try:
         yield draft
-        with suppress(OSError):  # another process was quicker
+        with suppress(OSError):  # the disk is full, or another process was quicker
             if draft:
+                (draft / _SEAL).write_bytes(_checksum(draft))
                 draft.rename(folder)
     finally:
         if draft:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def remembered(name: str, find: Callable[[], str]) -> str:
-    with entry(name) as folder:
+def remembered(name: str, modules: Iterable[str], find: Callable[[], str]) -> str:
+    with entry(name, modules) as folder:
         with suppress(OSError):
             if folder:
                 return (folder / "answer").read_text()
         answer = find()
-        with suppress(OSError):
-            if folder:
+        if folder:
+            try:
                 (folder / "answer").write_text(answer)
+            except OSError:
+                shutil.rmtree(folder, ignore_errors=True)
         return answer
 
 
-def _installation() -> str:
-    versions = [version(name) for name in ("numpy", "numba", "llvmlite")]
-    digest = hashlib.sha256(repr((versions, sys.version, _PACKAGE)).encode())
-    for package in ("problems", "engine", "compiler", "methods"):
-        for path in sorted((_PACKAGE / package).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+def _checksum(folder: Path) -> bytes:
+    files = sorted(path for path in folder.rglob("*") if path.is_file() and path.name != _SEAL)
+    return repr([(path.name, zlib.crc32(path.read_bytes())) for path in files]).encode()
 
 
-_INSTALLATION = _installation()  # now, since an upgrade may replace the files under a worker
+def _key(modules: Iterable[str]) -> str:
+    needed = list(modules)
+    for module in needed:
+        for package, names in _IMPORT.findall(_SOURCES[module]):
+            inner = (f"{package}.{name.strip()}" for name in names.split(","))
+            needed += sorted({package, *inner} & _SOURCES.keys() - set(needed))
+    return hashlib.sha256(repr((_LIBRARIES, [_SOURCES[m] for m in needed])).encode()).hexdigest()[
+        :16
+    ]
+
+
+# Read now, since an upgrade may replace the files under a worker.
+_LIBRARIES = [version(name) for name in ("numpy", "numba", "llvmlite")], sys.version, _PACKAGE
+_SOURCES = {
+    ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts): path.read_text("utf-8")
+    for package in ("graph", "problems", "engine", "compiler", "methods")
+    for path in (_PACKAGE / package).rglob("*.py")
+}

@@ -1,7 +1,7 @@
 """A problem's graph as machine code, for any number of runs and cases at once."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from reachstudy.clock import preparing
 from reachstudy.compiler import LOCK
 from reachstudy.compiler.emit import emit
-from reachstudy.compiler.functions import Derivatives, compiled
+from reachstudy.compiler.functions import Derivatives, Function, compiled
 from reachstudy.compiler.kernel import Kernel, Rows, Table, compile_kernel
 from reachstudy.compiler.lanes import SCALARS, search_all
 from reachstudy.compiler.simd import Vector
@@ -32,12 +32,15 @@ class _Code:
     def __init__(self, graph: Graph, equalities: int, sign: float, n: int, parameters: int) -> None:
         self.graph, self.sign, self.n, self.parameters = graph, sign, n, parameters
         self.shape = equalities, len(graph.outputs) - 1
-        self.values = compiled(graph, n, parameters)
         self._sweeps: dict[tuple[Form, int, bool], Kernel] = {}
 
-    def sweep(self, form: Form, directions: int, runs: int) -> Kernel:
+    @cached_property
+    def values(self) -> Function:
+        return compiled(self.graph, self.n, self.parameters)
+
+    def sweep(self, form: Form, sizes: int, runs: int) -> Kernel:
         unroll = self.n * len(self.graph.nodes) <= _SMALL_PROBLEM and runs >= _MANY_RUNS
-        key = form, directions, unroll or (form, directions, True) in self._sweeps
+        key = form, sizes, unroll or (form, sizes, True) in self._sweeps
         if key not in self._sweeps:
             # Never replaced: another thread may be running the kernel that came first.
             self._sweeps.setdefault(
@@ -45,7 +48,7 @@ class _Code:
             )
         return self._sweeps[key]
 
-    def _emit_sweep(self, table: Table, form: Form, directions: int, unroll: bool) -> None:
+    def _emit_sweep(self, table: Table, form: Form, sizes: int, unroll: bool) -> None:
         def merit_at(x: Sequence[Vector], wanted: Vector) -> Vector:
             outputs = emit(self.graph, table, x.__getitem__, lanes.own)
             values = (-v if k == 0 and self.sign < 0 else v for k, v in enumerate(outputs))
@@ -53,7 +56,7 @@ class _Code:
                 values, lambda k: lanes.own(self.parameters + k), self.shape, form, Vector.where
             )
 
-        lanes: Any = _Lanes(table, self.n, directions, unroll)
+        lanes: Any = _Lanes(table, self.n, sizes, unroll)
         sweep(lanes, merit_at, Vector.where)
 
 
@@ -68,7 +71,7 @@ def _derivatives(graph: Graph, n: int, parameters: int, has_hessian: bool) -> De
 
 class FormulaEvaluator:
     failure: Failure | None = None
-    halted = False
+    halted, residuals = False, 0
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         """`parameters` has a column for each run."""
@@ -78,7 +81,7 @@ class FormulaEvaluator:
         self.parameters, (self.equalities, self.constraints) = parameters, self.code.shape
         self.undefined: dict[int, str] = {}
 
-    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
         values = self.code.values(x, self.parameters, runs)
         if self.code.sign < 0:
             np.negative(values[0], out=values[0])
@@ -108,11 +111,11 @@ class FormulaEvaluator:
         return Exact(matrix, expansion.evaluations(code.graph))
 
     def search(self, searches: Searches) -> Found:
-        form, x, parameters, directions, controls, box, runs = searches
+        form, x, parameters, sizes, controls, box, runs = searches
         cases = self.parameters.take(runs, axis=1)
-        has_more = len(directions) or len(cases)
-        rows = np.concatenate([*directions, cases, parameters]) if has_more else parameters
-        kernel = self.code.sweep(form, len(directions), len(runs)).function
+        has_more = len(sizes) or len(cases)
+        rows = np.concatenate([sizes, cases, parameters]) if has_more else parameters
+        kernel = self.code.sweep(form, len(sizes), len(runs)).function
         points, results, counts, made, held = search_all(kernel, x, rows, controls, box)
         values = self.evaluate(held, runs.repeat(counts) if len(cases) else runs)
         return Found(
@@ -123,10 +126,10 @@ class FormulaEvaluator:
 class _Lanes:
     """A table's rows under the names that the search uses, laid out as in `lanes.py`."""
 
-    def __init__(self, table: Table, n: int, directions: int, unroll: bool) -> None:
-        sizes = dict.fromkeys(("base", "x", "lower", "upper"), n) | {"directions": directions * n}
+    def __init__(self, table: Table, n: int, sizes: int, unroll: bool) -> None:
+        counts = dict.fromkeys(("base", "x", "lower", "upper"), n) | {"sizes": sizes}
         first = len(SCALARS)
-        for name, size in sizes.items():
+        for name, size in counts.items():
             vars(self)[name], first = Rows(table, first, size), first + size
         vars(self)["own"] = lambda row: table.reread(first + row)
         vars(self).update(table=table, each=table.unrolled if unroll else table.loop)

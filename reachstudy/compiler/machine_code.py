@@ -4,13 +4,13 @@ Numba's own cache misses edits in other files, is not locked, and fails where no
 """
 
 import hashlib
-from collections.abc import Callable, Iterable
+import shutil
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from llvmlite import binding
-from numba import config, types
-from numba.extending import intrinsic
+from numba import config
 
 from reachstudy import cache
 from reachstudy.clock import preparing
@@ -26,20 +26,10 @@ def cpu() -> tuple[str, str]:
     )
 
 
-@intrinsic
-def loops_are_short(typing_context: Any) -> Any:
-    """Called in a function, it stops LLVM's unrolling, which slows loops of a few turns."""
-
-    def emit(context: Any, builder: Any, *_: Any) -> Any:
-        builder.function.attributes.add("optsize")
-        return context.get_dummy_value()
-
-    return types.none(), emit
-
-
-def load(name: str, functions: Iterable[Any], call_each: Callable[[], object]) -> None:
+def load(name: str, functions: Sequence[Any], call_each: Callable[[], object]) -> None:
     kind = hashlib.sha256(repr(cpu()).encode()).hexdigest()[:8]
-    with preparing(), LOCK, cache.entry(f"{name}-{kind}") as folder:
+    modules = [function.__module__ for function in functions]
+    with preparing(), LOCK, cache.entry(f"{name}-{kind}", modules) as folder:
         usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
             for function in functions if folder else ():
@@ -47,4 +37,12 @@ def load(name: str, functions: Iterable[Any], call_each: Callable[[], object]) -
                     function.enable_caching()
         finally:
             config.CACHE_DIR = usual
-        call_each()
+        is_kept = True
+        for _ in range(1 + len(functions)):
+            try:
+                call_each()
+                break
+            except OSError:  # that function is compiled all the same
+                is_kept = False
+        if folder and not is_kept:
+            shutil.rmtree(folder, ignore_errors=True)

@@ -13,23 +13,16 @@ from reachstudy.engine.outcome import (
     Outcome,
     Status,
     explained,
+    ran_away,
     violation,
     violations,
 )
-from reachstudy.engine.progress import SPACING, progress_columns, with_record
-from reachstudy.engine.state import (
-    Evaluator,
-    Found,
-    Scheme,
-    Searches,
-    State,
-    SteeringScheme,
-    has_run_away,
-    is_feasible,
-)
+from reachstudy.engine.progress import progress_columns
+from reachstudy.engine.state import Evaluator, Found, Scheme, Searches, State
 from reachstudy.problems.problem import Box
 
 Shared = list[tuple[object, Found]]  # not a dict: comparing costs less than hashing
+Watch = Callable[[np.ndarray, np.ndarray], bool]  # sees x and f0 at each iteration; True ends all
 _SHARED_CYCLES = 2  # by then the schemes have parted ways
 
 
@@ -41,6 +34,7 @@ class Runs(NamedTuple):
     settings: Columns
     precision: int
     sign: float  # what turns f0 into the user's objective
+    watch: Watch | None = None
 
 
 @np.errstate(all="ignore")  # overflow and NaN are outcomes here, reported by status
@@ -52,11 +46,6 @@ def run_cycles(
     Schemes often begin alike. To make such cycles once, pass each call the same `shared`.
     """
     state, precision = _initial_state(runs, evaluator), runs.precision
-    stop: Callable[[State], np.ndarray] = is_feasible
-    runaway: Callable[[State], np.ndarray] = has_run_away
-    if isinstance(scheme, SteeringScheme) and scheme.begin:
-        scheme.begin(state)
-        stop, runaway = scheme.stop, scheme.runaway
     statuses = np.empty(len(state.run), np.int8)
     recorded = np.zeros(len(state.run), np.int64)
     rows, unmet = [], np.empty(state.C.shape)
@@ -66,16 +55,10 @@ def run_cycles(
         found = _search(state, form, shared if cycle <= _SHARED_CYCLES else None)
         state.x, (merit, state.last_step, steps, evaluations), values, held = found
         state.evaluations = state.evaluations + evaluations.astype(np.int64)
-        if cycle == 1 and hasattr(state, "values"):  # the scheme has evaluated the start
-            ones = np.ones(len(state.run))
-            held = with_record(held, ones > 0, ones, state.values, is_first=True)
-        state.unrounded, searched = values, state.evaluations
         _observe(state, rounded(values, precision), form)
-        status = _judge(state, merit, stop(state), runaway(state))
-        # A stop rule that evaluates puts the cycle's end well after the search's.
-        is_late = state.evaluations > np.maximum(searched, SPACING * (recorded + 1))
-        held = with_record(held, is_late, searched, values)
-        values = state.unrounded  # a stop rule may end a run on an earlier point
+        status = _judge(state, merit)
+        if runs.watch and runs.watch(state.x, values[0]):
+            status[status == RUNNING] = Status.CYCLE_LIMIT
         rows.append(
             {
                 "run": state.run,
@@ -111,13 +94,12 @@ def run_cycles(
 
 
 def _initial_state(given: Runs, evaluator: Evaluator) -> State:
-    x0, (lower, upper), settings, precision, _ = given
-    n, runs = x0.shape
+    x0, (lower, upper), settings, precision, *_ = given
+    runs = x0.shape[1]
     zeros = np.zeros((evaluator.constraints, runs))
     return State(
         **{name: values.copy() for name, values in settings.items()},
         cycle=0,
-        batch_size=runs,
         run=np.arange(runs),
         x0=x0,
         x=x0,
@@ -127,9 +109,6 @@ def _initial_state(given: Runs, evaluator: Evaluator) -> State:
         multipliers=zeros.copy(),
         lambda0=np.full(runs, np.nan),
         evaluations=np.zeros(runs, np.int64),
-        exhausted=np.zeros(runs, bool),
-        directions=np.empty((0, n, runs)),
-        cycle_budget=settings["max_evaluations"],
         initial_step=settings["step"],
         equalities=evaluator.equalities,
         precision=precision,
@@ -140,10 +119,10 @@ def _initial_state(given: Runs, evaluator: Evaluator) -> State:
 
 
 def _search(s: State, form: Form, shared: Shared | None) -> Found:
-    budget = np.minimum(s.max_evaluations - s.evaluations, s.cycle_budget)
+    budget = s.max_evaluations - s.evaluations
     parameters = pack_parameters(s.lambda0, s.multipliers, s.alpha, s.equalities)
     controls = np.stack([s.step, s.step_tolerance, budget, s.evaluations])
-    searches = Searches(form, s.x, parameters, s.directions, controls, (s.lower, s.upper), s.run)
+    searches = Searches(form, s.x, parameters, s.x[:0], controls, (s.lower, s.upper), s.run)
     if shared is None:
         return s.evaluator.search(searches)
     key = form, *(array.tobytes() for array in (*searches[1:5], s.run))
@@ -167,17 +146,17 @@ def _observe(s: State, values: np.ndarray, form: Form) -> None:
         s.slope = np.where(weight > 0, s.slope / weight, s.previous_slope)
 
 
-def _judge(s: State, merit: np.ndarray, stopped: np.ndarray, ran_away: np.ndarray) -> np.ndarray:
+def _judge(s: State, merit: np.ndarray) -> np.ndarray:
     """Each run's status. A later line overrules an earlier one."""
     status = np.full(len(merit), RUNNING, np.int8)
     left = s.max_evaluations - s.evaluations
     cut_short = (s.last_step >= s.step_tolerance) & (left <= 2 * len(s.x))
     status[left <= 0] = Status.EVALUATION_LIMIT
     status[s.cycle >= s.max_cycles] = Status.CYCLE_LIMIT
-    status[stopped] = Status.CONVERGED
-    status[cut_short | s.exhausted] = Status.EVALUATION_LIMIT
+    status[abs(s.C).max(axis=0, initial=0.0) < s.tolerance] = Status.CONVERGED  # the paper's rule
+    status[cut_short] = Status.EVALUATION_LIMIT
     status[merit == -np.inf] = Status.DIVERGED
-    status[ran_away] = Status.DIVERGED
+    status[ran_away(s.x, s.f0, s.x0, s.initial_step, s.precision)] = Status.DIVERGED
     status[~np.isfinite(s.values).all(axis=0)] = Status.UNDEFINED
     if s.evaluator.failure:
         status[:] = s.evaluator.failure.status

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from reachstudy import limits
-from reachstudy.engine.merit import merit
+from reachstudy.engine.merit import Form, merit
 from reachstudy.engine.outcome import Failure, Status
 from reachstudy.engine.progress import is_due
 from reachstudy.engine.search import sweep
 from reachstudy.engine.state import Exact, Found, Held, Searches
-from reachstudy.problems.calling import NotReal, is_outside_domain, keywords, unpack
+from reachstudy.problems.calling import NotReal, Shape, is_outside_domain, keywords, unpack
 from reachstudy.problems.problem import Problem
 from reachstudy.text import counted
 from reachstudy.usercode.code import AFTER_CALL, describe_error
@@ -33,6 +33,8 @@ class ShapeLearnt(BaseException):
 class FunctionEvaluator:
     """The first exception, or the deadline, sets `failure`; after that the model is left alone."""
 
+    gradients: Callable[[np.ndarray], np.ndarray] | None = None
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -44,8 +46,9 @@ class FunctionEvaluator:
         self.function, self.sign, self.deadline = function, problem.sign, deadline
         self.keywords = keywords(problem, parameters)
         self.failure: Failure | None = None
-        self.equalities = self.constraints = 0
-        self._shape: tuple[int, int] | None = None
+        self.equalities = self.constraints = self.residuals = 0
+        self.has_residuals = problem.has_residuals
+        self._shape: Shape | None = None
         self._errors: Counter[int] = Counter()
         self._first_errors: dict[int, str] = {}
         # Values found before a search asked for them, by run and point; None is undefined.
@@ -76,27 +79,31 @@ class FunctionEvaluator:
         return partial(self._values, run)
 
     def derivatives(self, run: int, has_hessian: bool) -> Exact | None:
-        return None
+        gradients = self.gradients
+        return Exact(lambda x, _: gradients(x), 0) if gradients and not has_hessian else None
 
     def _values(self, run: int, x: Sequence[float]) -> list[float]:
+        return self._all_values(run, x)[: 1 + self.constraints]
+
+    def _all_values(self, run: int, x: Sequence[float]) -> list[float]:
         if self._ahead and (key := (run, tuple(x))) in self._ahead:
             return self._ahead.pop(key) or self._nothing()
         return self._call(run, x)
 
     def _nothing(self) -> list[float]:
-        return [math.nan] * (1 + self.constraints)
+        return [math.nan] * (1 + self.constraints + self.residuals)
 
-    def _invoke(self, run: int, x: Sequence[float]) -> tuple[list[float], int]:
-        return unpack(self.function(np.array(x), **self.keywords[run]))
+    def _invoke(self, run: int, x: Sequence[float]) -> tuple[list[float], Shape]:
+        return unpack(self.function(np.array(x), **self.keywords[run]), self.has_residuals)
 
     def _call(self, run: int, x: Sequence[float]) -> list[float]:
         if self.failure:
             return self._nothing()
         shape = self._shape
         try:
-            values, equalities = self._invoke(run, x)
-            if shape != (equalities, len(values) - 1 - equalities):
-                self._learn_shape(equalities, len(values) - 1 - equalities)
+            values, found = self._invoke(run, x)
+            if shape != found:
+                self._learn_shape(found)
             values[0] *= self.sign
         except (Exception, SystemExit) as error:
             values = self._on_error(run, error)
@@ -127,55 +134,84 @@ class FunctionEvaluator:
             raise OneAtATime
         self.failure = failure
 
-    def _learn_shape(self, *shape: int) -> None:
+    def _learn_shape(self, shape: Shape) -> None:
         if self._shape:
-            raise ValueError(f"the numbers of constraints changed from {self._shape} to {shape}")
-        if sum(shape) > limits.CONSTRAINTS:
+            what, length = ("residuals", 3) if self._shape[:2] == shape[:2] else ("constraints", 2)
+            raise ValueError(
+                f"the numbers of {what} changed from {self._shape[:length]} to {shape[:length]}"
+            )
+        if shape.equalities + shape.inequalities > limits.CONSTRAINTS:
             raise ValueError(f"more constraints than the limit of {limits.CONSTRAINTS}")
-        self._shape, self.equalities, self.constraints = (shape[0], shape[1]), shape[0], sum(shape)
+        self._shape, self.equalities, self.residuals = shape, shape.equalities, shape.residuals
+        self.constraints = shape.equalities + shape.inequalities
 
-    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        return np.array(list(map(self._values, runs.tolist(), x.T.tolist()))).T.copy()
+    def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
+        values = self._columns_at(x, runs)
+        return values if with_residuals else values[: 1 + self.constraints]
+
+    def _columns_at(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        rows = list(map(self._all_values, runs.tolist(), x.T.tolist()))
+        return np.array(rows).reshape(len(rows), len(self._nothing())).T.copy()
 
     def search(self, searches: Searches) -> Found:
-        form, x, parameters, directions, controls, box, runs = searches
-        bounds = (np.broadcast_to(bound, x.shape) for bound in box)
-        arrays = x, parameters, directions.reshape(-1, len(runs)), controls, *bounds
-        inputs = zip(runs.tolist(), *(array.T.tolist() for array in arrays), strict=True)
-        *found, held = zip(*(self._search(form, *own) for own in inputs), strict=True)
-        rows = np.array([row for rows in held for row in rows]).reshape(-1, 2 + self.constraints)
-        x, results, values = (np.array(part).T.copy() for part in found)
-        return Found(x, results, values, Held(np.array(list(map(len, held))), rows))
+        shape = self.equalities, self.constraints
+        return search_each(searches, self._values, shape, lambda: self.halted)
 
-    def _search(self, form: Any, run: int, x: list[float], *inputs: list[float]) -> tuple[Any, ...]:
-        lane: Any = SimpleNamespace(steps=0.0, evaluations=0.0, jumped=0.0, unevaluated=1.0)
-        own, lane.directions, controls, lane.lower, lane.upper = inputs
-        lane.step, lane.step_tolerance, lane.budget, before = controls
-        lane.base, lane.x, lane.at_base, lane.each = x, x.copy(), -math.inf, range
-        lane.running, start = float(lane.budget > 2 * len(x)), tuple(x)
-        parameter, shape = own.__getitem__, (self.equalities, self.constraints)
-        seen: dict[tuple[float, ...], list[float]] = {}
 
-        def merit_at(point: Sequence[float], wanted: float) -> float:
-            if wanted and self.failure and self.halted:
-                lane.evaluations -= wanted  # the search will count it, but it is not made
-            elif wanted:
-                values = seen[tuple(point)] = self._values(run, point)
-                return merit(values, parameter, shape, form, _choose)
-            return -math.inf
+def search_each(
+    searches: Searches,
+    values: Callable[[int, Sequence[float]], list[float]],
+    shape: tuple[int, int],
+    is_halted: Callable[[], bool],
+) -> Found:
+    """One after another. `values` takes a run and a point; `shape` is as the merit has it."""
+    form, x, parameters, sizes, controls, box, runs = searches
+    arrays = x, parameters, sizes, controls, *(np.broadcast_to(bound, x.shape) for bound in box)
+    inputs = zip(runs.tolist(), *(array.T.tolist() for array in arrays), strict=True)
+    *found, held = zip(
+        *(_search(form, partial(values, run), shape, is_halted, *own) for run, *own in inputs),
+        strict=True,
+    )
+    rows = np.array([row for rows in held for row in rows]).reshape(-1, 2 + shape[1])
+    x, results, ends = (np.array(part).T.copy() for part in found)
+    return Found(x, results, ends, Held(np.array(list(map(len, held))), rows))
 
-        held, recorded = list[list[float]](), before
-        while lane.running or lane.unevaluated:
-            sweep(lane, merit_at, _choose)
-            if not before and not held:
-                held.append([1.0, *seen.get(start, self._nothing())])
-            at_base = seen.get(tuple(lane.base)) or self._nothing()
-            seen = {tuple(lane.base): at_base}
-            if self.halted:
-                break
-            if lane.running and is_due(before + lane.evaluations, recorded, len(x)):
-                held.append([recorded := before + lane.evaluations, *at_base])
-        return lane.base, [lane.at_base, lane.step, lane.steps, lane.evaluations], at_base, held
+
+def _search(
+    form: Form,
+    values_at: Callable[[Sequence[float]], list[float]],
+    shape: tuple[int, int],
+    is_halted: Callable[[], bool],
+    x: list[float],
+    *inputs: list[float],
+) -> tuple[Any, ...]:
+    lane: Any = SimpleNamespace(steps=0.0, evaluations=0.0, jumped=0.0, unevaluated=1.0)
+    own, lane.sizes, controls, lane.lower, lane.upper = inputs
+    lane.step, lane.step_tolerance, lane.budget, before = controls
+    lane.base, lane.x, lane.at_base, lane.each = x, x.copy(), -math.inf, range
+    lane.running, start, parameter = float(lane.budget > 2 * len(x)), tuple(x), own.__getitem__
+    seen: dict[tuple[float, ...], list[float]] = {}
+
+    def merit_at(point: Sequence[float], wanted: float) -> float:
+        if wanted and is_halted():
+            lane.evaluations -= wanted  # the search will count it, but it is not made
+        elif wanted:
+            values = seen[tuple(point)] = values_at(point)
+            return merit(values, parameter, shape, form, _choose)
+        return -math.inf
+
+    nothing, held, recorded = [math.nan] * (1 + shape[1]), list[list[float]](), before
+    while lane.running or lane.unevaluated:
+        sweep(lane, merit_at, _choose)
+        if not before and not held:
+            held.append([1.0, *seen.get(start, nothing)])
+        at_base = seen.get(tuple(lane.base)) or nothing
+        seen = {tuple(lane.base): at_base}
+        if is_halted():
+            break
+        if lane.running and is_due(before + lane.evaluations, recorded, len(x)):
+            held.append([recorded := before + lane.evaluations, *at_base])
+    return lane.base, [lane.at_base, lane.step, lane.steps, lane.evaluations], at_base, held
 
 
 def _choose(condition: bool, if_true: float, if_false: float) -> float:

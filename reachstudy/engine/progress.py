@@ -21,18 +21,6 @@ def is_due(made: Any, recorded: Any, variables: int) -> Any:
     return made + (2 * variables + 1) > SPACING * (recorded + 1)
 
 
-def with_record(
-    held: Held, wanted: np.ndarray, made: np.ndarray, values: np.ndarray, is_first: bool = False
-) -> Held:
-    """One more record for the wanted runs, after their others or before them."""
-    if not wanted.any():
-        return held
-    places = held.counts.cumsum() - is_first * held.counts
-    rows, old = np.concatenate([held.rows, np.vstack([made, values]).T]), len(held.rows)
-    order = np.insert(np.arange(old), places[wanted], old + np.flatnonzero(wanted))
-    return Held(held.counts + wanted, rows.take(order, axis=0))
-
-
 def progress_columns(held: Held, end: np.ndarray, sign: float, equalities: int) -> Columns:
     """For a cycle's rows of the traces. The objective is relative to that at the cycle's `end`."""
     values = held.rows[:, 1:].T

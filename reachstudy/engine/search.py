@@ -29,7 +29,7 @@ class Lane(Protocol):
     x: Any
     lower: Any
     upper: Any
-    directions: Any  # n rows of n, end to end; none for a search along the axes
+    sizes: Any  # the unit of the step in each variable; none if that is 1
 
     def each(self, count: int) -> Iterable[Any]:
         """As `range`, for a loop whose body keeps all that it changes in the lane."""
@@ -42,14 +42,13 @@ def sweep(s: Lane, merit: Merit, where: Where) -> None:
 
     n = len(s.x)
     s.evaluations += s.unevaluated + n * s.running  # a second trial is counted where it is made
-    explore = _explore_direction if len(s.directions) else _explore_axis
     for k in s.each(n):
-        explore(s, k, merit, where)
+        _explore(s, k, merit, where)
     s.steps += s.running
 
     moved = 0.0
     for k in range(n):
-        unit = abs(s.directions[k * n + k]) if len(s.directions) else 1.0
+        unit = s.sizes[k] if len(s.sizes) else 1.0
         moved = where(abs(s.x[k] - s.base[k]) > s.step * (0.5 * unit), s.running, moved)
     jumps = where(s.at_x > s.at_base, moved, 0.0)
     better = jumps > 0
@@ -70,9 +69,9 @@ def _clip(s: Lane, k: Any, value: Any, where: Where) -> Any:
     return where(value < s.upper[k], value, s.upper[k])
 
 
-def _explore_axis(s: Lane, k: Any, merit: Merit, where: Where) -> None:
-    centre = s.x[k]
-    plus, minus = centre + s.step, centre - s.step
+def _explore(s: Lane, k: Any, merit: Merit, where: Where) -> None:
+    centre, step = s.x[k], s.step * s.sizes[k] if len(s.sizes) else s.step
+    plus, minus = centre + step, centre - step
     s.x[k] = plus = where(plus < s.upper[k], plus, s.upper[k])
     at_plus = merit(s.x, s.running)
     up = at_plus > s.at_x
@@ -82,20 +81,4 @@ def _explore_axis(s: Lane, k: Any, merit: Merit, where: Where) -> None:
     down = at_minus > s.at_x
     s.x[k] = where(up, plus, where(down, minus, centre))
     s.at_x = where(up, at_plus, where(down, at_minus, s.at_x))
-    s.evaluations += try_minus
-
-
-def _explore_direction(s: Lane, k: Any, merit: Merit, where: Where) -> None:
-    def improves(step: Any, wanted: Any) -> Any:
-        n = len(s.x)
-        trial = [_clip(s, j, s.x[j] + step * s.directions[k * n + j], where) for j in range(n)]
-        value = merit(trial, wanted)
-        better = (wanted > 0) & (value > s.at_x)
-        for j in range(n):
-            s.x[j] = where(better, trial[j], s.x[j])
-        s.at_x = where(better, value, s.at_x)
-        return better
-
-    try_minus = where(improves(s.step, s.running), 0.0, s.running)
-    improves(-s.step, try_minus)
     s.evaluations += try_minus

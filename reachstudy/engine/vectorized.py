@@ -13,7 +13,7 @@ from reachstudy.engine.merit import merit
 from reachstudy.engine.progress import is_due
 from reachstudy.engine.search import sweep
 from reachstudy.engine.state import Found, Held, Searches
-from reachstudy.problems.calling import unpack_columns
+from reachstudy.problems.calling import Shape, unpack_columns
 from reachstudy.usercode.code import AFTER_CALL
 
 _MOST_COLUMNS = 4096  # in one call, which bounds what the function allocates
@@ -30,13 +30,14 @@ class VectorizedEvaluator(FunctionEvaluator):
         self._starts = self._evaluate(x0, np.arange(x0.shape[1]))
         self._is_unasked = np.ones(x0.shape[1], bool)
 
-    def _invoke(self, run: int, x: Sequence[float]) -> tuple[list[float], int]:
-        values, equalities = unpack_columns(self.function(np.array([x]).T, **self.keywords[run]), 1)
-        return values[:, 0].tolist(), equalities
+    def _invoke(self, run: int, x: Sequence[float]) -> tuple[list[float], Shape]:
+        result = self.function(np.array([x]).T, **self.keywords[run])
+        values, shape = unpack_columns(result, 1, self.has_residuals)
+        return values[:, 0].tolist(), shape
 
-    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        if len(self.keywords) == 1:
-            return super().evaluate(x, runs)
+    def _columns_at(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        if len(self.keywords) == 1 or not len(runs):
+            return super()._columns_at(x, runs)
         if not (is_start := self._is_unasked[runs]).any():  # which a run asks for first
             return self._evaluate(x, runs)
         values, self._is_unasked[runs] = self._starts[:, runs], False
@@ -57,9 +58,10 @@ class VectorizedEvaluator(FunctionEvaluator):
 
     def _columns(self, x: np.ndarray, run: int) -> np.ndarray:
         try:
-            values, equalities = unpack_columns(self.function(x, **self.keywords[run]), x.shape[1])
-            if self._shape != (shape := (equalities, len(values) - 1 - equalities)):
-                self._learn_shape(*shape)
+            result = self.function(x, **self.keywords[run])
+            values, shape = unpack_columns(result, x.shape[1], self.has_residuals)
+            if self._shape != shape:
+                self._learn_shape(shape)
         except (Exception, SystemExit):
             raise OneAtATime from None
         finally:
@@ -73,13 +75,13 @@ class VectorizedEvaluator(FunctionEvaluator):
     def search(self, searches: Searches) -> Found:
         if len(self.keywords) == 1:
             return super().search(searches)
-        form, x, parameters, directions, controls, (lower, upper), runs = searches
+        form, x, parameters, sizes, controls, (lower, upper), runs = searches
         n, count = x.shape
         lane: Any = SimpleNamespace(lower=lower, upper=upper, base=list(x), x=list(x), each=range)
         lane.step, lane.step_tolerance, lane.budget, before = controls
         lane.steps, lane.evaluations, lane.jumped = np.zeros((3, count))
         lane.unevaluated, lane.at_base = np.ones(count), np.full(count, -math.inf)
-        lane.running, lane.directions = 1.0 * (lane.budget > 2 * n), directions.reshape(-1, count)
+        lane.running, lane.sizes = 1.0 * (lane.budget > 2 * n), sizes
         at_base, seen = np.full((1 + self.constraints, count), math.nan), []
 
         def merit_at(point: Sequence[np.ndarray], wanted: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ of data has a value for each row, until a reduction joins them.
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -188,14 +188,16 @@ class Builder:
             return self.number(OPERATIONS[name].on_floats(*(self.nodes[k][1] for k in given)))
         return self._add((name, *given))
 
-    def copy(self, graph: Graph) -> list[int]:
-        """Returns its outputs."""
+    def copy(self, graph: Graph, variables: Mapping[int, int] | None = None) -> list[int]:
+        """Returns its outputs. `variables` has nodes to put in the place of some."""
         own: list[int] = []
         for name, *given in graph.nodes:
             if name == "number":
                 own.append(self.number(given[0]))
             elif name == "column":
                 own.append(self.column(graph.columns[given[0]]))
+            elif name == "variable" and variables and given[0] in variables:
+                own.append(variables[given[0]])
             elif name in LEAVES:
                 own.append(self.input(name, given[0]))
             elif name in REDUCTIONS:

@@ -1,7 +1,7 @@
 """Arithmetic that adds nodes to a graph, and leaves out what is always 0 or 1."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -18,8 +18,10 @@ class Algebra(Builder):
         super().__init__()
         self._is_finite: list[bool] = []
 
-    def symbols(self, graph: Graph) -> list["Symbol"]:
-        return [Symbol(self, node) for node in self.copy(graph)]
+    def symbols(self, graph: Graph, given: Mapping[int, "Symbol"] | None = None) -> list["Symbol"]:
+        """Its outputs, with any variables that are given in the place of its own."""
+        nodes = self.copy(graph, {k: symbol.node for k, symbol in (given or {}).items()})
+        return [Symbol(self, node) for node in nodes]
 
     def symbol(self, value: "Symbol | float") -> "Symbol":
         return value if isinstance(value, Symbol) else Symbol(self, self.number(value))

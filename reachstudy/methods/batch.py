@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reachstudy.compiler import load_compiler
-from reachstudy.engine.cycles import Runs, Shared, run_cycles
+from reachstudy.engine.cycles import Runs, Shared, Watch, run_cycles
 from reachstudy.engine.interpreted import FunctionEvaluator, ShapeLearnt
 from reachstudy.engine.outcome import Columns, Outcome
 from reachstudy.engine.state import Evaluator
@@ -27,6 +27,8 @@ class Batch:
     parameters: np.ndarray  # (the problem's parameters, runs)
     settings: Columns  # the other axes that apply, a value for each run
     numbers: range | np.ndarray  # of the runs, where they came from
+    watch: Watch | None = None
+    gradients: Callable[[np.ndarray], np.ndarray] | None = None  # that its function comes with
 
     def __len__(self) -> int:
         return self.x0.shape[1]
@@ -43,7 +45,7 @@ class Batch:
     @property
     def runs(self) -> Runs:
         box = self.problem.box(self.parameters)
-        return Runs(self.x0, box, self.settings, self.precision, self.problem.sign)
+        return Runs(self.x0, box, self.settings, self.precision, self.problem.sign, self.watch)
 
 
 def pick(numbers: range | np.ndarray, runs: slice | np.ndarray) -> range | np.ndarray:
@@ -87,11 +89,15 @@ def _solve(batch: Batch, method: Method, time_limit: float, shared: Shared | Non
         evaluator = stack.enter_context(
             evaluating(batch.problem, batch.x0, batch.parameters, time_limit)
         )
+        if isinstance(evaluator, FunctionEvaluator):
+            evaluator.gradients = batch.gradients
         deadline = time.monotonic() + time_limit
+        derivatives = method.derivatives or method.usual_derivatives(batch.problem)
+        is_exact = derivatives == "exact" or bool(batch.gradients and derivatives)
         while True:
             with suppress(ShapeLearnt):
+                if method.base == "guarded":
+                    return steer(batch.runs, evaluator, batch.problem, batch.parameters, is_exact)
                 if method.is_solver:
-                    return run_solver(
-                        batch.runs, evaluator, steer, deadline, method.derivatives == "exact"
-                    )
+                    return run_solver(batch.runs, evaluator, steer, deadline, is_exact)
                 return run_cycles(batch.runs, evaluator, steer, shared)

@@ -11,7 +11,7 @@ from reachstudy.methods.registry import Method, built_in
 Numerics = dict[str, str]
 # Raise a method's number for a deliberate change that its probes might miss. "scheme" and "solver"
 # stand for users' own.
-REVISIONS: dict[str, int] = {"solver": 2, "scipy": 2, "guarded": 2}
+REVISIONS: dict[str, int] = {"solver": 2, "scipy": 2, "guarded": 3}
 # Format 1 stored hashes of source files. These are the probes' bits under that code, for the
 # methods whose numbers have stayed the same.
 _FORMAT_1 = {
@@ -48,5 +48,11 @@ def _kind(method: Method) -> str:
 
 @cache
 def _probed(kind: str) -> str:
-    stand_ins: dict[str, Any] = {"scheme": probes.ANY_SCHEME, "solver": probes.ANY_SOLVER}
-    return remembered(kind, lambda: probes.bits(*stand_ins.get(kind) or [built_in(kind)]))
+    stand_ins: dict[str, Any] = {
+        "scheme": probes.ANY_SCHEME,
+        "solver": probes.ANY_SOLVER,
+        "guarded": [kind],
+    }
+    modules = [probes.__name__, "reachstudy.compiler.evaluator"]
+    modules += ["reachstudy.methods.guarded.scheme"] * (kind == "guarded")
+    return remembered(kind, modules, lambda: probes.bits(*stand_ins.get(kind) or [built_in(kind)]))

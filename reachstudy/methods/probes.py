@@ -45,13 +45,16 @@ def _outcomes(steer: Any) -> Iterator[Outcome]:
         "probe", _BOX | {"minimize": _OBJECTIVE, "constraints": list(_CONSTRAINTS)}
     )
     function = build_problem("probe", _BOX | {"function": UserCode("", {}, live=_model)})
-    methods = [Method("", not isinstance(steer, Scheme), UserCode("", {}, live=steer))]
+    is_solver = not (steer == "guarded" or isinstance(steer, Scheme))
+    methods = [Method("", is_solver, UserCode("", {}, live=steer))]
+    if steer == "guarded":
+        methods = [Method("", False, base=steer, derivatives=kind) for kind in ("", "differences")]
     for precision in (53, 28):
         batch = Batch(formulas, precision, x0, x0[:0], settings, range(len(same)))
-        if isinstance(steer, Scheme):
+        if not is_solver:
             yield from solve_batch(batch, methods)
-        for run in (2, 3) if isinstance(steer, Scheme) else range(len(same)):
-            for problem in [function] if isinstance(steer, Scheme) else [formulas, function]:
+        for run in range(len(same)) if is_solver else (2, 3):
+            for problem in [formulas, function] if is_solver else [function]:
                 yield from solve_batch(replace(batch[run : run + 1], problem=problem), methods)
 
 

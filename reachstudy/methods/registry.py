@@ -51,7 +51,7 @@ DESCRIPTIONS = {
 
 def built_in(name: str) -> Any:
     if name == "guarded":  # only on demand, since it needs Numba
-        return import_module("reachstudy.methods.guarded.scheme").GUARDED
+        return import_module("reachstudy.methods.guarded.scheme").run_guarded
     return PAPER_SCHEMES.get(name) or RIVALS[name]
 
 

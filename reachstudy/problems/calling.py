@@ -1,7 +1,9 @@
 """How a user's function is called, and what it may return."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,27 +32,47 @@ def keywords(problem: Problem, parameters: np.ndarray) -> list[dict[str, float]]
     ]
 
 
-def three_parts(result: Any) -> tuple[Any, Any, Any]:
-    parts = result if isinstance(result, tuple | list) else (result, (), ())
-    if len(parts) != 3 or parts[0] is None:
+def three_parts(result: Any, has_residuals: bool = False) -> tuple[Any, Any, Any]:
+    """A fourth, its outputs, is left out. A list of residuals is told from a tuple of parts."""
+    is_parts = isinstance(result, tuple | list)
+    if is_parts and has_residuals:
+        is_parts = isinstance(result, tuple) and bool(result) and np.ndim(result[0]) > 0
+    parts = result if is_parts else (result, (), ())
+    if len(parts) - (len(parts) == 4 and isinstance(parts[3], Mapping)) != 3 or parts[0] is None:
         raise TypeError("the function must return (objective, equalities, inequalities)")
     return parts[0], () if parts[1] is None else parts[1], () if parts[2] is None else parts[2]
 
 
-def unpack(result: Any) -> tuple[list[float], int]:
-    """The objective, the equalities and the inequalities; and the number of equalities."""
-    if type(result) in _FLOATS:
-        return [float(result)], 0
-    objective, equalities, inequalities = map(_floats, three_parts(result))
-    if len(objective) != 1:
-        raise TypeError(f"the objective must be one number, not {len(objective)}")
-    return objective + equalities + inequalities, len(equalities)
+class Shape(NamedTuple):
+    equalities: int
+    inequalities: int
+    residuals: int = 0
 
 
-def unpack_columns(result: Any, points: int) -> tuple[np.ndarray, int]:
+def unpack(result: Any, has_residuals: bool = False) -> tuple[list[float], Shape]:
+    """The objective, the equalities, the inequalities, and then any residuals."""
+    if type(result) in _FLOATS and not has_residuals:
+        return [float(result)], Shape(0, 0)
+    first, equalities, inequalities = map(_floats, three_parts(result, has_residuals))
+    shape = Shape(len(equalities), len(inequalities), len(first) * has_residuals)
+    if has_residuals:
+        return [
+            reduce(lambda total, r: total + r * r, first, 0.0),
+            *equalities,
+            *inequalities,
+            *first,
+        ], shape
+    if len(first) != 1:
+        raise TypeError(
+            f"the objective must be one number, not {len(first)}; for a fit, add residuals = true"
+        )
+    return first + equalities + inequalities, shape
+
+
+def unpack_columns(result: Any, points: int, has_residuals: bool) -> tuple[np.ndarray, Shape]:
     """The same from a vectorized function, with a column for each point."""
     blocks = []
-    for part in three_parts(result):
+    for part in (parts := three_parts(result, has_residuals)):
         rows = part if isinstance(part, list | tuple) else np.atleast_2d(real(part))
         try:
             blocks.append([np.broadcast_to(real(row), points) for row in rows if np.size(row)])
@@ -58,9 +80,15 @@ def unpack_columns(result: Any, points: int) -> tuple[np.ndarray, int]:
             raise TypeError(
                 f"a vectorized function must give {points} values for {points} columns"
             ) from None
-    if len(blocks[0]) != 1 or np.size(three_parts(result)[0]) != points:
+    if has_residuals:
+        blocks = [
+            [reduce(lambda total, r: total + r * r, blocks[0], np.zeros(points))],
+            *blocks[1:],
+            blocks[0],
+        ]
+    elif len(blocks[0]) != 1 or np.size(parts[0]) != points:
         raise TypeError("a vectorized function must give an objective for each column of x")
-    return np.array([row for block in blocks for row in block], float), len(blocks[1])
+    return np.array([row for block in blocks for row in block], float), Shape(*map(len, blocks[1:]))
 
 
 def _floats(part: Any) -> list[float]:

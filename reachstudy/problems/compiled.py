@@ -57,10 +57,13 @@ def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int]:
     try:
         with users_modules_patched():
             result = function(np.array(x, object).view(Terms), **given)
-        (objective,), equalities, inequalities = (
+        first, equalities, inequalities = (
             [node_of(value, builder) for value in np.asarray(part, object).ravel()]
-            for part in three_parts(result)
+            for part in three_parts(result, problem.has_residuals)
         )
+        if problem.has_residuals:
+            first = [builder.join("+", [builder.apply("*", node, node) for node in first])]
+        (objective,) = first
     except (Untraceable, Exception) as error:
         reason = str(error) if isinstance(error, Untraceable) else describe_error(error)
         if isinstance(error, IndexError) and "used as indices" in reason:
@@ -81,7 +84,10 @@ def _compare(
         reach = np.where(start == 0, 1, abs(start)) * 4.0 ** (1 - attempt % 4) * bool(attempt)
         x = np.clip(start + reach * generator.uniform(-1, 1, start.shape), *problem.box(case))
         with suppress(Exception):  # there is nothing to compare where it is undefined
-            values, _ = unpack(function(x[:, 0].copy(), **keywords(problem, case)[0]))
+            values, shape = unpack(
+                function(x[:, 0].copy(), **keywords(problem, case)[0]), problem.has_residuals
+            )
+            values = values[: len(values) - shape.residuals]
             if np.isfinite(values).all():
                 tried.append((x, case, values))
         if len(tried) == _POINTS:

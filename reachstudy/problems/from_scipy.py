@@ -17,6 +17,29 @@ class _Range:
     args: tuple[Any, ...]
     lower: Any
     upper: Any
+    jacobian: Any = None
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        function = self.function
+        return np.ravel(function(x.copy(), *self.args) if callable(function) else function @ x)
+
+    def slopes(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if not callable(self.function):
+            return np.atleast_2d(self.function)
+        if not callable(self.jacobian):
+            return forward_differences(self.values, x, self.values(x), steps)
+        return _dense(self.jacobian(x.copy(), *self.args)).reshape(-1, len(x))
+
+
+def forward_differences(
+    function: Callable[[np.ndarray], Any], x: np.ndarray, there: Any, steps: np.ndarray
+) -> np.ndarray:
+    pairs = zip(x + np.diag(steps), steps, strict=True)
+    return np.array([(function(y) - there) / step if step else 0 * there for y, step in pairs]).T
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
 
 
 @dataclass
@@ -26,23 +49,27 @@ class _Model:
     ranges: list[_Range]
 
     def __call__(self, x: np.ndarray) -> tuple[Any, list[Any], list[Any]]:
+        objective = np.ravel(self.objective(x.copy(), *self.args))  # the constraints may lean on it
+        return objective, *self._sorted([each.values(x) for each in self.ranges], 1)
+
+    def jacobian(self, x: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+        """The constraints' rows. Those that come with none are differenced, over the steps."""
+        equalities, inequalities = self._sorted([r.slopes(x, steps) for r in self.ranges], 0)
+        return equalities + inequalities
+
+    def _sorted(self, found: list[np.ndarray], weight: int) -> tuple[list[Any], list[Any]]:
+        """Into equalities and inequalities. The sides count with that weight."""
         equalities: list[Any] = []
         inequalities: list[Any] = []
-        for each in self.ranges:
-            function = each.function
-            values = np.ravel(
-                function(x.copy(), *each.args) if callable(function) else function @ x
-            )
-            lower, upper = (
-                np.broadcast_to(side, values.shape) for side in (each.lower, each.upper)
-            )
+        for each, values in zip(self.ranges, found, strict=True):
+            lower, upper = (np.broadcast_to(side, len(values)) for side in (each.lower, each.upper))
             for value, low, high in zip(values, lower.tolist(), upper.tolist(), strict=True):
                 if low == high:
-                    equalities.append(value - low)
+                    equalities.append(value - weight * low)
                     continue
-                inequalities += [value - low] if low > -np.inf else []
-                inequalities += [high - value] if high < np.inf else []
-        return np.ravel(self.objective(x, *self.args)), equalities, inequalities
+                inequalities += [value - weight * low] if low > -np.inf else []
+                inequalities += [weight * high - value] if high < np.inf else []
+        return equalities, inequalities
 
 
 def from_scipy(
@@ -51,12 +78,15 @@ def from_scipy(
     """A problem's table, for `solve` or a study, from what `scipy.optimize.minimize` takes."""
     if (start := np.atleast_1d(np.asarray(x0, float))).ndim != 1:
         raise InputError("x0 must have one dimension; flatten it")
-    is_several = isinstance(constraints, list | tuple | np.ndarray)
-    given = constraints if is_several else [] if constraints is None else [constraints]
-    ranges = [_range(number, constraint) for number, constraint in enumerate(given)]
+    ranges = [_range(number, constraint) for number, constraint in enumerate(listed(constraints))]
     model = _Model(fun, args if isinstance(args, tuple) else (args,), ranges)
     lower, upper = _box(bounds, len(start))
     return {"function": model, "start": start.tolist(), "lower": lower, "upper": upper}
+
+
+def listed(constraints: Any) -> list[Any]:
+    is_several = isinstance(constraints, list | tuple | np.ndarray)
+    return list(constraints) if is_several else [] if constraints is None else [constraints]
 
 
 def _range(number: int, constraint: Any) -> _Range:
@@ -64,17 +94,13 @@ def _range(number: int, constraint: Any) -> _Range:
         kind = str(constraint.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
             raise InputError(f"constraint {number} needs a 'type' of 'eq' or 'ineq', and a 'fun'")
-        return _Range(
-            constraint["fun"],
-            tuple(constraint.get("args", ())),
-            0.0,
-            0.0 if kind == "eq" else np.inf,
-        )
+        args, upper = tuple(constraint.get("args", ())), 0.0 if kind == "eq" else np.inf
+        return _Range(constraint["fun"], args, 0.0, upper, constraint.get("jac"))
     if hasattr(constraint, "A"):
-        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-        return _Range(np.asarray(matrix, float), (), constraint.lb, constraint.ub)
+        return _Range(_dense(constraint.A), (), constraint.lb, constraint.ub)
     if hasattr(constraint, "fun"):
-        return _Range(constraint.fun, (), constraint.lb, constraint.ub)
+        jacobian = getattr(constraint, "jac", None)
+        return _Range(constraint.fun, (), constraint.lb, constraint.ub, jacobian)
     raise InputError(f"constraint {number} is no dict, LinearConstraint or NonlinearConstraint")
 
 

@@ -52,6 +52,11 @@ class Problem:
         return self.code is not None and self.table.get("vectorized", False)
 
     @property
+    def has_residuals(self) -> bool:
+        """Its function returns them."""
+        return self.table.get("residuals", False)
+
+    @property
     def functions(self) -> int:
         """As far as is known without calling a model."""
         return 1 + len(self.constraints)
@@ -85,6 +90,7 @@ class Problem:
             "parameters": list(self.parameters),
             "data": sorted(map(column_hash, self.data.values())),
             "vectorized": self.is_vectorized,
+            "residuals": self.has_residuals,
         }
         parts |= {key: value for key, value in extras.items() if value}
         return parts | (self.code.hashes if self.code else {})

@@ -42,6 +42,7 @@ class ProblemTable(Table):
     files: Many[str] = Field(default_factory=list)
     compile: bool = False
     vectorized: bool = False
+    residuals: bool = False
     sense: Literal["minimize", "maximize"] | None = None
     start: Annotated[Many[Number | str], Field(min_length=1)] | None = None
     lower: Bound = -math.inf
@@ -204,9 +205,13 @@ def _is_maximized(table: ProblemTable) -> bool:
             raise InputError("a function returns its own constraints; remove 'constraints'")
         if table.data is not None:
             raise InputError("a function reads its own data; remove 'data'")
+        if table.residuals and table.sense == "maximize":
+            raise InputError("the squares of residuals are minimised; remove 'sense'")
         if table.compile and table.vectorized:
             raise InputError("compile and vectorized exclude each other; keep one")
-    elif unfit := [key for key in ("files", "compile", "vectorized") if getattr(table, key)]:
+    elif unfit := [
+        key for key in ("files", "compile", "vectorized", "residuals") if getattr(table, key)
+    ]:
         raise InputError(f"'{unfit[0]}' is only for a function; remove it")
     elif table.sense not in (None, given[0]):
         raise InputError(f"sense contradicts '{given[0]}'; remove 'sense'")

@@ -93,7 +93,7 @@ class Solving:
                 {"scipy": "scipy.optimize"}.get(library := self.method.library or "scipy", library)
             )
         if self.method.base == "guarded":
-            import_module("reachstudy.methods.guarded.peak").load(len(self.batch.x0))
+            import_module("reachstudy.methods.guarded.solver").load()
         if not self.batch.problem.code:
             load_compiler().FormulaEvaluator(self.batch.problem, self.batch.parameters)
         with ExitStack() as stack:

@@ -3,30 +3,118 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from reachstudy.engine.outcome import STATUSES
-from reachstudy.engine.state import Scheme, State, SteeringScheme
 from reachstudy.errors import InputError
-from reachstudy.methods.registry import RIVALS, build_method, built_in
+from reachstudy.methods.registry import RIVALS, TAKE_DERIVATIVES, Method
 from reachstudy.problems.calling import is_outside_domain
-from reachstudy.problems.from_scipy import from_scipy
-from reachstudy.runner.single import solve
+from reachstudy.problems.from_scipy import forward_differences, from_scipy, listed
+from reachstudy.runner.single import Solution, one_run, solved
 from reachstudy.study.axes import AXES
 from reachstudy.usercode.code import UserCode
 
-_OURS = {"maxiter": "max_cycles", "maxfev": "max_evaluations", "maxfun": "max_evaluations"}
+_OURS = {"maxfev": "max_evaluations", "maxfun": "max_evaluations"}
 _OURS |= dict.fromkeys(("tol", "ftol"), "tolerance") | {axis: axis for axis in AXES}
+# These take no constraints, and are handed to SciPy as they are. "powell" is the paper's scheme.
+_SCIPYS = {"nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "dogleg"}
+_SCIPYS |= {"trust-ncg", "trust-exact", "trust-krylov"}
+_TAKE_JAC = TAKE_DERIVATIVES - {"ipopt"}  # which would need `hess` too
 _MOST_CYCLES = 200  # one run can afford more than a study's default
 _STOPPED = 99  # SciPy's status for it
+_STEP = 2.0**-26
 
 
 class _Raised(BaseException):
     """Carries the user's own exception through the engine, which would only record it."""
+
+
+class _Model:
+    """The user's functions, counted."""
+
+    def __init__(self, fun: Callable[..., Any], jac: Any, *rest: Any) -> None:
+        self.fun, self.jac, self.nfev, self.njev = fun, jac, 0, 0
+        self.table = from_scipy(self._objective, *rest)
+        self.lower, self.upper = np.array(self.table["lower"]), np.array(self.table["upper"])
+        self.start = np.clip(self.table["start"], self.lower, self.upper)
+        self.last: tuple[Any, Any] = None, None  # the point, and all that `fun` returned there
+
+    def _objective(self, x: np.ndarray, *args: Any) -> Any:
+        self.nfev += 1
+        self.last = x.copy(), self.fun(x, *args)
+        return self.last[1][0] if self.jac is True else self.last[1]
+
+    def carefully(self, function: Callable[[np.ndarray], Any], x: np.ndarray) -> Any:
+        try:
+            return function(x)
+        except Exception as error:
+            raise error if is_outside_domain(error) else _Raised(error) from None
+
+    def __call__(self, x: np.ndarray) -> Any:
+        return self.carefully(self.table["function"], x)
+
+    def steps(self, x: np.ndarray) -> np.ndarray:
+        sizes = np.maximum(abs(x), abs(self.start))
+        steps = np.minimum(_STEP * np.where(sizes > 0, sizes, 1), (self.upper - self.lower) / 2)
+        return (x + np.where(x + steps <= self.upper, steps, -steps)) - x
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        args = self.table["function"].args
+        if not np.array_equal(x, self.last[0]):  # `jac` may lean on what `fun` leaves behind
+            self._objective(x.copy(), *args)
+        if not self.jac:
+            there = np.ravel(self.last[1])
+            beside = lambda y: np.ravel(self._objective(y, *args))  # noqa: E731
+            return forward_differences(beside, x, there, self.steps(x))[0]
+        self.njev += 1
+        return np.ravel(self.last[1][1] if self.jac is True else self.jac(x.copy(), *args))
+
+    def gradients(self, x: np.ndarray) -> np.ndarray:
+        def rows(x: np.ndarray) -> np.ndarray:
+            return np.array([self.gradient(x), *self.table["function"].jacobian(x, self.steps(x))])
+
+        try:
+            return self.carefully(rows, x)
+        except Exception:  # outside their domain
+            return np.full((1, len(x)), np.nan)
+
+
+class _Watch:
+    """Counts the iterations, and tells the callback of each."""
+
+    def __init__(self, callback: Callable[..., Any] | None, most: float) -> None:
+        self.callback, self.most, self.nit, self.is_stopped = callback, most, 0, False
+
+    def __call__(self, x: np.ndarray, f0: np.ndarray) -> bool:
+        self.nit += 1
+        state = OptimizeResult(x=x[:, 0].copy(), fun=-float(f0[0]), nit=self.nit)
+        try:
+            self.is_stopped = bool(self.callback and _call_back(self.callback, state))
+        except StopIteration:
+            self.is_stopped = True
+        return self.is_stopped or self.nit >= self.most
+
+
+def _call_back(callback: Callable[..., Any], state: OptimizeResult) -> bool:
+    """In any of SciPy's three forms. Says whether it asks for a stop."""
+    try:
+        parameters = inspect.signature(callback).parameters
+    except ValueError:
+        parameters = {}  # type: ignore[assignment]
+    needed = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    if set(parameters) == {"intermediate_result"}:
+        callback(intermediate_result=state)
+    elif len(needed) == 2:
+        return bool(callback(state.x, state))
+    else:
+        callback(state.x)
+    return False
 
 
 def minimize(
@@ -46,73 +134,74 @@ def minimize(
 ) -> OptimizeResult:
     """As `scipy.optimize.minimize`, by `guarded` unless `method` names another of `schemes`.
 
-    Derivatives are not used. It can also be that function's own `method`.
+    It can also be that function's own `method`.
     """
-    given = ({"tol": tol} if tol else {}) | (options or {}) | more_options
-    is_shown = given.pop("disp", False)
-    if unknown := sorted(given.keys() - _OURS):
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2
-        )
-    settings = {"max_cycles": _MOST_CYCLES} | {
-        _OURS[k]: v for k, v in given.items() if k in _OURS and v
-    }
-    settings["max_cycles"] = min(settings["max_cycles"], 10_000)
-    table = from_scipy(
-        (lambda *a: fun(*a)[0]) if jac is True else fun, x0, args, bounds, constraints
+    given = (options or {}) | more_options
+    if str(method).lower() in _SCIPYS and method != "powell":
+        same = args, method, jac, hess, hessp, bounds, constraints, tol, callback, given
+        return scipy.optimize.minimize(fun, x0, *same)
+    given, name = ({"tol": tol} if tol else {}) | given, method or "guarded"
+    name = {rival.lower(): rival for rival in RIVALS}.get(f"scipy:{name}".lower(), name)
+    is_shown, maxiter = given.pop("disp", False), given.pop("maxiter", None)
+    jac = jac if jac is True or callable(jac) else None
+    model = _Model(fun, jac, x0, args, bounds, constraints)
+    settings = {_OURS[key]: value for key, value in given.items() if key in _OURS and value}
+    settings["max_cycles"] = min(
+        settings.get("max_cycles", max(maxiter or 0, _MOST_CYCLES)), 10_000
     )
-    model, stops = table["function"], list[bool]()
-
-    def raising(x: np.ndarray) -> Any:
-        try:
-            return model(x)
-        except Exception as error:
-            raise error if is_outside_domain(error) else _Raised(error) from None
-
-    def tell(x: np.ndarray, objective: float) -> bool:
-        assert callback
-        try:
-            if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-                callback(intermediate_result=OptimizeResult(x=x.copy(), fun=objective))
-            else:
-                callback(x.copy())
-        except StopIteration:
-            stops.append(True)
-        return bool(stops)
-
-    name = {rival.lower(): rival for rival in RIVALS}.get(
-        f"scipy:{method}".lower(), method or "guarded"
-    )
-    is_solver = build_method(name).is_solver
-    scheme = _watched(built_in(name), tell) if callback and not is_solver else name
-    table["start"] = np.clip(table["start"], table["lower"], table["upper"])
+    table = model.table | {"function": UserCode("fun", {}, live=model), "start": model.start}
+    batch, found, time_limit = one_run(table, name, settings)
+    if maxiter is not None and found.is_solver:
+        if found.library == "scipy":
+            found = replace(found, options={"maxiter": maxiter})
+        else:
+            given["maxiter"] = maxiter
+    _warn_of_the_unused(found, given.keys() - _OURS, jac, hess or hessp, constraints)
+    model.jac = jac = jac if jac is True or found.base in _TAKE_JAC else None
+    watch = _Watch(callback, np.inf if maxiter is None else maxiter)
+    is_exact = jac and found.base in _TAKE_JAC
+    batch = replace(batch, watch=watch, gradients=model.gradients if is_exact else None)
     try:
-        run = solve(table | {"function": UserCode("fun", {}, live=raising)}, scheme, **settings)
+        run = solved(batch, found, time_limit)
+        if found.is_solver and run.status != "error":
+            watch(run.x[:, None], -np.array([run.objective]))
+        result = _result(run, model, watch, batch.settings["max_evaluations"][0])
     except _Raised as raised:
         raise raised.args[0] from None
-    if run.status == "error":
-        raise InputError(run.message)
-    if callback and is_solver:
-        tell(run.x, run.objective)
-    status = _STOPPED if stops else STATUSES.index(run.status)
-    message = "`callback` raised `StopIteration`." if stops else run.message or "converged"
-    result = OptimizeResult(
-        x=run.x, fun=run.objective, success=not status, status=status, message=message
-    )
-    result.update(nfev=run.evaluations, nit=run.cycles, maxcv=run.violation)
     if is_shown:
         print(result)
     return result
 
 
-def _watched(scheme: Scheme, tell: Callable[[np.ndarray, float], bool]) -> UserCode:
-    steering = (
-        scheme
-        if isinstance(scheme, SteeringScheme)
-        else SteeringScheme(**vars(scheme), begin=lambda _: None)
-    )
+def _warn_of_the_unused(
+    method: Method, unknown: set[str], jac: Any, hess: Any, constraints: Any
+) -> None:
+    is_kept = any(np.any(getattr(each, "keep_feasible", False)) for each in listed(constraints))
+    is_unused = jac and method.base not in _TAKE_JAC
+    name = f"Method {method.name}"
+    for applies, text, kind in (
+        (unknown, f"Unknown solver options: {', '.join(sorted(unknown))}", OptimizeWarning),
+        (is_kept, f"{name} ignores a constraint's `keep_feasible`; bounds hold.", OptimizeWarning),
+        (is_unused, f"{name} does not use gradient information (jac).", RuntimeWarning),
+        (hess, f"{name} does not use Hessian information (hess, hessp).", RuntimeWarning),
+    ):
+        if applies:
+            warnings.warn(text, kind, stacklevel=3)
 
-    def stop(s: State) -> np.ndarray:
-        return steering.stop(s) | tell(s.x[:, 0], -float(s.unrounded[0, 0]))
 
-    return UserCode("scheme", {}, live=replace(steering, stop=stop))
+def _result(run: Solution, model: _Model, watch: _Watch, budget: int) -> OptimizeResult:
+    if run.status == "error":
+        raise InputError(run.message)
+    status, message = STATUSES.index(run.status), run.message or "converged"
+    if watch.is_stopped:
+        status, message = _STOPPED, "`callback` raised `StopIteration`."
+    elif run.status == "cycle_limit" and watch.nit >= watch.most:
+        message = "Iteration limit reached"
+    gradient = np.full(len(run.x), np.nan)
+    if np.isfinite(run.objective) and model.nfev + 1 + len(run.x) * (not model.jac) <= budget:
+        with suppress(Exception):  # outside its domain
+            gradient = model.carefully(model.gradient, run.x)
+    result = OptimizeResult(x=run.x, fun=run.objective, jac=gradient, success=not status)
+    result.update(status=status, message=message, nit=watch.nit, nfev=model.nfev, njev=model.njev)
+    result.update(maxcv=run.violation, constr_violation=run.violation)
+    return result

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from reachstudy.errors import InputError, suggest
-from reachstudy.methods.batch import solve_batch
+from reachstudy.methods.batch import Batch, solve_batch
+from reachstudy.methods.registry import Method
 from reachstudy.problems.table import ProblemTable, library
 from reachstudy.store.schema import PROGRESS, to_tables
 from reachstudy.study.axes import AXES
@@ -44,6 +45,11 @@ def solve(
 
     Options are keys of a problem's table (`start`, `lower`, ...), axes, and `time_limit`.
     """
+    return solved(*one_run(problem, scheme, options))
+
+
+def one_run(problem: Any, scheme: Any, options: dict[str, Any]) -> tuple[Batch, Method, float]:
+    """With its time limit."""
     table: Mapping[str, Any]
     if isinstance(problem, Mapping):
         table = problem
@@ -69,9 +75,12 @@ def solve(
         raise InputError("solve makes one run; for lists of values use reachstudy.run")
 
     (backlog,) = plan(study)
-    batch = backlog.block.batch(range(1))
-    (outcome,) = solve_batch(batch, backlog.methods, study.time_limit)
-    tables = to_tables(batch, backlog.methods[0], outcome, Ids(batch))
+    return backlog.block.batch(range(1)), backlog.methods[0], study.time_limit
+
+
+def solved(batch: Batch, method: Method, time_limit: float) -> Solution:
+    (outcome,) = solve_batch(batch, [method], time_limit)
+    tables = to_tables(batch, method, outcome, Ids(batch))
     row = tables["runs"].to_pylist()[0]
     row |= {"x": np.array(row["x"]), "trace": tables["traces"].drop_columns(PROGRESS).to_pandas()}
     return Solution(**{name: row[name] for name in Solution.__dataclass_fields__})

@@ -12,7 +12,6 @@ _MOVED = {
     **{f"engine.{name}": [f"compiler.{name}"] for name in ("kernel", "lanes", "simd")},
     "engine.batch": ["methods.batch"],
     "engine.guarded": ["methods.guarded.scheme"],
-    "engine.local_model": ["methods.guarded.model"],
     "engine.compiled": ["compiler.evaluator"],
     "engine.methods": ["methods.registry"],
     "engine.rivals": ["methods.rivals.scipy", "methods.referee"],

@@ -1,102 +1,113 @@
-"""Several quadratics for each function, of which the lowest stands for it: a model with kinks."""
+"""Cutting planes, for functions with kinks: a proximal bundle method (Kiwiel, 1985).
 
-from copy import copy
+Where a trial point turns out worse than the model said, the smooth piece that holds there joins
+the subproblem as one more row.
+"""
 
 import numpy as np
 
-from reachstudy.methods.guarded import planning
-from reachstudy.methods.guarded.model import Model, moved
-from reachstudy.methods.guarded.peak import Rows, find_peak
-from reachstudy.methods.guarded.state import Guarded
+from reachstudy.engine.state import total
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.state import Model, State
 
-_WIDEST_EPIGRAPH = 1e6  # of the objective's scale: no region reaches so far
+_TELLING = 0.1  # of the worst miss: what a cut must explain, and a function must have of it
+
+
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return total(np.moveaxis(a * b, -1, 0))
 
 
 class Bundle:
-    """Each is expanded around the anchor. An equality counts as two functions, c and -c."""
+    """A cut's row has its function, its side (1 to keep it up, -1 down, 0 if there is no cut), and
+    its level and slopes at the iterate."""
 
-    def __init__(self, s: Guarded, model: Model, centre: np.ndarray) -> None:
-        self.model, self.centre, self.size = model, centre, model.size
-        self.functions, self.equalities = len(model.values), s.equalities
-        self.scales, self.hessians = abs(self.both_ways(s.scales)), model.hessians
-        change, self.gradients = moved(
-            model.gradients, self.hessians, (s.anchor - centre) / self.size
+    def __init__(self, runs: int, n: int) -> None:
+        self.most = min(2 * n + 6, max(tunables.MOST_CUTS, n + 2))
+        self.planes, self.points = np.zeros((runs, 0, 3 + n)), np.zeros((runs, 0, n))
+        self.cuts = self.planes  # at the iterates
+        self.ages = np.zeros((runs, 0), int)  # steps since each was of use
+
+    def clear(self, runs: np.ndarray) -> None:
+        self.planes[runs], self.ages[runs], self.cuts[runs] = 0, 2**30, 0
+
+    def at_the_iterates(self, s: State, program: Program, model: Model, runs: np.ndarray) -> Model:
+        if not self.planes.size:
+            return model
+        self.cuts[runs] = self._moved(s, program, model, runs, self.planes[runs], self.points[runs])
+        return model._replace(cuts=self.cuts)
+
+    def _moved(
+        self,
+        s: State,
+        program: Program,
+        model: Model,
+        runs: np.ndarray,
+        cuts: np.ndarray,
+        points: np.ndarray,
+    ) -> np.ndarray:
+        owners, sides, offsets = cuts[..., 0].astype(int), cuts[..., 1], s.at.x[runs, None] - points
+        hessians = program.pattern.hessians(model.entries[runs], program.functions)
+        turns = _dots(hessians[:, None], offsets[:, :, None]) * (owners == 0)[..., None]
+        actual = np.take_along_axis(s.at.values[runs], owners, axis=1)
+        # Where the function is not convex a piece could cut the iterate off, so it is reflected.
+        gaps = abs(cuts[..., 2] + _dots(cuts[..., 3:] + turns / 2, offsets) - actual)
+        levels = actual * (owners > 0) + sides * gaps
+        return np.concatenate([cuts[..., :2], levels[..., None], cuts[..., 3:] + turns], axis=2)
+
+    def add(self, s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+        """From trial points that were rejected. Says which runs have gained a cut."""
+        functions, n, equalities = program.functions, s.sizes.shape[1], program.pattern.equalities
+        if not self.planes.size:
+            count = len(self.planes)
+            self.planes, self.points = (
+                np.zeros((count, self.most, 3 + n)),
+                np.zeros((count, self.most, n)),
+            )
+            self.cuts = np.zeros(self.planes.shape)
+            self.ages = np.full((count, self.most), 2**30)
+        points, values, slopes = program.slopes(s, s.trial.x[runs], s.trial.values[runs], runs)
+        values, moves = values[:, :functions], s.trial.x[runs] - s.at.x[runs]
+        sides = np.ones(values.shape)
+        sides[:, 0], sides[:, 1 : 1 + equalities] = -1, -np.sign(values[:, 1 : 1 + equalities])
+        owners = np.broadcast_to(np.arange(functions), values.shape)
+        planes = np.concatenate([np.stack([owners, sides, values], axis=2), slopes], axis=2)
+
+        def at_the_trials(planes: np.ndarray, points: np.ndarray) -> np.ndarray:
+            cuts = self._moved(s, program, model, runs, planes, points)
+            return cuts[..., 1] * (cuts[..., 2] + _dots(cuts[..., 3:], moves[:, None]))
+
+        # By how much each new plane cuts the trial point off, in the merit's units.
+        old, new = (
+            at_the_trials(self.planes[runs], self.points[runs]),
+            at_the_trials(planes, points[:, None]),
         )
-        self.values = np.fmax(model.values + change, s.anchor_values)
-        self.lift = self.values[0] - model.values[0] - change[0]  # to meet f0 at the anchor
-        self.values[1 : 1 + s.equalities] = s.anchor_values[1 : 1 + s.equalities]
-        self.owners = np.arange(self.functions)
-
-    def of(self, chosen: np.ndarray) -> "Bundle":
-        part = copy(self)
-        for name in ("centre", "size", "scales", "values", "gradients", "hessians", "lift"):
-            setattr(part, name, getattr(self, name).compress(chosen, axis=-1))
-        part.model = self.model.of(chosen)
-        return part
-
-    def both_ways(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate([rows, -rows[1 : 1 + self.equalities]])
-
-    def add(
-        self, s: Guarded, point: np.ndarray, piece: tuple[np.ndarray, ...], wanted: np.ndarray
-    ) -> None:
-        """`piece` has the values, gradients and Hessians at the point."""
-        values, slopes, hessians = map(self.both_ways, piece)
-        change, gradients = moved(slopes, hessians, (s.anchor - point) / self.size)
-        # Where the function is not concave a piece could cut the anchor off, so it is reflected.
-        actual = self.both_ways(s.anchor_values)
-        levels, used = actual + abs(values + change - actual), np.flatnonzero(wanted.any(axis=1))
-        self.values = np.concatenate([self.values, np.where(wanted, levels, np.inf)[used]])
-        self.gradients = np.concatenate(
-            [self.gradients, np.where(wanted[:, None], gradients, 0)[used]]
+        is_objectives = (self.planes[runs, :, 0] == 0) & (self.planes[runs, :, 1] != 0)
+        first = -_dots(program.pattern.gradients(model.entries[runs], functions)[:, 0], moves)
+        lowest = np.minimum(np.where(is_objectives, old, np.inf).min(axis=1), first)
+        depths = np.maximum(-new, 0)
+        depths[:, 1:] *= (
+            abs(s.trial.multipliers[runs, : functions - 1]) + s.alpha[runs] * depths[:, 1:]
         )
-        self.hessians = np.concatenate(
-            [self.hessians, np.where(wanted[:, None, None], hessians, 0)[used]]
+        depths[:, 0] = lowest - new[:, 0]
+        is_wanted = (
+            depths
+            > _TELLING
+            * np.maximum(np.fmax.reduce(depths, axis=1), s.step["predicted"][runs])[:, None]
         )
-        self.owners = np.concatenate([self.owners, used])
 
-    def lowest_slopes(self, s: Guarded, point: np.ndarray) -> np.ndarray:
-        """For each function, the gradient of the piece that stands for it at a point."""
-        change, gradients = moved(self.gradients, self.hessians, (point - s.anchor) / self.size)
-        lowest, slopes = (
-            (self.values + change)[: self.functions],
-            gradients[: self.functions].copy(),
+        shortages = np.where(is_objectives, old - lowest[:, None], old)
+        scales = np.take_along_axis(s.scales[runs], self.planes[runs, :, 0].astype(int), axis=1)
+        is_used = (shortages <= 1e-6 * s.step["length"][runs, None] * scales) & (
+            self.planes[runs, :, 1] != 0
         )
-        for row, owner in enumerate(self.owners):
-            if owner < self.functions:
-                is_lower = self.values[row] + change[row] < lowest[owner]
-                lowest[owner, is_lower] = (self.values[row] + change[row])[is_lower]
-                slopes[owner][:, is_lower] = gradients[row][:, is_lower]
-        return slopes
-
-    def aim(self, s: Guarded) -> tuple[np.ndarray, np.ndarray]:
-        """Adopt the peak. Returns each function's value there, and whether it is settled.
-
-        The objective becomes one more variable, which its pieces bound from above.
-        """
-        order = np.roll(np.arange(len(self.owners)), -1)  # the equalities must come first
-        owners, (n, runs) = self.owners[order], s.anchor.shape
-        is_objective = (owners == 0)[:, None]
-        values = np.vstack([np.zeros(runs), self.values[order] - is_objective * s.anchor_values[0]])
-        gradients = np.zeros((len(values), n + 1, runs))
-        gradients[1:, :n], gradients[0, n] = self.gradients[order], s.scales[0]
-        gradients[1:, n] = -1.0 * is_objective * s.scales[0]
-        hessians = np.concatenate([np.zeros((1, n, n, runs)), self.hessians[order]])
-        rows = Rows(values, gradients, hessians, self.scales[np.append(0, owners)], s.equalities)
-        (low, high), limit = (
-            planning.region(s, self.size, s.radius),
-            np.full(runs, _WIDEST_EPIGRAPH),
-        )
-        guess = np.zeros((len(owners), runs))
-        guess[-1] = 1  # the objective's first piece
-        peak = find_peak(rows, np.vstack([low, -limit]), np.vstack([high, limit]), guess)
-
-        reached, multipliers = np.full(self.scales.shape, np.inf), np.zeros(self.scales.shape)
-        for owner, value, multiplier in zip(owners, peak.values[1:], peak.multipliers, strict=True):
-            reached[owner] = np.minimum(reached[owner], value)
-            multipliers[owner] += multiplier
-        reached[0] += peak.values[0] + s.anchor_values[0]
-        multipliers[1 : 1 + s.equalities] -= multipliers[self.functions :]
-        reached, multipliers = reached[: self.functions], multipliers[1 : self.functions]
-        planning.adopt(s, peak.move[:n] * self.size, reached, multipliers)
-        return reached, peak.is_settled
+        self.ages[runs] = np.where(is_used, 0, self.ages[runs] + 1)
+        for function in np.flatnonzero(is_wanted.any(axis=0)):
+            rows = np.flatnonzero(is_wanted[:, function])
+            places = runs[rows], self.ages[runs[rows]].argmax(axis=1)
+            self.planes[places], self.points[places], self.ages[places] = (
+                planes[rows, function],
+                points[rows],
+                -1,
+            )
+        return is_wanted.any(axis=1)

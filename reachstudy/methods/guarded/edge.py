@@ -1,93 +1,109 @@
 """Where the objective improves right up to the edge of its domain, as a root does at 0.
 
 Across such an edge no model holds. Along it the functions are smooth, so each point is first moved
-onto it, by bisection.
+onto it, by bisection, and that problem of one variable less is solved by differences.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from reachstudy.methods.guarded import planning
-from reachstudy.methods.guarded.model import fit_model
-from reachstudy.methods.guarded.peak import Rows, find_peak
-from reachstudy.methods.guarded.state import Guarded, is_defined, is_feasible, negligible
+from reachstudy.engine.outcome import Status
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.differences import Differences
+from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.safeguards import go_to, is_defined, merit
+from reachstudy.methods.guarded.state import State
 
-_LOOK = 2.0**-8  # of a size: how far off to look for the inward direction
-_REACHES = 8, 2, 0.5  # times a point's distance from the anchor: how far off the edge may be
-_BISECTIONS = 50  # to the last bits of a double
-_MARGIN = 2.0**-50  # of a size, so that rounding cannot put a point beyond the edge
-_WIDENING = 64  # under a root, the last bit of a point is the 26th of a value
-_LEAST_RADIUS = 1 / 2  # to begin with, since the edge has shrunk it
-_TRIES = 5  # of moves, the last in a region about as small as the first look
+_REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
+_APPROACH = 2.0**-16, 2.0**-28, 2.0**-40
+_BISECTIONS = 52
 
-
-def plan_along_an_edge(s: Guarded) -> None:
-    # Sizes shrink on the way to such an edge, but need not along it.
-    size, s.size = s.size, np.maximum(s.size, s.broad_size / 2)
-    n, axes = len(s.anchor), np.arange(len(s.anchor))
-    sides = np.repeat(s.anchor[:, None], 2 * n, axis=1)
-    sides[axes, axes] += _LOOK * s.size
-    sides[axes, n + axes] -= _LOOK * s.size
-    is_in = is_defined(s.probe(np.clip(sides, s.lower[:, None], s.upper[:, None])))
-    has_room = (sides[axes, axes] < s.upper) & (sides[axes, n + axes] > s.lower)
-    s.inward = (1.0 * is_in[:n] - is_in[n:]) * has_room * s.size
-    wanted = s.inward.any(axis=0)
-    _, on_edge = _onto_edge(s, s.anchor, wanted)
-    within = s.probe(np.clip(s.anchor + _LOOK * _LOOK * s.inward, s.lower, s.upper), wanted)
-    s.next_multipliers, s.firmness = 0 * s.next_multipliers, s.least_firmness
-    if (is_drawn := planning.rise(s, on_edge) > planning.rise(s, within)).any():
-        with s.only(is_drawn) as part:
-            _follow(part, on_edge[:, is_drawn])
-    s.size = np.where(s.has_move, s.size, size)
+Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, np.ndarray]]  # sizes to ends, statuses
 
 
-def _follow(s: Guarded, on_edge: np.ndarray) -> None:
-    widening, s.widening = s.widening, _WIDENING * np.ones(len(s.run))
-    model = fit_model(s, s.anchor, on_edge, lambda *given: _onto_edge(*given)[1])
-    s.widening, is_open = widening, ~model.is_cut_off
-    s.radius = np.maximum(s.radius, _LEAST_RADIUS)
-    s.scales = np.vstack(
-        [np.where(model.scales[0] > 0, model.scales[0], s.scales[0]), s.scales[1:]]
+class _OnTheEdge:
+    """It takes the place of an evaluator. All that it evaluates is charged to the outer runs."""
+
+    failure, halted, residuals = None, False, 0
+
+    def __init__(self, s: State, program: Program, runs: np.ndarray, inward: np.ndarray) -> None:
+        self.s, self.program, self.runs, self.inward = s, program, runs, inward
+        self.equalities, self.constraints = program.pattern.equalities, program.functions - 1
+
+    def moved(self, x: np.ndarray, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
+        runs, offsets = self.runs[rows], np.reshape(distances, (-1, 1)) * self.inward[rows]
+        return np.clip(x + offsets, self.s.lower[runs], self.s.upper[runs])
+
+    def project(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last defined point on the inward line through each, and its values, or NaN."""
+        inner, outer = np.full((2, len(x)), np.nan)
+        values = np.full((len(x), self.s.at.values.shape[1]), np.nan)
+
+        def look(chosen: np.ndarray, distances: np.ndarray) -> None:
+            found = self.program.values(
+                self.moved(x[chosen], rows[chosen], distances), self.runs[rows[chosen]]
+            )
+            is_in = is_defined(self.s, found)
+            inner[chosen[is_in]], values[chosen[is_in]] = distances[is_in], found[is_in]
+            outer[chosen[~is_in]] = distances[~is_in]
+
+        for distance in (sign * reach for reach in _REACHES for sign in (1, -1)):
+            chosen = np.flatnonzero(np.isnan(inner if distance > 0 else outer))
+            look(chosen, np.full(len(chosen), distance))
+        chosen = np.flatnonzero(inner > outer)
+        for _ in range(_BISECTIONS if len(chosen) else 0):
+            look(chosen, (inner + outer)[chosen] / 2)
+        values[~(inner > outer)] = np.nan
+        return self.moved(x, rows, inner), values
+
+    def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
+        values = self.project(x.T, runs)[1][:, : 1 + self.constraints].T.copy()
+        np.negative(values[0], out=values[0])
+        return values
+
+
+def follow_the_edge(
+    s: State,
+    program: Program,
+    runs: np.ndarray,
+    solve: Solve,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the runs that have moved; and those of them that are at an optimum, or unbounded."""
+    n, equalities = s.sizes.shape[1], program.pattern.equalities
+    looks = _REACHES[0] * s.sizes[runs, None] * np.vstack([np.eye(n), -np.eye(n)])
+    sides = np.clip(s.at.x[runs, None] + looks, s.lower[runs, None], s.upper[runs, None])
+    is_in = is_defined(s, program.values(sides, runs))
+    is_open = ((s.lower[runs, None] < sides) & (sides < s.upper[runs, None])).all(axis=1)
+    inward = (1.0 * is_in[:, :n] - is_in[:, n:]) * is_open * s.sizes[runs]
+    edge = _OnTheEdge(s, program, runs, inward)
+
+    def falls(x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Of the merit, over three stretches that end ever nearer to the edge."""
+        points = np.stack([edge.moved(x, rows, distance) for distance in _APPROACH], axis=1)
+        values = np.concatenate([program.values(points, runs[rows]), values[:, None]], axis=1)
+        return -np.diff(merit(s, runs[rows], values, equalities), axis=1)
+
+    rows = np.flatnonzero(inward.any(axis=1))
+    x, values = edge.project(s.at.x[runs[rows]], rows)
+    far, near, last = falls(x, values, rows).T
+    is_singular = (far > 0) & (near > far / 2) & np.isfinite(far + near + last)  # as a logarithm is
+    unbounded = runs[rows][go_to(s, runs[rows], x, values, is_singular)]
+    rows = rows[(far > 0) & np.isfinite(far + near + last) & ~is_singular]
+    if not len(own := runs[rows]):
+        return unbounded, own, unbounded
+    is_held = np.arange(n) == (inward[rows] != 0).argmax(axis=1)[:, None]  # it would change nothing
+    box = tuple(np.where(is_held, s.at.x[own], side[own]).T for side in (s.lower, s.upper))
+    settings = {name: values[own] for name, values in program.runs.settings.items()}
+    settings |= {"max_cycles": np.full(len(own), tunables.EDGE_CYCLES), "noise": np.zeros(len(own))}
+    given = program.runs._replace(
+        x0=s.at.x[own].T, box=box, settings=settings, precision=53, watch=None
     )
-    s.near_scales = np.vstack([s.scales[0], s.near_scales[1:]])
-    rows = Rows(on_edge, model.gradients, model.hessians, s.scales, s.equalities)
-    # Moving inward changes nothing here, so one of the variables that do is held.
-    is_free = np.arange(len(s.anchor))[:, None] != (s.inward != 0).argmax(axis=0)
-    for attempt in range(_TRIES):
-        plan = {name: getattr(s, name) for name in planning.PLAN}
-        low, high = planning.region(s, model.size, s.radius)
-        peak = find_peak(rows, low * is_free, high * is_free, 0 * s.next_multipliers)
-        planning.adopt(s, peak.move * model.size, peak.values, peak.multipliers)
-        if not attempt:
-            is_flat = (abs(s.gain) <= negligible(s, least=1)) & ~planning.is_held_back(s)
-            s.is_done = is_open & is_flat & peak.is_settled & is_feasible(s)
-        x, values = _onto_edge(s, planning.trial(s), is_open)
-        shorter = np.minimum(s.radius, planning.length(s)) / planning.RADIUS_FACTOR
-        s.move, s.probed, s.mismatch = x - s.anchor, values, 0 * s.gain
-        s.has_move = planning.rise(s, values) > planning.POOR * s.gain
-        planning.restore(s, plan, ~is_open)
-        is_open = is_open & ~s.has_move & ~s.is_done
-        s.radius = np.where(is_open, shorter, s.radius)
-
-
-def _onto_edge(s: Guarded, points: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The last defined point on the inward line through each, and its values; NaN if none is."""
-    anchor, size, inward, lower, upper = (
-        a[:, None] if points.ndim > 2 else a for a in (s.anchor, s.size, s.inward, s.lower, s.upper)
-    )
-
-    def at(distance: np.ndarray) -> np.ndarray:
-        return np.clip(points + distance * inward, lower, upper)
-
-    distance = np.maximum(abs((points - anchor) / size).max(axis=0), _LOOK)
-    inner = outer = np.full(distance.shape, np.nan)
-    for reach in _REACHES:
-        inner = np.where(is_defined(s.probe(at(reach * distance), wanted)), reach * distance, inner)
-        outer = np.where(
-            is_defined(s.probe(at(-reach * distance), wanted)), outer, -reach * distance
-        )
-    is_between = np.isfinite(inner + outer)
-    wanted = wanted & is_between.reshape(-1, len(wanted)).all(axis=0)
-    for _ in range(_BISECTIONS * wanted.any()):
-        is_in = is_defined(s.probe(at(middle := (inner + outer) / 2), wanted))
-        inner, outer = np.where(is_in, middle, inner), np.where(is_in, outer, middle)
-    return at(inner + _MARGIN), s.probe(at(inner + _MARGIN), wanted)
+    along = Differences(given, _OnTheEdge(s, program, own, inward[rows]))  # type: ignore[arg-type]
+    along.noise[:] = np.finfo(float).tiny  # so that it is measured: a root has half of the bits
+    ends, statuses = solve(along, s.sizes[own])
+    x, values = edge.project(ends, rows)
+    is_better = merit(s, own, values, equalities) <= merit(s, own, s.at.values[own], equalities)
+    is_optimal = (statuses == Status.CONVERGED) & (falls(x, values, rows)[:, 0] > 0)
+    went = go_to(s, own, x, values, is_better | is_optimal)
+    return np.union1d(own[went], unbounded), own[went & is_optimal], unbounded

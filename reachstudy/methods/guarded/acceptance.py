@@ -1,0 +1,131 @@
+"""The trust region's test of a step, and its next radius (Nocedal and Wright, algorithm 4.1)."""
+
+import math
+
+import numpy as np
+
+from reachstudy.compiler.internals import compiled, inlined
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.merit import reduction, violation
+from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
+from reachstudy.methods.guarded.step import copy_row
+from reachstudy.methods.guarded.stopping import is_level, verdict
+from reachstudy.methods.guarded.tunables import NOISES
+
+
+@compiled
+def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
+    """Move to each trial point or not, and fill `step.verdict`."""
+    for signed in runs:
+        run = np.uint32(signed)
+        step, memory = s.step[run], s.memory[run]
+        is_defined, infeasibility = True, 0.0
+        for v in range(s.scales.shape[1]):
+            value = s.trial.values[run, v]
+            is_defined &= math.isfinite(value)
+            if v:
+                unmet = violation(value, v <= pattern.equalities)
+                infeasibility = max(infeasibility, unmet / s.scales[run, v])
+        actual, slack = reduction(s, pattern.equalities, run), NOISES * step.noise
+        ratio = (
+            (actual + slack) / (max(step.predicted, 0.0) + slack + 1e-300) if is_defined else -1.0
+        )
+        least = 1.0 if memory.trial == Trial.EXTRAPOLATED else tunables.ACCEPTABLE
+        is_correctable = model.factor.shape[1] > 0 or 1e-12 < infeasibility < step.length
+        is_correctable &= (
+            memory.trial in (Trial.NEWTON, Trial.PLAIN) and is_defined and not step.is_elastic
+        )
+        least = tunables.POOR if is_correctable else least
+        widest = max(tunables.FUNNEL, 2 * step.infeasibility)
+        if is_level(s, run):  # there is nothing to leave the feasible set for
+            widest = max(step.infeasibility / 2, 16 * tunables.EPSILON, memory.resolution)
+        step.is_accepted = ratio >= least and infeasibility <= widest
+        step.is_accepted |= actual == 0 == step.predicted
+        step.is_accepted &= (
+            step.is_firm or memory.is_exact or not (step.is_feasible and is_level(s, run))
+        )
+        memory.rejections = 0 if step.is_accepted and actual > slack else memory.rejections + 1
+        is_idle = not (step.is_accepted and actual > slack * 2.0**tunables.MOST_IDLE)
+        memory.idle = min(memory.idle + 1, tunables.MOST_IDLE) if is_idle else 0
+        memory.undefined += not is_defined
+        _count_setbacks(s, run, infeasibility, ratio)
+        step.verdict = verdict(s, pattern, model, run, ratio)
+        if step.is_accepted:
+            _accept(s, run, ratio, infeasibility)
+        else:
+            _reject(s, run, is_defined, is_correctable)
+
+
+@inlined
+def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> None:
+    step, memory = s.step[run], s.memory[run]
+    if step.is_accepted and not step.is_feasible:
+        memory.violation *= infeasibility / step.infeasibility
+    if step.is_elastic:
+        is_easy = ratio > tunables.GOOD and not step.is_held_back
+        factor = 1 / 4 if is_easy else 1 if ratio > tunables.POOR else 4
+        memory.caution = min(factor * memory.caution, 16.0)
+    if not step.is_elastic or memory.violation < 1 / 2:
+        memory.setbacks, memory.violation = 0, 1.0
+    elif not (step.is_held_back and ratio > tunables.GOOD):  # or the region is still growing
+        memory.setbacks += 1
+
+
+@inlined
+def _accept(s: State, run: int, ratio: float, infeasibility: float) -> None:
+    step, memory = s.step[run], s.memory[run]
+    is_good, growth = ratio > tunables.GOOD, tunables.GROWTH
+    longest, is_outward = 0.0, False
+    for k in range(s.sizes.shape[1]):
+        s.last_move[run, k] = move = s.trial.x[run, k] - s.at.x[run, k]
+        s.last_move[run, k] *= memory.trial != Trial.EXTRAPOLATED  # it tells nothing of the rate
+        size, value = s.sizes[run, k], abs(s.trial.x[run, k])
+        if abs(move) > longest * size:
+            longest, is_outward = abs(move) / size, value > abs(s.at.x[run, k])
+        if abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
+            size *= growth if is_good and value > abs(move) else 1.0
+        elif (step.is_shifted or step.is_elastic) and 0 < s.influences[run, k] < tunables.FAINT:
+            size *= growth if is_good and move != 0 else 1.0
+        elif value > 0 and s.influences[run, k] > tunables.INFLUENTIAL:
+            size = min(size, max(size / (16 if s.influences[run, k] > 0.99 else 2), 4 * abs(move)))
+        if s.lower[run, k] < s.upper[run, k]:
+            s.sizes[run, k] = min(max(size, value), s.upper[run, k] - s.lower[run, k])
+    memory.outward = memory.outward + 1 if is_outward else 0
+    fall = s.at.values[run, 0] - s.trial.values[run, 0]
+    memory.is_gauss_newton = fall > tunables.GAUSS_NEWTON * s.at.values[run, 0]
+    if s.scales.shape[1] == 1 and step.length > tunables.SETTLED**2:  # as in NL2SOL
+        memory.is_gauss_newton |= abs(fall - step.straight) < abs(fall - step.straight + step.bend)
+    copy_row(s.trial.x, s.at.x, run)
+    copy_row(s.trial.values, s.at.values, run)
+    copy_row(s.trial.multipliers, s.at.multipliers, run)
+
+    if ratio < tunables.POOR:
+        memory.radius = step.radius / 2
+    elif is_good:
+        memory.radius = min(max(memory.radius, growth * step.radius), tunables.WIDEST_RADIUS)
+    if step.is_held_back or step.rate > 0.95:
+        memory.contraction = 1.0
+    elif step.rate > tunables.SUPERLINEAR:
+        memory.contraction *= step.rate
+    memory.error, memory.rate, memory.trial = step.error, step.rate, Trial.NEWTON
+    memory.drift += max(longest, tunables.SETTLED)
+
+
+@inlined
+def _reject(s: State, run: int, is_defined: bool, is_correctable: bool) -> None:
+    step, memory = s.step[run], s.memory[run]
+    is_first, is_on_a_bound = memory.trial in (Trial.NEWTON, Trial.PLAIN), False
+    for k in range(s.sizes.shape[1]):
+        x = s.trial.x[run, k]
+        is_on_a_bound |= x != s.at.x[run, k] and not s.lower[run, k] < x < s.upper[run, k]
+    if memory.trial == Trial.EXTRAPOLATED:
+        memory.trial = Trial.PLAIN
+    elif is_first and is_on_a_bound and not is_defined:
+        memory.trial = Trial.SHORTENED
+    elif is_correctable:
+        memory.trial = Trial.CORRECTED
+    else:
+        memory.trial, memory.radius = (
+            Trial.PLAIN,
+            tunables.SHRINKAGE * min(step.radius, memory.radius),
+        )

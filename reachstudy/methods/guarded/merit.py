@@ -1,0 +1,42 @@
+"""The augmented Lagrangian F + sum(alpha C^2 - lambda C), which judges each step.
+
+C is a constraint's value, less an inequality's best slack (Nocedal and Wright, 17.3 and 17.4).
+"""
+
+import numpy as np
+
+from reachstudy.compiler.internals import inlined
+from reachstudy.methods.guarded.state import Pattern, State
+
+
+@inlined
+def noise(pattern: Pattern, entries: np.ndarray, run: int, function: int) -> float:
+    return entries[run, pattern.starts[-1] + function]
+
+
+@inlined
+def violation(value: float, is_equality: bool) -> float:
+    return abs(value) if is_equality else max(-value, 0.0)
+
+
+@inlined
+def fall(before: float, after: float, multiplier: float, alpha: float, is_equality: bool) -> float:
+    """Of one constraint's term."""
+    if not is_equality:
+        limit = multiplier / (2 * alpha)
+        before, after = min(before, limit), min(after, limit)
+    return (before - after) * (alpha * (before + after) - multiplier)
+
+
+@inlined
+def reduction(s: State, equalities: int, run: int) -> float:
+    """From the iterate to the trial point."""
+    before, after = s.at.values, s.trial.values
+    found = before[run, 0] - after[run, 0]
+    for v in range(s.alpha.shape[1]):
+        multiplier, alpha = (
+            s.trial.multipliers[run, v] * (not s.step[run].is_elastic),
+            s.alpha[run, v],
+        )
+        found += fall(before[run, 1 + v], after[run, 1 + v], multiplier, alpha, v < equalities)
+    return found

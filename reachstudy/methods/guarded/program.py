@@ -1,0 +1,119 @@
+"""The problem as the method sees it: counted values, and a model at each iterate."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from reachstudy.engine.cycles import Runs
+from reachstudy.engine.merit import FULL_PRECISION, rounded
+from reachstudy.engine.state import Evaluator
+from reachstudy.methods.guarded.state import Model, Pattern, Point, State
+
+
+class Program(ABC):
+    pattern: Pattern
+    owners: np.ndarray  # for each of its constraints, the problem's own
+    reported: int  # where the problem's own values begin, in a row of values
+    defined: Sequence[int] = ()  # variables that follow from the others, and end a row of values
+    has_factor = False
+    has_hinges = False  # it is known to have pieces, which may truly be flat
+    is_exact = False
+
+    def __init__(self, runs: Runs, evaluator: Evaluator) -> None:
+        self.runs, self.evaluator, self.budget = runs, evaluator, runs.settings["max_evaluations"]
+        self.spent, self.is_exhausted = (
+            np.zeros(len(self.budget), int),
+            np.zeros(len(self.budget), bool),
+        )
+        self.is_kinked = np.zeros(len(self.budget), bool)
+        self.is_distorted = runs.precision < FULL_PRECISION or runs.settings["noise"].any()
+
+    @property
+    def functions(self) -> int:
+        return 1 + len(self.owners)
+
+    def charge(self, runs: np.ndarray, evaluations: int) -> np.ndarray | slice:
+        """Picks out the runs that could afford it. One may come repeatedly."""
+        np.add.at(self.spent, runs, evaluations)
+        can = (self.spent[runs] <= self.budget[runs]) & (not self.evaluator.halted)
+        if can.all():
+            return slice(None)
+        np.subtract.at(self.spent, runs[~can], evaluations)
+        self.is_exhausted[runs[~can]] = True
+        return can
+
+    def values(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        """A row for each point; NaN if it is over the budget. x may have several for each run."""
+        points, whose = x.reshape(-1, x.shape[-1]), runs.repeat(x.shape[1]) if x.ndim > 2 else runs
+        can = self.charge(whose, 1)
+        found = self.evaluate(points[can].T, whose[can])
+        if self.is_distorted:
+            own = slice(self.functions)
+            found[own] = rounded(found[own], self.runs.precision)
+        if isinstance(can, slice):
+            return found.T.reshape(*x.shape[:-1], len(found))
+        values = np.full((len(points), len(found)), np.nan)
+        values[can] = found.T
+        return values.reshape(*x.shape[:-1], len(found))
+
+    @staticmethod
+    def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sum over the last axis, for each run and each place on the axis between."""
+        return row_sums(np.where(weights[:, None] == 0, 0.0, values * weights[:, None]))
+
+    def as_reported(self, values: np.ndarray) -> np.ndarray:
+        """The rows f0, equalities and inequalities, with a column for each point."""
+        rows = values[:, self.reported : self.reported + 1 + self.evaluator.constraints].T.copy()
+        np.negative(rows[0], out=rows[0])
+        return rows
+
+    def points(self, point: Point, runs: np.ndarray) -> np.ndarray:
+        """As the problem itself has them, with a column for each."""
+        x = point.x.take(runs, axis=0).T
+        if self.defined:
+            x[self.defined] = point.values[runs, -len(self.defined) :].T
+        return x
+
+    def new_model(self, n: int) -> Model:
+        runs, side = len(self.budget), n * self.has_factor
+        entries = np.zeros((runs, self.pattern.starts[-1] + self.functions))
+        return Model(
+            entries,
+            np.zeros((runs, side, side)),
+            np.zeros((runs, side)),
+            np.zeros((runs, 0, 3 + n)),
+        )
+
+    @abstractmethod
+    def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        """Uncounted, with a column for each point."""
+
+    @abstractmethod
+    def linearise(self, s: State, model: Model, runs: np.ndarray) -> None:
+        """At the iterates."""
+
+    @abstractmethod
+    def slopes(
+        self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Points at or beside these, their values, and the gradients of one smooth piece each."""
+
+    @abstractmethod
+    def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
+        """Of a sum of squares: 2 J'r, with J of the iterate and r of the trial point."""
+
+    def measure(self, s: State, model: Model, runs: np.ndarray) -> None:  # noqa: B027
+        """The Hessian and the noise, if `linearise` does not know them."""
+
+    def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
+        """For runs whose trial points were rejected. It may set `is_kinked`."""
+
+    def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
+        """For runs that have stalled. Says where there is more than was known."""
+        return np.zeros(len(runs), bool)
+
+
+def row_sums(array: np.ndarray) -> np.ndarray:
+    """Over the last axis, in order. NumPy's own order depends on the array's layout."""
+    return array.cumsum(axis=-1)[..., -1] if array.shape[-1] else array.sum(axis=-1)

@@ -1,0 +1,219 @@
+"""What follows each verdict: the run's end, or the safeguard that may take it further."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reachstudy.engine.outcome import Status
+from reachstudy.methods.guarded import safeguards, tunables
+from reachstudy.methods.guarded.edge import Solve, follow_the_edge
+from reachstudy.methods.guarded.iterates import Iterates
+from reachstudy.methods.guarded.sizes import forget_the_way
+from reachstudy.methods.guarded.state import Verdict, new_point
+from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
+
+RUNS_OFF = "a variable runs off while the objective only tends to its limit; give it a bound"
+PLATEAU = "on a plateau: a variable makes no difference here, but does elsewhere; try other starts"
+SINGULAR = "the objective improves without bound towards the edge of its domain"
+STALLED = "no step gains, but the conditions for an optimum do not hold here"
+INFEASIBLE = "found no feasible point, and ends at the least infeasible one"
+
+
+class Remedies:
+    def __init__(self, its: Iterates, is_local: bool, solve: Solve | None) -> None:
+        """`is_local` keeps the runs from restarting elsewhere. `solve` serves along an edge."""
+        self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
+        self.most_restarts, count = 0 if is_local else MOST_RESTARTS, len(its.status)
+        self.restarts, self.searches, self.returns, self.kicks, self.resizings = np.zeros(
+            (5, count), int
+        )
+        # A stationary point waits here while its run is kicked, for so many more steps.
+        self.candidate = new_point(its.s.at.x, its.s.at.values, its.program.functions - 1)
+        self.is_widened = np.zeros(count, bool)
+        first = abs(its.s.at.values[:, 0])
+        self.ripple = np.where((first > 0) & its.program.is_exact, tunables.RIPPLE * first, np.inf)
+        self.away, self.to_beat = np.zeros(count, int), np.zeros(count)
+
+    def apply(self, runs: np.ndarray) -> None:
+        s, its = self.s, self.its
+        remedies: dict[int, Callable[[np.ndarray], None]] = {
+            Verdict.STRICT: self._accept,
+            Verdict.STATIONARY: self._test,
+            Verdict.UNMEASURED: self._measure,
+            Verdict.INFEASIBLE: self._restart,
+            Verdict.STALLED: self._recover,
+            Verdict.RUNS_OFF: lambda some: its.end(some, Status.CYCLE_LIMIT, RUNS_OFF),
+        }
+        # Exact slopes may be those of a ripple, which the search steps over.
+        if len(own := runs[s.scales[runs, 0] > self.ripple[runs]]):
+            own = own[self.away[own] == 0]
+            went = self._search(own)
+            s.step["verdict"][own[went]], self.ripple[own[~went]] = Verdict.GO_ON, np.inf
+        if (is_away := self.away[runs] > 0).any():
+            self._follow_the_kicks(runs[is_away])
+        verdicts = s.step["verdict"][runs] * ~(is_away | self.program.is_exhausted[runs])
+        for verdict in np.flatnonzero(np.bincount(verdicts)[1:]) + 1:
+            remedies[verdict](runs[verdicts == verdict])
+        runs = runs[s.memory["undefined"][runs] >= tunables.UNDEFINED_TRIALS]
+        self._follow_edges(its.running(runs[self.away[runs] == 0]))
+
+    def _accept(self, runs: np.ndarray) -> None:
+        """Near 0, all stages of a slow approach look alike, and that may lead to a saddle."""
+        s, least = self.s, self.its.first_sizes[runs] / tunables.CLEARLY
+        if not (is_near_zero := abs(s.at.x[runs]) < least).any():
+            return self._converge(runs)
+        is_slow = (s.sizes[runs] < least) | (s.memory["contraction"][runs, None] < tunables.POOR)
+        is_doubtful = (is_near_zero & is_slow & self._is_off_its_bounds(runs)).any(axis=1)
+        self._converge(runs[~is_doubtful])
+        self.is_widened[runs] = False
+        self._widen(runs[is_doubtful])
+        return self._begin_to_kick(runs[is_doubtful])
+
+    def _is_off_its_bounds(self, runs: np.ndarray) -> np.ndarray:
+        """Each variable, or on one at hardly any price."""
+        return abs(self.s.at.multipliers[runs, self.s.alpha.shape[1] :]) <= tunables.SETTLED**2
+
+    def _converge(self, runs: np.ndarray) -> None:
+        """Unless a feasible point on the way was better: then go on from that, more warily."""
+        s = self.s
+        lead = s.at.values[runs, 0] - s.best.values[runs, 0]
+        is_worse = lead > tunables.CLEARLY * s.step["noise"][runs] + s.step["error"][runs]
+        is_worse[is_worse] = self._go_back(runs[is_worse])
+        s.memory["least_penalty"][runs[is_worse]] = tunables.WARY_PENALTY
+        self.its.end(runs[~is_worse], Status.CONVERGED)
+
+    def _go_back(self, runs: np.ndarray) -> np.ndarray:
+        """To the best feasible point. Says which runs could."""
+        went = (self.s.memory["best_violation"][runs] == 0) & (self.returns[runs] < MOST_RETURNS)
+        if len(runs := runs[went]):
+            self.s.at.take(self.s.best, runs)
+            self.returns[runs] += 1
+            self.its.begin_again(runs, KICK)
+        return went
+
+    def _test(self, runs: np.ndarray) -> None:
+        """A stationary point is an optimum once looks and kicks have found nothing better."""
+        s, runs = self.s, self._settled(runs)
+        went, is_plateau = safeguards.look_far(s, self.program, runs, self.its.first_sizes[runs])
+        self.its.begin_again(runs[went])
+        # So far out, a valley that looks level may be one that a variable has run off along.
+        is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * self.its.first_sizes[runs]).any(axis=1)
+        is_plateau |= is_far & (self.restarts[runs] < self.most_restarts // 2)
+        self._start_elsewhere(runs[~went & is_plateau], PLATEAU)
+        self.is_widened[runs] = False
+        self._begin_to_kick(runs[~went & ~is_plateau])
+
+    def _begin_to_kick(self, runs: np.ndarray) -> None:
+        s = self.s
+        self.candidate.take(s.at, runs)
+        self.kicks[runs] += self.kicks[runs] % 2
+        resolution = s.memory["resolution"][runs] * s.scales[runs, 0]
+        floor = np.maximum(NOISES * s.step["noise"][runs], resolution)
+        self.to_beat[runs] = s.at.values[runs, 0] - 4 * (floor + s.step["error"][runs])
+        self._kick(runs)
+
+    def _settled(self, runs: np.ndarray) -> np.ndarray:
+        """Those that are on no edge and have sizes of their own. The others begin again."""
+        runs = np.setdiff1d(runs, self._follow_edges(runs[self.s.memory["undefined"][runs] > 0]))
+        is_stale = self.resizings[runs] < tunables.MOST_SEARCHES
+        is_stale[is_stale] = forget_the_way(self.s, self.program, self.its.model, runs[is_stale])
+        self.resizings[runs[is_stale]] += 1
+        self.its.begin_again(runs[is_stale])
+        return runs[~is_stale]
+
+    def _kick(self, runs: np.ndarray) -> None:
+        if len(runs):
+            self.its.linearise(runs)
+            went = safeguards.kick(self.s, self.program, self.its.model, runs, self.kicks[runs])
+            self.kicks[runs] += 1
+            cuts = 2 * self.s.sizes.shape[1] * self.program.is_kinked[runs]
+            self.away[runs] = tunables.STEPS_AFTER_A_KICK + cuts
+            self.its.begin_again(runs[went], 4 * KICK)
+            self._come_back(runs[~went])
+
+    def _follow_the_kicks(self, runs: np.ndarray) -> None:
+        s = self.s
+        merits = safeguards.merit(s, runs, s.at.values[runs], self.program.pattern.equalities)
+        is_better, verdicts = merits < self.to_beat[runs], s.step["verdict"][runs]
+        self.away[runs] = np.where(is_better, 0, self.away[runs] - 1)
+        is_over = (verdicts != Verdict.GO_ON) & (verdicts != Verdict.UNMEASURED)
+        self._come_back(runs[(is_over | (self.away[runs] == 0)) & ~is_better])
+
+    def _come_back(self, runs: np.ndarray) -> None:
+        if len(runs):
+            self.s.at.take(self.candidate, runs)
+            is_last, self.away[runs] = self.kicks[runs] % 2 == 0, 0
+            self.its.is_stale[runs] = True
+            self.s.step["error"][runs] = self.s.at.values[runs, 0] - self.to_beat[runs]
+            is_last[is_last] = ~self._widen(runs[is_last])
+            self._converge(runs[is_last])
+            self._kick(runs[~is_last])
+
+    def _widen(self, runs: np.ndarray) -> np.ndarray:
+        """A variable on its way to 0 takes its size along. Says which runs need larger kicks."""
+        s, first = self.s, self.its.first_sizes[runs]
+        is_shrunk = (s.sizes[runs] < first / tunables.CLEARLY) & ~self.is_widened[runs, None]
+        is_shrunk &= self._is_off_its_bounds(runs)
+        s.sizes[runs], self.is_widened[runs] = np.where(is_shrunk, first, s.sizes[runs]), True
+        return is_shrunk.any(axis=1)
+
+    def _measure(self, runs: np.ndarray) -> None:
+        self.program.measure(self.s, self.its.model, runs)
+        self.its.is_stale[runs] = False
+        self.its.bundle.clear(runs[~self.program.is_kinked[runs]])
+
+    def _restart(self, runs: np.ndarray) -> None:
+        """The last try at an infeasible problem lessens its violations as they are reported."""
+        s, runs = self.s, runs[~self._go_back(runs)]
+        is_infeasible = s.memory["best_violation"][runs] > 0
+        is_last = is_infeasible & (self.restarts[runs] >= self.most_restarts)
+        is_last &= ~s.memory["is_unweighted"][runs]
+        self._start_elsewhere(runs[is_infeasible & ~is_last], INFEASIBLE)
+        s.at.take(s.best, last := runs[is_last])
+        s.memory["is_unweighted"][last] = True
+        s.scales[last, 1:] = s.scales[last, 1:].max(axis=1, keepdims=True, initial=0)
+        self.its.begin_again(last)
+        self._start_elsewhere(runs[~is_infeasible], STALLED)
+
+    def _start_elsewhere(self, runs: np.ndarray, or_else: str) -> None:
+        is_over = self.restarts[runs] >= self.most_restarts
+        self.its.end(runs[is_over], Status.CYCLE_LIMIT, or_else)
+        if len(runs := runs[~is_over]):
+            self.restarts[runs] += 1
+            sizes, is_far = self.its.first_sizes, or_else == PLATEAU
+            safeguards.restart(self.s, self.program, runs, self.restarts[runs], sizes, is_far)
+            self.its.begin_again(runs)
+
+    def _recover(self, runs: np.ndarray) -> None:
+        s, its, runs = self.s, self.its, self._settled(runs)
+        is_noisier = self.program.look_for_noise(s, its.model, runs)
+        its.begin_again(runs[is_noisier], KICK)
+        runs = runs[~is_noisier]
+        is_far = s.step["infeasibility"][runs] > tunables.SETTLED
+        self._restart(runs[is_far])
+        runs = runs[~is_far]
+        runs = runs[~self._search(runs)]
+        is_infeasible = s.step["infeasibility"][runs] > tunables.NEARLY_FEASIBLE
+        self._restart(runs[is_infeasible])
+        self.restarts[runs[~is_infeasible]] += MOST_RESTARTS // 4
+        self._start_elsewhere(runs[~is_infeasible], STALLED)
+
+    def _search(self, runs: np.ndarray) -> np.ndarray:
+        """Says which runs it has moved."""
+        went = self.searches[runs] < tunables.MOST_SEARCHES * bool(self.solve)
+        self.searches[own := runs[went]] += 1
+        went[went], steps = safeguards.search(self.s, self.program, own)
+        self.its.trace.steps[own] += steps
+        self.its.begin_again(runs[went], KICK)
+        return went
+
+    def _follow_edges(self, runs: np.ndarray) -> np.ndarray:
+        """Returns those that have moved."""
+        if not (self.solve and len(runs)):
+            return runs[:0]
+        self.s.memory["undefined"][runs] = 0
+        moved, optimal, unbounded = follow_the_edge(self.s, self.program, runs, self.solve)
+        self.its.begin_again(moved, KICK)
+        self.its.end(optimal, Status.CONVERGED)
+        self.its.end(unbounded, Status.DIVERGED, SINGULAR)
+        return moved

@@ -1,0 +1,200 @@
+"""Ways to go on where the model gives none: each moves some runs' iterates, or leaves them."""
+
+import numpy as np
+
+from reachstudy.engine.merit import Form, pack_parameters
+from reachstudy.engine.state import Searches, total
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.scatter import direction, inside, scattered
+from reachstudy.methods.guarded.state import Model, State
+
+_OUTWARD = np.outer(2.0 ** np.array([-4, -1, 0, 2, 5, 10, 20, 40]), [1, -1]).ravel()  # times a size
+_INWARD = 2.0 ** np.array([-3, -6, -12, -24])  # times a value
+
+
+def is_defined(s: State, values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values[..., : s.scales.shape[1]]).all(axis=-1)
+
+
+def go_to(
+    s: State, runs: np.ndarray, x: np.ndarray, values: np.ndarray, wanted: np.ndarray | bool = True
+) -> np.ndarray:
+    """Says which runs went: those whose point is defined."""
+    went = wanted & is_defined(s, values)
+    s.at.x[runs[went]], s.at.values[runs[went]] = x[went], values[went]
+    return went
+
+
+def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
+    """Above the start in every variable, below it, and then anywhere around it."""
+    for look in range(tunables.LOOKS_FOR_A_START):
+        runs = runs[~is_defined(s, s.at.values[runs]) & ~program.is_exhausted[runs]]
+        if not len(runs):
+            return
+        turn, radius = divmod(look, len(tunables.LOOK_RADII))
+        offset = scattered(look, s.sizes.shape[1])
+        offset = offset if turn > 1 else (1 - 2 * turn) * (1 + offset / 2)
+        reach = np.minimum(
+            tunables.LOOK_RADII[radius] * s.sizes[runs], (s.upper - s.lower)[runs] / 3
+        )
+        x = inside(s, runs, s.at.x[runs], reach * offset)
+        go_to(s, runs, x, program.values(x, runs))
+
+
+def restart(
+    s: State,
+    program: Program,
+    runs: np.ndarray,
+    turns: np.ndarray,
+    first_sizes: np.ndarray,
+    is_far: bool,
+) -> None:
+    """At the next point of a fixed sequence around the start."""
+    x0 = program.runs.x0.T[runs]
+    reach = np.maximum(abs(s.best.x[runs]), first_sizes[runs])
+    reach *= np.minimum(1 + turns, tunables.WIDEST_RESTART)[:, None]
+    low, high = np.maximum(x0 - reach, s.lower[runs]), np.minimum(x0 + reach, s.upper[runs])
+    x = np.clip(low + (high - low) * (1 + scattered(turns, x0.shape[1])) / 2, low, high)
+    if is_far:  # later ones are some powers of 2 away, as a start of all ones may need to be
+        powers = tunables.WIDEST_RESTART * (1 + turns[:, None] // 2) * scattered(turns, x.shape[1])
+        scaled = np.ldexp(np.where(x0 == 0, x, x0), np.round(powers).astype(int))
+        x = np.where(turns[:, None] > 1, np.clip(scaled, s.lower[runs], s.upper[runs]), x)
+    s.at.x[runs], s.at.values[runs], s.at.multipliers[runs] = x, program.values(x, runs), 0
+    s.sizes[runs] = np.maximum(first_sizes[runs] * ((x == 0) | (not is_far)), abs(x))
+    find_a_defined_point(s, program, runs)
+
+
+def _along(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Less their parts along each run's normals, by Gram and Schmidt."""
+    vectors = np.concatenate([normals, offsets[:, None]], axis=1)
+    least = tunables.UNFELT * row_sums(vectors * vectors)
+    for v in np.flatnonzero(normals.any(axis=(0, 2))):
+        normal, rest = vectors[:, v, None], vectors[:, v + 1 :]
+        squares = row_sums(normal * normal)
+        rest -= (
+            np.where(squares > least[:, v, None], row_sums(rest * normal) / squares, 0)[..., None]
+            * normal
+        )
+    return vectors[:, -1]
+
+
+def kick(
+    s: State, program: Program, model: Model, runs: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
+    """A little way off, and on the next turn the opposite way. A saddle does not draw a run back.
+
+    It keeps to the constraints and bounds that have a price, and lets go of the others.
+    """
+    m, n = s.alpha.shape[1], s.sizes.shape[1]
+    prices = s.at.multipliers[runs]
+    prices[:, :m] *= s.scales[runs, 1:] / s.scales[runs, :1]
+    s.at.multipliers[runs] *= (is_priced := abs(prices) > tunables.SETTLED**2)
+    offset = direction(turns // 2, n) * (1 - 2 * (turns[:, None] % 2)) * ~is_priced[:, m:]
+    normals = (
+        program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:] / s.scales[runs, 1:, None]
+    )
+    is_priced[:, : program.pattern.equalities] = True
+    normals *= s.sizes[runs, None] * ~is_priced[:, None, m:] * is_priced[:, :m, None]
+    along = _along(offset, normals)
+    longest = abs(along).max(axis=1, keepdims=True)
+    offset, went = (
+        np.where(longest > tunables.SETTLED, along / longest, offset),
+        np.zeros(len(runs), bool),
+    )
+    for length in (tunables.KICK, tunables.KICK**4):
+        x = inside(s, runs, s.at.x[runs], length * offset * s.sizes[runs])[left := ~went]
+        went[left] = go_to(s, runs[left], x, program.values(x, runs[left]))
+    return went
+
+
+def merit(s: State, runs: np.ndarray, values: np.ndarray, equalities: int) -> np.ndarray:
+    """The exact penalty, at twice the multipliers or at an objective's scale for a constraint's."""
+    m = s.alpha.shape[1]
+    unmet = -values[..., 1 : 1 + m].T
+    unmet = np.concatenate([abs(unmet[:equalities]), np.maximum(unmet[equalities:], 0)])
+    prices = np.maximum(
+        2 * abs(s.at.multipliers[runs, :m]), s.scales[runs, :1] / s.scales[runs, 1:]
+    ).T
+    found = values[..., 0].T + total(unmet * (prices[:, None] if values.ndim > 2 else prices))
+    return np.where(np.isnan(found), np.inf, found).T
+
+
+def look_far(
+    s: State, program: Program, runs: np.ndarray, first_sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Along each variable that no function feels. Says which runs have found a better point, and
+    which are on a plateau: the variable makes no difference nearby, but does further off."""
+    noise = tunables.CLEARLY * s.step["noise"][runs] / s.scales[runs, 0]
+    spans = np.where(s.at.x[runs] == 0, s.sizes[runs], np.minimum(s.sizes[runs], abs(s.at.x[runs])))
+    is_unfelt = (
+        s.influences[runs] * np.square(spans / s.sizes[runs])
+        < np.maximum(noise, tunables.UNFELT)[:, None]
+    )
+    went, is_plateau = np.zeros((2, len(runs)), bool)
+    for k in np.flatnonzero((is_unfelt := is_unfelt & (s.lower < s.upper)[runs]).any(axis=0)):
+        own = runs[rows := np.flatnonzero(is_unfelt[:, k] & ~went)]
+        centre, span = s.at.x[own, k, None], spans[rows, k, None]
+        tried = np.hstack([centre + span * _OUTWARD, centre * _INWARD])
+        x = s.at.x[own, None].repeat(tried.shape[1], axis=1)
+        x[:, :, k] = np.clip(tried, s.lower[own, k, None], s.upper[own, k, None])
+        values, equalities = program.values(x, own), program.pattern.equalities
+        gains = merit(s, own, s.at.values[own], equalities)[:, None] - merit(
+            s, own, values, equalities
+        )
+        floor = (
+            4 * tunables.NOISES * np.maximum(s.step["noise"][own], s.step["floor"][own])[:, None]
+        )
+        is_same = abs(values[..., 0] - s.at.values[own, :1]) <= floor
+        is_flat = is_same[:, :2].all(axis=1) & (~is_same & is_defined(s, values)).any(axis=1)
+        is_quiet = s.step["noise"][own] <= tunables.ROUGH * (
+            abs(s.at.values[own, 0]) + s.scales[own, 0]
+        )
+        # Constraints often hold a variable at 0, to rounding.
+        is_quiet &= (abs(centre[:, 0]) > tunables.SETTLED * first_sizes[rows, k]) | (
+            not s.alpha.size
+        )
+        is_plateau[rows] |= is_flat & is_quiet & (not program.has_hinges)
+        best = np.arange(len(own)), gains.argmax(axis=1)
+        is_worthwhile = gains[best] > np.maximum(
+            floor[:, 0], is_flat * tunables.FAR_GAIN * s.scales[own, 0]
+        )
+        went[rows] = go_to(s, own, x[best], values[best], is_worthwhile)
+        s.sizes[own, k] = np.where(
+            went[rows] & (x[best][:, k] != 0), abs(x[best][:, k]), s.sizes[own, k]
+        )
+    return went, is_plateau
+
+
+def _is_better(s: State, program: Program, runs: np.ndarray, merits: np.ndarray) -> np.ndarray:
+    here = merit(s, runs, s.at.values[runs], program.pattern.equalities)
+    return merits < here - 4 * tunables.NOISES * s.step["noise"][runs]
+
+
+def search(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Hooke and Jeeves's, on the same merit. Says which runs it moved, and its explorations."""
+    n, evaluator = s.sizes.shape[1], program.evaluator
+    left = program.budget[runs] - program.spent[runs] - 1
+    program.is_exhausted[runs[left <= 2 * n]] = True
+    went, steps = np.zeros(len(runs), bool), np.zeros(len(runs), int)
+    if not len(own := runs[rows := np.flatnonzero(left > 2 * n)]):
+        return went, steps
+    firsts, same = np.unique(program.owners, return_index=True)[1], np.ones(len(own))
+    parameters = pack_parameters(
+        same * np.nan, s.at.multipliers[own].T[firsts], s.alpha[own].T[firsts], evaluator.equalities
+    )
+    budget = np.minimum(left[rows], tunables.SWEEPS * (2 * n + 1))
+    controls = np.stack([tunables.KICK * same, tunables.NUDGE * same, budget, program.spent[own]])
+    form, box = Form(1, False, program.runs.precision), (s.lower[own].T, s.upper[own].T)
+    box[0][list(program.defined)], box[1][list(program.defined)] = -np.inf, np.inf
+    found = evaluator.search(
+        Searches(
+            form, program.points(s.at, own).copy(), parameters, s.sizes[own].T, controls, box, own
+        )
+    )
+    steps[rows] = found.results[2]
+    program.spent[own] += found.results[3].astype(int)
+    values = program.values(x := np.clip(found.x.T, s.lower[own], s.upper[own]), own)
+    merits = merit(s, own, values, program.pattern.equalities)
+    went[rows] = go_to(s, own, x, values, _is_better(s, program, own, merits))
+    return went, steps

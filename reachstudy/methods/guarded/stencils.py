@@ -1,0 +1,120 @@
+"""Finite differences along the axes, with every point in the box."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.state import State
+
+
+class Parabolas(NamedTuple):
+    """Through three points on each axis. The axes are the run, the variable and the value."""
+
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    steps: np.ndarray  # to the first of the two other points
+    rises: np.ndarray  # and the change there
+
+
+def _rises(
+    program: Program, runs: np.ndarray, x: np.ndarray, values: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Over a step along each axis. One of 0 costs nothing."""
+    rises, (whose, axes) = np.zeros((*x.shape, values.shape[1])), np.nonzero(steps)
+    points = x[whose]
+    points[np.arange(len(whose)), axes] += steps[whose, axes]
+    rises[whose, axes] = program.values(points, runs[whose]) - values[whose]
+    return rises
+
+
+def _exact(s: State, runs: np.ndarray, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    return np.clip(x + steps, s.lower[runs], s.upper[runs]) - x
+
+
+def _defined_rises(
+    s: State,
+    program: Program,
+    runs: np.ndarray,
+    x: np.ndarray,
+    values: np.ndarray,
+    choices: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each axis, the first choice of step that ends at a defined point, or 0; and the rises."""
+    steps = _exact(s, runs, x, choices[0])
+    rises = _rises(program, runs, x, values, steps)
+    for choice in [*choices[1:], 0 * steps]:
+        if not (is_undefined := ~np.isfinite(rises[..., : program.functions]).all(axis=2)).any():
+            break
+        other = _exact(s, runs, x, choice * is_undefined)
+        steps = np.where(is_undefined, other, steps)
+        rises[is_undefined] = _rises(program, runs, x, values, other)[is_undefined]
+    return steps, rises
+
+
+def _over(rises: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    return rises * np.where(steps == 0, 0.0, 1 / steps)[..., None]
+
+
+def forward(
+    s: State,
+    program: Program,
+    runs: np.ndarray,
+    x: np.ndarray,
+    values: np.ndarray,
+    widths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes, and the steps that were taken."""
+    widths = np.where(s.upper[runs] - x >= np.minimum(widths, x - s.lower[runs]), widths, -widths)
+    steps, rises = _defined_rises(s, program, runs, x, values, [widths, -widths])
+    return _over(rises, steps), steps
+
+
+def parabolas(s: State, program: Program, runs: np.ndarray, widths: np.ndarray) -> Parabolas:
+    """Central, or to one side where the other has no room."""
+    x, values, lower, upper = s.at.x[runs], s.at.values[runs], s.lower[runs], s.upper[runs]
+    widths = np.minimum(widths, (upper - lower) / 4)
+    widths = np.where(x + 2 * widths <= upper, widths, -widths)
+    one, first = _defined_rises(s, program, runs, x, values, [widths, -widths, widths / 1024])
+    has_room = (lower <= x - one) & (x - one <= upper)
+    other, second = _defined_rises(
+        s, program, runs, x, values, [np.where(has_room, -one, 2 * one), one / 2]
+    )
+    chords = _over(first, one)
+    curvatures = 2 * _over(chords - _over(second, other), (one - other) * (other != 0))
+    return Parabolas(chords - curvatures * one[..., None] / 2, curvatures, one, first)
+
+
+def hessians(
+    s: State,
+    program: Program,
+    runs: np.ndarray,
+    axes: Parabolas,
+    weights: np.ndarray,
+    is_symmetric: bool,
+) -> np.ndarray:
+    """Of the weighted sum of the values, from one more point for each pair of axes, or two."""
+    count, n = axes.steps.shape
+    found = np.zeros((count, n, n))
+    found[:, np.arange(n), np.arange(n)] = program.weighted(axes.curvatures, weights)
+    for i in range(1, n):
+        whose, others = np.nonzero(axes.steps[:, :i] * axes.steps[:, i, None])
+        own, rows, estimates = runs[whose], np.arange(len(whose)), []
+        pair = axes.steps[whose, i], axes.steps[whose, others]
+        for sign in (1, -1)[: 1 + is_symmetric]:
+            points = s.at.x[own]
+            points[:, i] += sign * pair[0]
+            points[rows, others] += sign * pair[1]
+            fits = ((s.lower[own] <= points) & (points <= s.upper[own])).all(axis=1)
+            rises = np.full((len(own), s.at.values.shape[1]), np.nan)
+            rises[fits] = program.values(points[fits], own[fits]) - s.at.values[own[fits]]
+            for k, step in zip((i, others), pair, strict=True):
+                rises -= axes.rises[whose, k] - (1 - sign) * step[:, None] * axes.slopes[whose, k]
+            estimates.append(
+                program.weighted(rises[:, None], weights[whose])[:, 0] / (pair[0] * pair[1])
+            )
+        mean = np.where(
+            np.isfinite(estimates[-1]), (estimates[0] + estimates[-1]) / 2, estimates[0]
+        )
+        found[whose, i, others] = found[whose, others, i] = np.where(np.isfinite(mean), mean, 0.0)
+    return found

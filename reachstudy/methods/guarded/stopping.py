@@ -1,0 +1,69 @@
+"""The one place that decides whether a run is at its end. Only the point itself has a say."""
+
+from reachstudy.compiler.internals import inlined
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.merit import noise, violation
+from reachstudy.methods.guarded.state import Model, Pattern, State, Trial, Verdict
+from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
+
+
+@inlined
+def is_level(s: State, run: int) -> bool:
+    """What the model could still gain is lost in the noise, or in the rounding of its slopes."""
+    step, memory = s.step[run], s.memory[run]
+    rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * s.scales[run, 0])
+    floor = max(NOISES * step.noise, rounding, step.floor, memory.resolution * s.scales[run, 0])
+    floor = max(floor, NOISES * step.noise * memory.blur * step.length)
+    reach = min(memory.radius / tunables.KICK, 1.0) if step.is_held_back else 1.0
+    return step.error <= floor * reach
+
+
+@inlined
+def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, ratio: float) -> bool:
+    """A step so short has landed on the optimum, if the steps before it bear that out."""
+    step, memory = s.step[run], s.memory[run]
+    is_exact = abs(ratio - 1) < 0.05 or step.predicted < CLEARLY * step.noise
+    is_quick = step.rate < tunables.SUPERLINEAR and is_exact
+    is_steady = abs(step.rate - memory.rate) < 0.1 and memory.contraction < tunables.CONTRACTED
+    is_trusted = step.is_firm and step.is_accepted and not (step.is_held_back or step.is_elastic)
+    if not (is_trusted and (is_quick or (is_steady and step.rate < 0.95))):
+        return False
+    if model.factor.shape[1] and step.error > memory.tolerance * s.at.values[run, 0]:
+        return False  # a sum of squares is still falling
+    if step.length > memory.tolerance or memory.trial != Trial.NEWTON:
+        return False
+    for v in range(1, s.scales.shape[1]):
+        allowed = max(memory.tolerance**2 / 100, NOISES * EPSILON) * s.scales[run, v]
+        unmet = violation(s.trial.values[run, v], v <= pattern.equalities)
+        if unmet > allowed + NOISES * noise(pattern, model.entries, run, v):
+            return False
+    return True
+
+
+@inlined
+def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) -> Verdict:
+    step, memory = s.step[run], s.memory[run]
+    is_spent = step.is_feasible and is_level(s, run)
+    is_measured = memory.drift < tunables.MEASURED_NEARBY or memory.is_exact
+    if is_spent or _is_within_tolerance(s, pattern, model, run, ratio):
+        if not is_measured or not (step.is_firm or memory.drift == 0 or memory.is_exact):
+            return Verdict.UNMEASURED
+        quick = 1.0 if model.factor.shape[1] else tunables.SUPERLINEAR  # Gauss-Newton is linear
+        if step.is_firm and step.rate < quick and step.length < tunables.SETTLED:
+            return Verdict.STRICT
+        if memory.error > CLEARLY * max(step.noise, step.floor) and step.is_accepted and is_spent:
+            return Verdict.GO_ON  # this step was damped, and the next will not be
+        is_running = memory.outward >= tunables.RUNAWAY_STEPS and step.length > tunables.SETTLED
+        is_running &= step.noise < tunables.ROUGH * s.scales[run, 0]
+        return Verdict.RUNS_OFF if is_running else Verdict.STATIONARY
+    is_trapped = step.is_elastic and not step.is_held_back  # at a minimum of the violations
+    is_trapped &= step.mended < 0.01 and memory.caution < tunables.CAUTION / 10
+    is_stalled = memory.rejections >= tunables.MOST_REJECTIONS or not step.length > 0
+    if not memory.is_exact:
+        is_troubled = memory.rejections >= tunables.TROUBLE or is_trapped or is_stalled
+        is_near = step.length < tunables.SETTLED and not is_measured
+        if is_near or (is_troubled and memory.drift > 0):
+            return Verdict.UNMEASURED
+    if is_trapped or memory.setbacks >= tunables.MOST_SETBACKS:
+        return Verdict.INFEASIBLE
+    return Verdict.STALLED if is_stalled else Verdict.GO_ON

@@ -1,0 +1,84 @@
+"""Every number that `guarded` could have had otherwise. None has a unit.
+
+A length is in sizes of the variables, and a function's scale is its change over those sizes.
+"""
+
+EPSILON = 2.0**-52
+
+# The trust region.
+FIRST_RADIUS, WIDEST_RADIUS = 0.5, 0.7  # at 1, a variable lands on 0, where many models degenerate
+LINEAR_REACH = 2.0**10  # radii, for a variable in which every function is linear
+ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # shares of the predicted reduction
+GROWTH, SHRINKAGE = 2.5, 0.3
+SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is undefined
+
+# Sizes and scales.
+STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 gives a size of 1
+INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow
+STALE = 64.0  # times the size that a variable would be given here
+SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jump
+
+# The merit. The penalty is in scales of the objective for a squared scale of a constraint.
+PENALTY_PER_ALPHA0, LEAST_PENALTY, WARY_PENALTY = 0.5, 0.01, 100.0
+FUNNEL = 0.25  # a step may leave the feasible set by so many scales
+
+# The quadratic program.
+YIELD = 2.0**-42  # of a constraint, for a unit change of its multiplier
+TRUSTED_MULTIPLIER = 2.0**16  # a larger change says that the constraints cannot be met
+STIFFNESS = 2.0**18  # across binding constraints, which makes H convex and moves no solution
+LEAST_CURVATURE = 2.0**-34  # of the largest slope: less would cost the step its last bits
+DAMPING = 2.0**-10  # Levenberg's: to cross the region must be worth this share of the last gain
+GAUSS_NEWTON = 0.1  # of a sum of squares: while steps gain so much, residuals count as straight
+
+# Elastic steps, where the linearised constraints cannot be met in the region.
+ELASTIC_PRICE = 1e6  # of a violation, in the objective's scale for a constraint's
+CAUTION = 0.01  # their first damping, as a share of that price
+MENDED = 0.5  # of the squared violations: after such a step, the plain program is tried again
+
+# The stop.
+NOISES = 4  # a change of fewer noise levels is none
+CLEARLY = 2.0**10  # noise levels, for a curvature or a multiplier to make an optimum strict
+SUPERLINEAR = 0.1  # ratio of one step's length to the last one's
+CONTRACTED = 1e-3  # the same over a whole series of shrinking steps
+SETTLED = 2.0**-9  # a length
+FINEST = 2.0**-80  # of the curvature times x²: what the variables' last 12 bits could gain
+MOST_IDLE = 18  # steps without gain, each of which doubles what is put down to rounding
+ROUNDING = 2.0**-32  # of the objective's scale: the most that is put down to it
+ROUGH = 2.0**-26  # of that scale: under more noise, nothing looks level or runs off
+NEARLY_FEASIBLE = 2.0**-30  # of a constraint's scale
+MEASURED_NEARBY = 2.0**-5  # how far from its differences a Hessian still counts
+RUNAWAY_STEPS = 8  # in a row that take one variable outward
+FAR_OUT, RUNAWAY = 2.0**16, 2.0**64  # times a variable's first size: suspect, and past every bit
+
+# Safeguards.
+UNFELT, FAR_GAIN = 2.0**-26, 2.0**-10  # of a scale: to look along a variable, and to go there
+RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a ripple's
+KICK, STEPS_AFTER_A_KICK = 1 / 16, 4
+MOST_REJECTIONS = 14  # in a row: by then the region has shrunk 1e7 times
+MOST_SETBACKS = 12  # steps that do not halve a violation
+MOST_RETURNS = 2  # to a better point that was passed on the way
+MOST_RESTARTS, WIDEST_RESTART = 8, 4  # the latter in sizes of the start
+MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
+LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # for a defined point, the likeliest first
+LOOKS_FOR_A_START = 12 * len(LOOK_RADII)
+NUDGE = 2.0**-26  # from a point where a slope is infinite
+UNDEFINED_TRIALS, EDGE_CYCLES = 12, 12  # before a run follows the edge of its domain, and for that
+
+# Kinks.
+MOST_CUTS = 100
+AFTER_A_CUT = 0.9  # of the radius, so that cuts cannot go on for ever
+KINK_RESOLUTION = 2.0**-40, 2.0**-30  # of the objective's scale: with exact slopes, and without
+
+# Differences.
+WIDTH = 2.0**-13  # the rounding's fourth root, where it equals a second difference's truncation
+LEAST_WIDTH, WIDEST_WIDTH, MOST_WIDTHS = 2.0**-44, 16.0, 8  # the last counts the tries
+RESOLUTION = 2.0**-60  # of the objective's scale: the square of a forward difference's error
+SIGNAL = 32.0  # noise levels in a second difference
+NOISY = 2.0**-6  # of a central width: where forward differences need so much, they are given up
+SPACINGS = 2.0**-20, 2.0**-14, 2.0**-10, 2.0**-6  # of the points that measure noise
+ODD = 2.0**-8  # of the largest slope: forward and central differences then disagree
+NARROWING, MOST_NARROWINGS = 32.0, 2  # where they still do, it is a kink
+BESIDE = 32.0  # widths: from a kink, and the least move that an update learns from
+OBLIQUE = 2.0**-10  # the least cosine of a rank-one update (Nocedal and Wright, 6.26)
+TROUBLE = 3  # rejections, after which the Hessian is measured
+ONE_SIDED = 2  # such measurements, after which differences are central and extrapolated
