@@ -3,7 +3,7 @@
 import codecs
 import math
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -84,3 +84,20 @@ def named(names: Iterable[str], values: Iterable[float], digits: int = 6, most: 
     """r = 3.7, h = 7.5"""
     pairs = [f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True)]
     return ", ".join(pairs[:most] + ["…"] * (len(pairs) > most))
+
+
+def listed(words: Sequence[str], most: int = 8) -> str:
+    """a, b and c"""
+    words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else words
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def column_names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
+    """A name that another column has gets a _ at its end."""
+    names, used = [], set(taken)
+    for name in wanted:
+        while name in used:
+            name += "_"
+        used.add(name)
+        names.append(name)
+    return names

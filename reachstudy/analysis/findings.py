@@ -11,13 +11,16 @@ from reachstudy.analysis import paired
 from reachstudy.analysis.choice import EQUALLY_RELIABLE
 from reachstudy.analysis.places import Ended
 from reachstudy.analysis.remarks import remarks
+from reachstudy.analysis.remarks import warnings as answer_warnings
 from reachstudy.analysis.statistics import FEWEST_UNITS, LEVEL
 from reachstudy.analysis.view import View
+from reachstudy.answers.designs import Designs
 from reachstudy.engine.outcome import FAILED
 from reachstudy.text import counted, named, percent, short
 
 Tables = dict[str, pd.DataFrame]
 _CONFIDENCE = 0.99
+_FEWEST_STARTS = 16  # of each case, for a chance of a new optimum
 _MOST_NAMES = 20
 
 
@@ -40,12 +43,14 @@ def advice(view: View, tables: Tables) -> list[str]:
     if _failed(tables) == table["runs"].sum():
         return ["Every run failed in the user's code, so no scheme can be judged."]
     if not table["feasible"].any():
-        return [
-            "No run ended at a feasible point, so none is solved: "
-            "the constraints may contradict each other."
-        ]
+        return ["No run ended at a feasible point, so none is solved."]
     if not table["solved"].any():
-        return ["No run reached the stated optimum: check it, or try other starts."]
+        is_stated = all(view.results.problem(name).optimum for name in view.problems)
+        return [
+            "No run reached the stated optimum: check it, or try other starts."
+            if is_stated
+            else "No run reached an optimum, so no scheme can be recommended."
+        ]
     if view.is_judged_by_itself:
         each = " for each case" * (len(tables["best"]) != 1)
         return [f"There is nothing to compare: {view.schemes[0]} made one run{each}."]
@@ -127,6 +132,8 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
     """What to beware of."""
     for problem in view.problems:
         first, *warnings = remarks(view.results, problem, view.solved_tolerance)
+        if view.is_pooled:
+            warnings += answer_warnings(Designs(view.results, problem, view.solved_tolerance))
         for remark in warnings if view.is_pooled else [*warnings, first]:
             yield f"{problem}: {remark}" if view.is_pooled else remark[0].upper() + remark[1:]
     if view.is_pooled:
@@ -135,7 +142,10 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
             more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
             yield f"No scheme solves {', '.join(names[:_MOST_NAMES])}{more}."
     elif len(best := tables["best"]) > 1 and (lacking := best["objective"].isna().sum()):
-        yield f"In {lacking:,} of {len(best):,} cases no start was feasible; all count as unsolved."
+        yield (
+            f"In {lacking:,} of {len(best):,} cases there is no best design; their runs count as "
+            "unsolved."
+        )
     elif (
         not view.stored_problem.optimum
         and not view.is_judged_by_itself
@@ -188,22 +198,26 @@ def on_optima(view: View, tables: Tables, found: Ended) -> Iterator[str]:
     yield f"Runs converged at {count}{f' in {cases:,} cases' * (cases > 1)}."
     if view.stored_problem.code and len(optima) > cases and view.schemes != ["guarded"]:
         yield "A report runs no Python function, so a run that stopped early may pass for one."
-    if (best := tables["ranking"].iloc[0])["solved"] > 0:
+    if (best := tables["ranking"].iloc[0])["solved"] > 0 and starts >= FEWEST_UNITS * cases:
         solvable = tables["best"]["objective"].notna().mean()
         needed, cautious = (_starts_needed(best[k] / solvable) for k in ("solved", "solved_low"))
         setting = setting_of(view, best)
         yield (
             f"With {best['scheme']}{f' at {setting}' * bool(setting)}, {counted(needed, 'start')} "
-            f"find{'s' * (needed == 1)} the best{' of an average case' * (cases > 1)} "
+            f"find{'s' * (needed == 1)} the best known{' of an average case' * (cases > 1)} "
             "with 99% confidence "
             f"({cautious:,} at the low end of its interval)."
         )
-    once = (optima["starts"] == 1).sum()
+    own = view.stored_problem.table.get("starts") or view.results.manifest["study"]["starts"] or {}
+    if own.get("kind") not in ("sobol", "random") or starts < _FEWEST_STARTS * cases:
+        yield "Too few starts are random to tell whether more would find another optimum."
+        return
+    once, starts = (optima["starts"] == 1).sum() / cases, starts // cases
     chance = percent(min(max(once, 1) / starts, 1))
     chance = f"about {chance}" if once and chance[0] != "<" else f"under {chance.lstrip('<')}"
     yield (
         f"The chance that one more start finds a new optimum is {chance} "
-        f"(Good-Turing: {once:,} reached from one start alone, in {counted(starts, 'start')})."
+        f"(Good-Turing: {short(once)} reached from one start alone, in {counted(starts, 'start')})."
     )
 
 

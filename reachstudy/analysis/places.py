@@ -38,7 +38,7 @@ def ended(view: View) -> Ended:
     ):
         ids = runs["run_id"].to_numpy()
         runs = runs.filter(
-            (ids <= largest_id) | (ids == judge.best_run.run_id[stored.case_of(runs)])
+            (ids <= largest_id) | (ids == judge.answers.run_id[stored.case_of(runs)])
         )
         frame = {name: runs[name].to_numpy() for name in columns} | view.judge(part, runs)
         frame |= {"case": stored.case_of(runs), "has_point": has_status(runs, ENDED_AT_A_POINT)}
@@ -46,7 +46,7 @@ def ended(view: View) -> Ended:
         points.append([as_rows(runs[name], stored.variables).T for name in ("x0", "x")])
     table = pd.concat(frames, ignore_index=True)
     table["weight"] = 1.0 * (table["run_id"] <= largest_id)
-    is_other = table["run_id"].to_numpy() != judge.best_run.run_id[table["case"]]
+    is_other = table["run_id"].to_numpy() != judge.answers.run_id[table["case"]]
     order = np.lexsort((table["run_id"], -judge.sign * table["objective"], is_other))
     table, (x0, x) = (
         table.take(order).reset_index(drop=True),

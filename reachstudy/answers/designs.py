@@ -1,118 +1,274 @@
-"""The best design of each case, and the runs as a plain table, in the user's own names."""
+"""A problem's answers as tables, in the user's own names."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from reachstudy.answers.prices import all_prices
-from reachstudy.store.schema import as_rows
-
-if TYPE_CHECKING:
-    from reachstudy.answers.results import Results
+from reachstudy.answers.judged import Judged
+from reachstudy.answers.record import INFEASIBLE, UNBOUNDED
+from reachstudy.answers.rule import SOLVED_TOLERANCE
+from reachstudy.study.hashing import case_ids
+from reachstudy.text import column_names, counted
 
 _BESIDE_THE_BEST = ("problem", "objective", "violation", "run_id", "share", "binding")
-_AT_A_BOUND = 1e-5  # of a variable's size
+UNFINISHED = (
+    "The sweep is unfinished, so a better answer may come; `reachstudy run` with the same --out "
+    "finishes it."
+)
+_ONE_SLOPE = 1e-4  # two sides that differ by less are one
 
 
-def column_names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
-    """A variable that is named like another column gets a _ at its end."""
-    names, used = [], set(taken)
-    for name in wanted:
-        while name in used:
-            name += "_"
-        used.add(name)
-        names.append(name)
-    return names
+class Designs:
+    """Each table has its rows in order of the parameters, and the cases' numbers as its index.
 
+    A name of the user's that another column has gets a _ at its end. The lists give the names.
+    """
 
-def variable_columns(results: "Results", name: str) -> list[str]:
-    return column_names(results.manifest["problems"][name]["variables"], _BESIDE_THE_BEST)
-
-
-def best_designs(results: "Results", name: str, tolerance: float) -> pd.DataFrame:
-    """A row for each case. Where no run was feasible, it names the least infeasible run."""
-    problem, stored = results.problem(name), results.stored(name)
-    judge = results.judge(name, tolerance)
-    best, is_feasible = judge.best_run, np.isfinite(judge.found)
-    reached, counts, violation = (
-        np.zeros(stored.cases),
-        np.zeros(stored.cases),
-        np.full(stored.cases, np.nan),
-    )
-    for _, runs in stored.read(["run_id", "violation", *results.judged_by([name])], stored.parts):
-        ends = results.ends(name, runs)
-        counts += np.bincount(ends.case, minlength=stored.cases)
-        reached += np.bincount(ends.case, judge.reached_the_best(ends), stored.cases)
-        is_best = runs["run_id"].to_numpy() == best.run_id[ends.case]
-        violation[ends.case[is_best]] = runs["violation"].to_numpy()[is_best]
-
-    columns: dict[str, Any] = {"problem": name}
-    columns |= {
-        n: values.astype(kind)
-        for (n, kind), values in zip(problem.parameters.items(), stored.values, strict=True)
-    }
-    columns |= dict(
-        zip(variable_columns(results, name), np.where(is_feasible, best.x, np.nan), strict=True)
-    )
-    columns |= {"objective": judge.found, "violation": violation}
-    columns |= {
-        "run_id": pd.arrays.IntegerArray(best.run_id, best.run_id < 0),
-        "share": reached / counts,
-    }
-    prices = np.empty((0, stored.cases))
-    if judge.is_measured:
-        prices = all_prices(problem, judge, stored.values)
-    constraints = problem.all_constraints(len(prices))
-    binds = {
-        c.name if c.label.startswith(c.name) else c.label: p != 0
-        for c, p in zip(constraints, prices, strict=False)
-    }
-    with np.errstate(invalid="ignore"):
-        for side, bounds in zip(("lower", "upper"), problem.box(stored.values), strict=True):
-            is_there = (
-                abs(best.x - bounds) <= _AT_A_BOUND * judge.sizes.variables * judge.is_measured
-            )
-            binds |= {
-                f"{v} at its {side} bound": row
-                for v, row in zip(problem.variables, is_there, strict=True)
-            }
-    sets, which = np.unique(
-        np.array(list(binds.values())) & is_feasible, axis=1, return_inverse=True
-    )
-    columns["binding"] = np.array([", ".join(np.array(list(binds))[each]) for each in sets.T])[
-        which.ravel()
-    ]
-    titles = column_names([f"price_{constraint.name}" for constraint in constraints], columns)
-    for title, constraint, price in zip(titles, constraints, prices, strict=False):
-        columns[title] = np.where(
-            is_feasible, problem.sign * constraint.shift * price + 0.0, np.nan
+    def __init__(self, results: Judged, name: str, tolerance: float = SOLVED_TOLERANCE) -> None:
+        self.results, self.problem, self.stored = (
+            results,
+            results.problem(name),
+            results.stored(name),
         )
-    table = pd.DataFrame(columns, index=range(stored.cases))
-    return (
-        table.sort_values(list(problem.parameters), ignore_index=True)
-        if problem.parameters
-        else table
-    )
+        self.record, self.judge = results.manifest["problems"][name], results.judge(name, tolerance)
+        self.answers, self.has_design = self.judge.answers, np.isfinite(self.judge.found)
+        self._taken = {*_BESIDE_THE_BEST, *self.problem.parameters}
+        self.parameters, self.variables = (
+            list(self.problem.parameters),
+            self._free(self.problem.variables),
+        )
+        self.constraints = self.problem.all_constraints(self.answers.scales.shape[1])
+        self.prices = self._free(f"price_{constraint.name}" for constraint in self.constraints)
+        self.labels = self._free(self.record.get("labels", ()))
+        self.outputs = self._free(self.problem.output_names or self.answers.outputs)
+        self.optimality, self.remarks, self.margin, self.chosen = self._free(
+            ["optimality", "remarks", "margin", "chosen"]
+        )
 
+    def _free(self, wanted: Iterable[str]) -> list[str]:
+        self._taken.update(names := column_names(wanted, self._taken))
+        return names
 
-def widened(results: "Results", name: str, runs: pa.Table) -> pa.Table:
-    """With a column for each parameter, start and variable, in place of their lists."""
-    record = results.manifest["problems"][name]
-    lists = {
-        "parameters": record.get("parameters", []),
-        "x0": [f"start_{variable}" for variable in record["variables"]],
-        "x": record["variables"],
-    }
-    taken = set(runs.column_names) - lists.keys() - set(lists["parameters"])
-    columns: dict[str, Any] = {}
-    for column in runs.column_names:
-        if column in lists:
-            titles = column_names(lists[column], taken)
-            columns |= dict(zip(titles, as_rows(runs[column], len(titles)).T, strict=True))
-            taken |= set(titles)
-        elif column != "violations":
-            columns[column] = runs[column]
-    return pa.table(columns)
+    @cached_property
+    def cases(self) -> pd.DataFrame:
+        """Their labels and parameters."""
+        kinds = zip(self.problem.parameters.items(), self.stored.values, strict=True)
+        values = {name: row.astype(kind) for (name, kind), row in kinds}
+        rows = (
+            case_ids(np.array([values[name] for name in self.record["tabled"]]))
+            if self.labels
+            else []
+        )
+        texts = (
+            [own.get(str(row), "") for row in rows]
+            for own in self.record.get("labels", {}).values()
+        )
+        columns = {
+            "problem": self.problem.name,
+            **dict(zip(self.labels, texts, strict=True)),
+            **values,
+        }
+        table = pd.DataFrame(columns, index=range(self.stored.cases))
+        return table.sort_values([*self.labels, *self.parameters], kind="stable")
+
+    @cached_property
+    def constants(self) -> list[str]:
+        return [
+            name for name in (*self.labels, *self.parameters) if self.cases[name].nunique() == 1
+        ]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """What tells the cases apart. A table's labels stand for its numbers, if they can."""
+        varying = [name for name in (*self.labels, *self.parameters) if name not in self.constants]
+        labels = [name for name in varying if name in self.labels]
+        while len(labels) > 1 and self._follows(labels[-1], labels[:-1]):  # as notes do
+            varying.remove(labels.pop())
+        tabled = self.record.get("tabled", ()) if labels else ()
+        return [name for name in varying if not (name in tabled and self._follows(name, labels))]
+
+    def _follows(self, name: str, others: list[str]) -> bool:
+        return self.cases.groupby(others)[name].nunique().max() == 1
+
+    def case_name(self, case: int, keys: list[str] | None = None) -> str:
+        row = self.cases.loc[case]
+        return ", ".join(
+            row[k] if k in self.labels else f"{k} = {row[k]:.6g}"
+            for k in (self.keys if keys is None else keys)
+        )
+
+    @cached_property
+    def every_case(self) -> pd.DataFrame:
+        answers, stored = self.answers, self.stored
+        reached = np.zeros(stored.cases)
+        for _, runs in stored.read(self.results.judged_by([self.problem.name])):
+            ends = self.results.ends(self.problem.name, runs)
+            reached += np.bincount(ends.case, self.judge.reached_the_best(ends), stored.cases)
+        x, outputs = answers.x.T, list(answers.outputs.values())
+        if self.problem.outputs:
+            outputs = list(self.problem.outputs.evaluate(stored.values, x))
+        design = zip([*self.variables, *self.outputs], [*x, *outputs], strict=True)
+        columns: dict[str, Any] = {
+            name: np.where(self.has_design, row, np.nan) for name, row in design
+        }
+        columns |= {"objective": self.judge.found, "violation": answers.violation}
+        columns["run_id"] = pd.arrays.IntegerArray(answers.run_id, answers.run_id < 0)
+        columns |= {"share": reached / stored.census.runs, self.optimality: answers.optimality}
+        columns |= {self.remarks: answers.remarks + self._to_come(), "binding": self._binding()}
+        for k, title in enumerate(self.prices if answers.down.size else ()):
+            columns[title] = np.where(self.has_one_price[:, k], answers.up[:, k], np.nan)
+        table = self.cases.join(pd.DataFrame(columns))
+        table = table.reindex(columns=list(dict.fromkeys([*table, *self.prices])))
+        return self._with_choices(table) if self.problem.table.get("choose") else table
+
+    def _to_come(self) -> np.ndarray:
+        lead = np.where(self.answers.remarks == "", "", " ").astype(object)
+        return lead + UNFINISHED if self.results.missing else np.full(len(lead), "", object)
+
+    @cached_property
+    @np.errstate(invalid="ignore")
+    def has_one_price(self) -> np.ndarray:
+        down, up = self.answers.down, self.answers.up
+        return (abs(up - down) <= _ONE_SLOPE * abs(up)) & np.isfinite(up) & self.has_design[:, None]
+
+    @cached_property
+    def limits(self) -> list[str]:
+        bounds = [
+            f"{v} {side} bound" for side in ("lower", "upper") for v in self.problem.variables
+        ]
+        return [constraint.name for constraint in self.constraints] + bounds
+
+    def _binding(self) -> np.ndarray:
+        if not self.answers.binds.size:
+            return np.full(self.stored.cases, "")
+        names = [c.name if c.label.startswith(c.name) else c.label for c in self.constraints]
+        names += [
+            f"{v} at its {side} bound"
+            for side in ("lower", "upper")
+            for v in self.problem.variables
+        ]
+        sets, which = np.unique(
+            self.answers.binds & self.has_design[:, None], axis=0, return_inverse=True
+        )
+        return np.array([", ".join(dict.fromkeys(np.array(names)[each])) for each in sets])[
+            which.ravel()
+        ]
+
+    @cached_property
+    def choices(self) -> list[str]:
+        """The columns that `choose` settles: a label brings the columns that follow from it."""
+        titles = dict(zip(self.record.get("labels", ()), self.labels, strict=True))
+        named = [titles.get(name, name) for name in self.problem.table.get("choose", ())]
+        if not (labels := [name for name in named if name in self.labels]):
+            return named
+        others = [name for name in (*self.labels, *self.record["tabled"]) if name not in named]
+        return named + [name for name in others if self._follows(name, labels)]
+
+    def _with_choices(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`margin` is a winner's lead over the next, and how far behind it each loser is."""
+        rest = ["problem", *(name for name in self.keys if name not in self.choices)]
+        is_endless = (table[self.optimality] == UNBOUNDED) & table["objective"].isna()
+        cost = (-self.judge.sign * table["objective"]).mask(is_endless, -np.inf)
+        group = table.groupby(rest).ngroup()
+        rank = cost.fillna(np.inf).groupby(group).rank(method="first")
+        first, second = (cost.where(rank == k).groupby(group).transform("first") for k in (1, 2))
+        table[self.margin], table[self.chosen] = (
+            (first - cost).mask(rank == 1, second - cost),
+            rank == 1,
+        )
+        is_open = ~self.answers.is_verified & (self.answers.optimality != INFEASIBLE)
+        doubts = ((rank > 1) & is_open[table.index]).groupby(group).transform("sum")
+        is_tied = table[self.margin] <= self.judge.allowed[table.index]
+        for case in table.index[(rank == 1) & (is_tied | (doubts > 0))]:
+            added = ["Another choice ties with it."] * int(is_tied[case])
+            added += [
+                f"{counted(doubts[case], 'other choice')} had no verified answer, and may be "
+                "better."
+            ] * bool(doubts[case])
+            table.loc[case, self.remarks] = " ".join(
+                [table.loc[case, self.remarks], *added]
+            ).strip()
+        return table.sort_values(rest, kind="stable")
+
+    @cached_property
+    def best(self) -> pd.DataFrame:
+        table = self.every_case
+        return table[table[self.chosen]].drop(columns=self.chosen) if self.choices else table
+
+    def _long(self, title: str, names: list[str], columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """A row for each case and name."""
+        order = self.cases.index.to_numpy()
+        if not all(values.size for values in columns.values()):
+            order, columns = order[:0], {key: np.empty((0, 0)) for key in columns}
+        table = self.cases.loc[order.repeat(len(names))]
+        table.columns = column_names(table.columns, [title, *columns])
+        own = {key: values[order].ravel() for key, values in columns.items()}
+        return table.assign(**{title: np.tile(np.array(names, object), len(order))}, **own)
+
+    @cached_property
+    def price_table(self) -> pd.DataFrame:
+        answers, shape = self.answers, (self.stored.cases, len(self.limits))
+        columns = {"slack": answers.slack, "down": answers.down, "up": answers.up}
+        columns = {
+            k: np.where(self.has_design[:, None], v if v.size else np.full(shape, np.nan), np.nan)
+            for k, v in columns.items()
+        }
+        table = self._long("name", self.limits, columns)
+        box = np.broadcast_to(
+            np.vstack(self.problem.box(self.stored.values)).T, (shape[0], 2 * len(self.variables))
+        )
+        exists = np.hstack([np.ones((shape[0], len(self.constraints)), bool), np.isfinite(box)])
+        return table[exists[self.cases.index].ravel()]
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def sensitivities(self) -> pd.DataFrame:
+        values, objective = self.stored.values.T, self.judge.found[:, None]
+        slopes = self.answers.slopes if self.answers.slopes.size else np.full(values.shape, np.nan)
+        elasticity = np.where(
+            abs(objective) > self.judge.allowed[:, None] / 1e3, slopes * values / objective, np.nan
+        )
+        return self._long(
+            "parameter", self.parameters, {"slope": slopes, "elasticity": elasticity + 0.0}
+        )
+
+    @property
+    def is_fit(self) -> bool:
+        return bool(self.answers.low.size)
+
+    @cached_property
+    @np.errstate(invalid="ignore")
+    def fit(self) -> pd.DataFrame:
+        answers, n = self.answers, len(self.variables)
+        errors, remarks = (
+            np.sqrt(answers.covariance.diagonal(0, 1, 2)),
+            np.full(answers.low.shape, ""),
+        )
+        if self.is_fit:
+            marks = [
+                ~answers.is_verified[:, None],
+                answers.binds[:, -2 * n : -n],
+                answers.binds[:, -n:],
+            ]
+            marks += [
+                answers.is_loose,
+                ~(answers.freedom[:, None] > 0) & np.isnan(errors),
+                answers.is_profiled,
+            ]
+            words = [
+                "at its lower bound",
+                "at its upper bound",
+                "undetermined",
+                "no degree of freedom",
+                "profile interval",
+            ]
+            remarks = np.select(marks, ["not verified", *words], "")
+        columns = {
+            "value": np.where(self.has_design[:, None], answers.x, np.nan),
+            "standard_error": errors,
+        }
+        columns |= {"low": answers.low, "high": answers.high, "remarks": remarks}
+        return self._long("variable", list(self.problem.variables), columns)

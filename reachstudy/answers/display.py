@@ -1,21 +1,19 @@
 """Results as a notebook shows them."""
 
 from collections import Counter
+from collections.abc import Callable
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from reachstudy.answers.judged import Judged
 from reachstudy.errors import ReachstudyError
 from reachstudy.text import counted, percent
-
-if TYPE_CHECKING:
-    from reachstudy.answers.results import Results
 
 _MOST_ROWS = 12
 
 
-def as_html(results: "Results") -> str:
+def as_html(results: Judged, designs: Callable[[], pd.DataFrame]) -> str:
     missing = f", {results.missing:,} still to do" * bool(results.missing)
     heading = (
         f"<p><b>{escape(str(results.folder))}</b>: {counted(len(results), 'run')}{missing}</p>"
@@ -41,7 +39,7 @@ def as_html(results: "Results") -> str:
             | ({} if is_alone else {"solved": percent(solved[name] / runs[name])})
             for name in results.schemes
         )
-        best = results.best().to_html(index=False, max_rows=_MOST_ROWS, na_rep="–")
+        best = designs().to_html(index=False, max_rows=_MOST_ROWS, na_rep="–")
     except ReachstudyError as error:
         return f"{heading}<p>{escape(str(error))}</p>"
     return f"{heading}{schemes.to_html(index=False)}<p><b>The best design</b></p>{best}"

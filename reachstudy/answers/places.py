@@ -9,11 +9,16 @@ WIDE = 5
 _CELLS = 8  # across a place: points in one cell are looked at once
 
 
-def _in_places(judge: Judge, case: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _in_places(
+    judge: Judge, case: np.ndarray, x: np.ndarray, objective: np.ndarray | None = None
+) -> np.ndarray:
     """A row for each point, in widths of a place. Cases are set far apart."""
     widths = OTHER_PLACE * judge.sizes.variables[:, case]
     with np.errstate(all="ignore"):
-        scaled = np.nan_to_num((x - judge.best_run.x[:, case]) / widths, posinf=0, neginf=0)
+        scaled = np.nan_to_num((x - judge.answers.x[case].T) / widths, posinf=0, neginf=0)
+    if objective is not None:  # the points of a ridge are one optimum
+        is_best = abs(objective - judge.found[case]) <= judge.allowed[case]
+        scaled *= ~(is_best & judge.answers.is_loose.any(axis=1)[case])
     return np.vstack([scaled, 2.0 * WIDE * case]).T
 
 
@@ -39,7 +44,7 @@ def leaders(
 
     if not len(case):
         return case
-    points = _in_places(judge, case, x)
+    points = _in_places(judge, case, x, objective)
     _, first, cell, counts = np.unique(
         np.round(_CELLS * points) + 0.0,
         axis=0,

@@ -1,28 +1,155 @@
-"""Prices where gradients give none, as on a kink: the slope of f0*, by solving either side."""
+"""The best objective's slopes, on either side, as a limit or a parameter moves.
+
+Where the normals of what binds are dependent, there is a set of multipliers, and the two slopes are
+the least and the most of a linear function over it (Gauvin, 1980). Where there are no multipliers,
+as on a kink, the problem is solved again on either side.
+"""
 
 import numpy as np
 
-from reachstudy.answers.polishing import shifted_optima
-from reachstudy.answers.rule import Judge
-from reachstudy.problems.problem import Problem
+from reachstudy.answers.model import parameter_steps
+from reachstudy.answers.point import Point, alike, finite
+from reachstudy.engine.outcome import Status
+from reachstudy.methods.guarded.messages import INFEASIBLE
 
-_SHIFT = 2.0**-13  # of a constraint's size: small for its curvature, large for a solver's error
-_ALIKE = 0.02  # slopes to the two sides that differ by more are a corner of f0* itself
-_MOST_WORK = 10**6  # runs times variables cubed: some seconds
+_SHIFT = 2.0**-14  # of a scale: small for the curvature, large for a solver's error
+_ALIKE = 2.0**-7  # slopes from such shifts that differ by less are one
+_MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
+_BLOCKS = 256  # small linear programs that go to HiGHS as one
 
 
-def all_prices(problem: Problem, judge: Judge, parameters: np.ndarray) -> np.ndarray:
-    """The rise in the best f0 for a unit added to each constraint, with a column for each case."""
-    prices = judge.sizes.prices.copy()
-    rows, cases = np.nonzero(np.isnan(prices) & np.isfinite(judge.found))
-    if not problem.graph or not 0 < 3 * len(cases) * len(problem.variables) ** 3 <= _MOST_WORK:
-        return prices
-    step, thrice = _SHIFT * judge.sizes.constraints[rows, cases], np.tile(cases, 3)
-    shifts = {v: np.outer([1, 0, -1], step * (rows == v)).ravel() for v in set(rows.tolist())}
-    found = shifted_optima(problem, judge.best_run.x[:, thrice], parameters[:, thrice], shifts)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        below, above = problem.sign * np.diff(found.reshape(3, -1), axis=0) / step
-    is_sure = abs(above - below) <= _ALIKE * abs(above + below)
-    is_sure &= abs(found.reshape(3, -1)[1] - judge.found[cases]) <= judge.allowed[cases]
-    prices[rows, cases] = np.where(is_sure, (below + above) / 2, np.nan)
-    return prices
+def multiplier_ranges(point: Point, weights: np.ndarray | None = None) -> np.ndarray:
+    """The least and the most of each multiplier; or of each sum of them with a row of weights."""
+    accuracy, count = point.subject.accuracy, len(point.x)
+    found = np.zeros((2, count, point.slack.shape[1] if weights is None else weights.shape[1]))
+    for limits, cases in alike(point.binds & point.is_regular[:, None]):
+        if not (size := limits.sum()):
+            continue
+        scales, normals = point.scales[cases][:, limits], point.normals(cases, limits)
+        unit = np.maximum(point.terms[cases].max(axis=1, keepdims=True), 1e-300)
+        start = point.multipliers[cases][:, limits] * scales / unit
+        own = np.eye(size) if weights is None else weights[cases][..., limits]
+        own, (left, singular, _) = finite(own * (unit / scales)[:, None]), np.linalg.svd(normals)
+        ranks = (singular > accuracy * singular[:, :1]).sum(axis=1)
+        ends = np.array([(own @ start[..., None])[..., 0]] * 2)
+        for rank in np.unique(ranks[ranks < size]):
+            rows, signed = ranks == rank, ~point.is_equality[limits]
+            free = np.where(abs(left[rows, :, rank:]) > 16 * accuracy, left[rows, :, rank:], 0)
+            slopes = own[rows] @ free
+            slopes *= abs(slopes) > 16 * accuracy * (abs(own[rows]) @ abs(free))
+            for side, sign in enumerate((-1, 1)):
+                most = _most(sign * slopes, free[:, signed], start[rows][:, signed], accuracy)
+                ends[side, rows] += sign * most
+        if weights is None:  # what no variable would feel is rounding
+            stakes = np.where(normals == 0, np.inf, point.stakes[cases, None] / abs(normals))
+            ends *= ~(abs(ends) * scales <= 16 * accuracy * finite(stakes.min(axis=2)))
+        found[np.ix_([0, 1], cases, limits if weights is None else range(found.shape[2]))] = ends
+    return found
+
+
+def _most(slopes: np.ndarray, rows: np.ndarray, levels: np.ndarray, accuracy: float) -> np.ndarray:
+    """Of each slopes.t, where levels + rows.t >= 0. The first axis of each is the case."""
+    is_felt = slopes.any(axis=2)
+    if not rows.shape[1]:
+        return np.where(is_felt, np.inf, 0.0)
+    if rows.shape[2] == 1:
+        walls = (-levels / rows[..., 0])[:, None] * np.sign(slopes)
+        walls = np.where(rows.swapaxes(1, 2) * slopes < 0, walls, np.inf)
+        return np.where(is_felt, abs(slopes[..., 0]) * walls.min(axis=2), 0.0)
+    found, (cases, which) = np.zeros(is_felt.shape), np.nonzero(is_felt)
+    for some in np.array_split(np.arange(len(cases)), len(cases) // _BLOCKS + 1)[: len(cases)]:
+        own, aims = cases[some], slopes[cases[some], which[some]]
+        lengths = abs(aims).max(axis=1)
+        aims = aims / lengths[:, None]
+        is_endless = _programs(aims, rows[own], 0 * levels[own], (-1, 1)) > 1024 * accuracy
+        most = _programs(aims * ~is_endless[:, None], rows[own], levels[own], (None, None))
+        found[own, which[some]] = np.where(is_endless, np.inf, lengths * most)
+    return found
+
+
+def _programs(
+    aims: np.ndarray, rows: np.ndarray, levels: np.ndarray, bounds: tuple[float | None, ...]
+) -> np.ndarray:
+    from scipy.optimize import linprog
+    from scipy.sparse import block_diag
+
+    found = linprog(-aims.ravel(), -block_diag(list(rows)), levels.ravel(), bounds=bounds)
+    if found.success:
+        return (aims * found.x.reshape(aims.shape)).sum(axis=1)
+    if len(aims) == 1:
+        return np.full(1, np.nan)
+    halves = zip(*(np.array_split(array, 2) for array in (aims, rows, levels)), strict=True)
+    return np.concatenate([_programs(*half, bounds) for half in halves])
+
+
+def limit_slopes(point: Point, ranges: np.ndarray, is_verified: np.ndarray) -> np.ndarray:
+    """Of the minimum, below and above, for a unit added to each limit; or NaN if not known."""
+    is_known = (is_verified & point.is_regular)[:, None] | ~point.binds
+    found = np.where(is_known, 0.0 - ranges[::-1], np.nan)
+    cases, limits = np.nonzero(~is_known & is_verified[:, None])
+    if 0 < 2 * len(cases) * point.n**3 <= _MOST_WORK:
+        steps = _SHIFT * point.scales[cases, limits]
+        shifts = steps[:, None] * (np.arange(point.slack.shape[1]) == limits[:, None])
+        own = point.subject.parameters[:, cases]
+        found[:, cases, limits] = _solved_again(point, cases, steps, [-shifts, shifts], [own, own])
+    return found
+
+
+def _solved_again(
+    point: Point,
+    cases: np.ndarray,
+    steps: np.ndarray,
+    shifts: list[np.ndarray],
+    parameters: list[np.ndarray],
+) -> np.ndarray:
+    twice = np.tile(cases, 2)
+    solved = point.subject.shifted(point.x[twice], twice, np.vstack(shifts), np.hstack(parameters))
+    is_sure = (solved.status == Status.CONVERGED) & point.holds(solved.values, twice)
+    is_impossible = (solved.messages == INFEASIBLE) | np.isnan(solved.values[:, 0])
+    rises = np.where(is_sure, solved.values[:, 0] - point.values[twice, 0], np.nan)
+    rises = np.where(is_impossible, np.inf, rises * (abs(rises) > point.tie[twice]))
+    below, above = rises.reshape(2, -1) * [[-1], [1]] / steps + 0.0
+    mean = (below + above) / 2
+    return np.where(
+        np.isfinite(mean) & (abs(above - below) <= _ALIKE * abs(mean)), mean, [below, above]
+    )
+
+
+def parameter_slopes(point: Point, is_verified: np.ndarray, twins: np.ndarray) -> np.ndarray:
+    """Of the minimum, from the Lagrangian's. NaN where the two sides differ.
+
+    They do if it differs between optima that tie: `twins` has another for each case, or NaN.
+    """
+    subject, count = point.subject, len(point.subject.parameters)
+    found = np.full((len(point.x), count), np.nan)
+    if not (count and is_verified.any()):
+        return found
+    slopes = subject.parameter_slopes(point.x, subject.everyone)
+    weights = np.zeros((len(point.x), count, point.slack.shape[1]))
+    weights[..., : point.m] = slopes[:, 1:].swapaxes(1, 2)
+    for k in range(count if subject.problem.bounds.constants is None else 0):
+        both = parameter_steps(subject.parameters, k)
+        above, below = (np.vstack(subject.problem.box(each)) for each in both)
+        signs = np.repeat([-1, 1], point.n)
+        weights[:, k, point.m :] = finite(((above - below) / (both[0] - both[1])[k]).T * signs)
+    least, most = multiplier_ranges(point, weights)
+    terms = abs(slopes[:, 0]) + abs(weights * point.multipliers[:, None]).sum(axis=2)
+    is_one = most - least <= (allowed := 1024 * subject.accuracy * terms)
+    if len(tied := np.flatnonzero(np.isfinite(twins).all(axis=1))):
+        change = subject.parameter_slopes(twins[tied], tied) - slopes[tied]
+        change = change[:, 0] - (change[:, 1:] * point.multipliers[tied, : point.m, None]).sum(
+            axis=1
+        )
+        is_one[tied] &= abs(change) <= allowed[tied]
+    slope = slopes[:, 0] - (least + most) / 2
+    slope *= ~(abs(slope) <= allowed / 1024)
+    found = np.where(is_one & (is_verified & point.is_regular)[:, None], slope, np.nan)
+    cases = np.flatnonzero(is_verified & ~point.is_regular)
+    for k in range(count if 0 < 2 * count * len(cases) * point.n**3 <= _MOST_WORK else 0):
+        above, below = parameter_steps(subject.parameters[:, cases], k, _SHIFT)
+        none = np.zeros((len(cases), point.slack.shape[1]))
+        sides = _solved_again(point, cases, (above - below)[k] / 2, [none, none], [below, above])
+        found[cases, k] = np.where(
+            (sides[0] == sides[1]) & np.isfinite(slopes[cases, 0, k]), sides[0], np.nan
+        )
+    return found

@@ -52,13 +52,11 @@ def first_solved(
         (run, objective, at_ends, made, before_end),
         (run[row], on_the_way, violations, counts, previous),
     ):
-        rows = unmet.T
-        if not judges[0].is_measured:
-            worst = rows.max(axis=0, initial=0.0)
-            rows = np.array([worst / runs["tolerance"].to_numpy()[whose], worst])
+        excess = unmet.max(axis=1, initial=0.0) / runs["tolerance"].to_numpy()[whose]
+        rows = unmet.T[: len(judges[0].sizes.constraints)]
         if len(rows) != len(judges[0].sizes.constraints):
             continue
-        points = Ends(ends.case[whose], np.ones(len(whose), bool), values, rows)
+        points = Ends(ends.case[whose], np.ones(len(whose), bool), values, rows, excess)
         is_exact = is_solver | (now <= EXACT_UP_TO) | (now > SPACING * (then + 1)) | (not len(row))
         estimate = np.where(is_exact, now, np.minimum(np.sqrt((then + 1) * now).round(), now))
         for first, judge in zip(found, judges, strict=True):

@@ -1,7 +1,7 @@
 """Reading a results folder, also while it is being written."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from reachstudy.answers.basis import JUDGED_BY, UNMEASURED_BY, Basis, Stored
-from reachstudy.answers.measuring import measure_problem
-from reachstudy.answers.progress import TRACED_BY, first_solved
-from reachstudy.answers.rule import SOLVED_TOLERANCE, Ends, Judge
+from reachstudy.answers.judged import Judged
+from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.errors import InputError, suggest
-from reachstudy.store.folder import Folder, as_list
+from reachstudy.store.folder import as_list
 from reachstudy.store.parts import Part
 from reachstudy.store.schema import PROGRESS, RUNS, TRACES, as_rows
+from reachstudy.study.hashing import case_ids
+from reachstudy.text import column_names
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,13 +32,8 @@ def load(folder: str | PathLike[str]) -> "Results":
     return Results(Path(folder))
 
 
-class Results(Folder):
+class Results(Judged):
     """The runs in a folder, and what they found."""
-
-    def __init__(self, folder: Path, trusted: bool = False) -> None:
-        super().__init__(folder, trusted)
-        self._bases: dict[str, tuple[Basis, bool]] = {}
-        self._stored: dict[str, Stored] = {}
 
     def __repr__(self) -> str:
         return f"<Results {str(self.folder)!r}: {len(self):,} runs, {self.missing:,} missing>"
@@ -47,7 +42,7 @@ class Results(Folder):
         """For a notebook."""
         from reachstudy.answers.display import as_html
 
-        return as_html(self)
+        return as_html(self, self.best)
 
     def runs(
         self,
@@ -62,22 +57,29 @@ class Results(Folder):
         A filter is a column or a parameter, and a value or a list: `runs(V=330, alpha0=[2, 20])`.
         `wide` gives each parameter, start and variable a column of its own.
         """
-        from reachstudy.answers.designs import widened
-
-        wanted = _known(_RUNS_AS_READ.names if columns is None else columns, self._schema)
+        wanted = _known(self._own.names if columns is None else columns, self._schema)
         declared, tables = _subset(self._schema, ["run_id", *wanted]), []
         for part, table in self._matching_runs(declared.names, solved_tolerance, filters):
             table = table.select(declared.names).cast(declared)
-            tables.append(widened(self, part.problem, table) if wide else table)
+            tables.append(
+                _widened(self.manifest["problems"][part.problem], table) if wide else table
+            )
         whole = pa.concat_tables(tables or [declared.empty_table()], promote_options="default")
         frame = whole.sort_by("run_id").to_pandas()
         return frame.drop(columns=[] if "run_id" in wanted else "run_id") if wide else frame[wanted]
 
     @cached_property
+    def _own(self) -> pa.Schema:
+        """Two columns give way to a parameter or a variable of the same name."""
+        records = self.manifest["problems"].values()
+        names = {name for r in records for name in (*r.get("parameters", ()), *r["variables"])}
+        return pa.schema(f for f in _RUNS_AS_READ if f.name not in names & {"noise", "derivatives"})
+
+    @cached_property
     def _schema(self) -> pa.Schema:
         records = self.manifest["problems"].values()
         names = dict.fromkeys(name for record in records for name in record.get("parameters", ()))
-        return pa.schema([*_RUNS_AS_READ, *(pa.field(name, pa.float64()) for name in names)])
+        return pa.schema([*self._own, *(pa.field(name, pa.float64()) for name in names)])
 
     def traces(self, columns: Sequence[str] | None = None, **filters: Any) -> "DataFrame":
         """A row for each cycle of the runs that `runs(**filters)` gives. `cycle` filters too."""
@@ -97,102 +99,58 @@ class Results(Folder):
         whole = pa.concat_tables([declared.empty_table(), *typed])
         return whole.sort_by([(key, "ascending") for key in keys]).select(wanted).to_pandas()
 
-    def best(self, problem: str | None = None, solved_tolerance: float = SOLVED_TOLERANCE) -> Any:
+    def best(
+        self,
+        problem: str | None = None,
+        solved_tolerance: float = SOLVED_TOLERANCE,
+        *,
+        every_case: bool = False,
+    ) -> Any:
         """The best design: a DataFrame with a row for each problem and case.
 
-        With a problem's name it is one number instead, that solved is measured from: the stated
-        optimum, unless `best_found` beats it.
+        With `choose` it has the winners; `every_case` adds the losers. With a problem's name it is
+        one number instead, that solved is measured from: the stated optimum, unless `best_found`
+        beats it.
         """
         if problem is not None:
             return self._of_one_case(problem, self.judge(problem).best)
+        return self._joined("every_case" if every_case else "best", solved_tolerance)
+
+    def prices(self) -> "DataFrame":
+        """A row for each case and each constraint or bound: its `name` and `slack`, and the best
+        objective's slopes `down` and `up`, as its right side falls and rises."""
+        return self._joined("price_table")
+
+    def sensitivities(self) -> "DataFrame":
+        """A row for each case and `parameter`: the best objective's `slope` and `elasticity`."""
+        return self._joined("sensitivities")
+
+    def fit(self) -> "DataFrame":
+        """A row for each case and `variable`: `value`, `standard_error`, and a 95% interval."""
+        if not len(table := self._joined("fit")) and len(self):
+            raise InputError(
+                f"{self.folder} has no examined fit; give a problem 'fit', a sum of squares over "
+                "its 'data', or residuals = true, and run the study to its end"
+            )
+        return table
+
+    def _joined(self, table: str, tolerance: float = SOLVED_TOLERANCE) -> "DataFrame":
         import pandas as pd
 
-        from reachstudy.answers.designs import best_designs
+        from reachstudy.answers.designs import Designs
 
-        tables = [best_designs(self, name, solved_tolerance) for name in self.problems]
+        tables = [getattr(Designs(self, name, tolerance), table) for name in self.problems]
+        tables = [each for each in tables if len(each)] or tables[:1]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
     def best_found(self, problem: str) -> float:
-        """The objective of the best feasible run; NaN for none."""
+        """The objective at the best point, once that is refined; NaN if none is feasible."""
         return self._of_one_case(problem, self.judge(problem).found)
 
     def _of_one_case(self, problem: str, values: np.ndarray) -> float:
         if len(values) != 1:
             raise InputError(f"'{problem}' has {len(values):,} cases; best() gives a row for each")
         return float(values[0])
-
-    def judge(self, problem: str, tolerance: float = SOLVED_TOLERANCE) -> Judge:
-        if problem not in self._bases:
-            basis = self._measured_basis(problem)
-            self._bases[problem] = basis or self.stored(problem).unmeasured(), bool(basis)
-        (basis, is_measured), stored = self._bases[problem], self.stored(problem)
-        optimum = self.problem(problem).optimum
-        stated = optimum.evaluate(stored.values)[0] if optimum else np.full(stored.cases, np.nan)
-        return Judge(basis.sizes, stored.sign, basis.best, stated, tolerance, is_measured)
-
-    def _measured_basis(self, problem: str) -> Basis | None:
-        """Formulas can be measured here. A function's sizes are those that `run` last stored."""
-        record, stored = self.manifest["problems"][problem], self.stored(problem)
-        if self.is_settled(problem):
-            return Basis.of_record(record["basis"])
-        if not self.problem(problem).code:
-            return stored.settle(partial(measure_problem, self.problem(problem)))
-        if "basis" in record:
-            sizes = Basis.of_record(record["basis"]).sizes
-            if len(sizes.objective) == stored.cases:
-                return Basis(sizes, stored.best(sizes))
-        return None
-
-    def is_judged_by_itself(self, problem: str) -> bool:
-        """With one run to a case and no stated optimum, a feasible run is solved by definition."""
-        stored = self.stored(problem)
-        return not self.problem(problem).optimum and sum(stored.statuses.values()) <= stored.cases
-
-    def is_settled(self, problem: str) -> bool:
-        """Whether the manifest has the basis of the problem's runs as they now are."""
-        basis = self.manifest["problems"][problem].get("basis", {})
-        return basis.get("statuses") == self.stored(problem).statuses
-
-    def stored(self, problem: str) -> Stored:
-        if problem not in self._stored:
-            record = self.manifest["problems"][problem]
-            shape = (
-                len(record["variables"]),
-                1.0 if record["maximize"] else -1.0,
-                len(record.get("parameters", ())),
-            )
-            self._stored[problem] = Stored(
-                self.parts(problem=problem), partial(self.read, "runs"), *shape
-            )
-        return self._stored[problem]
-
-    def judged_by(self, problems: Iterable[str]) -> list[str]:
-        """The columns that `ends` needs."""
-        kinds = {self.judge(problem).is_measured for problem in problems}
-        return JUDGED_BY * (True in kinds) + UNMEASURED_BY * (False in kinds)
-
-    def ends(self, problem: str, runs: pa.Table) -> Ends:
-        judge = self.judge(problem)
-        return self.stored(problem).ends(runs, judge.sizes, judge.is_measured)
-
-    def evaluations_to_solve(
-        self, part: Part, runs: pa.Table, tolerances: Sequence[float]
-    ) -> np.ndarray:
-        """A row for each tolerance. `runs` has `judged_by`, `run_id` and `evaluations`."""
-        problem, is_solver = (
-            self.problem(part.problem),
-            self.manifest["schemes"][part.scheme]["is_solver"],
-        )
-        equalities = None if problem.code else problem.equalities
-        ((_, traces),) = self.read(
-            "traces", TRACED_BY + ["alpha", "multipliers"] * bool(problem.code), [part]
-        )
-        if len(runs) < part.runs:
-            traces = traces.filter(pc.is_in(traces["run_id"], runs["run_id"]))
-        judges = [self.judge(part.problem, tolerance) for tolerance in tolerances]
-        return first_solved(
-            runs, self.ends(part.problem, runs), traces, judges, equalities, is_solver
-        )
 
     def _matching_runs(
         self, columns: list[str], tolerance: float, filters: dict[str, Any]
@@ -203,11 +161,17 @@ class Results(Folder):
                 if name not in (names := self.manifest[f"{key}s"]):
                     raise InputError(f"no {key} '{name}' is stored; {suggest(str(name), names)}")
         needed = [*columns, *filters]
-        parameters = [name for name in dict.fromkeys(needed) if name not in _RUNS_AS_READ.names]
-        stored = [name for name in needed if name in RUNS.names] + ["parameters"] * bool(parameters)
+        parameters = [name for name in dict.fromkeys(needed) if name not in self._own.names]
+        stored = [n for n in needed if n in RUNS.names and n not in parameters] + [
+            "parameters"
+        ] * bool(parameters)
         parts = self.parts(**filters)
         if is_judged := bool(_DERIVED.keys() & needed):
-            stored += ["evaluations", *self.judged_by({part.problem for part in parts})]
+            stored += [
+                "evaluations",
+                "tolerance",
+                *self.judged_by({part.problem for part in parts}),
+            ]
         if "run_id" in filters:  # a few runs: read whole rows only where they are
             ids = {"run_id": filters["run_id"]}
             parts = [
@@ -238,6 +202,29 @@ class Results(Folder):
                     "evaluations_to_solve", pa.array(first, from_pandas=True).cast("int64")
                 )
             yield part, _filtered(table, {k: v for k, v in filters.items() if k in _DERIVED})
+
+
+def _widened(record: dict[str, Any], runs: pa.Table) -> pa.Table:
+    """With a column for each label, parameter, start and variable, in place of their lists."""
+    lists = {
+        "parameters": record.get("parameters", []),
+        "x0": [f"start_{variable}" for variable in record["variables"]],
+        "x": record["variables"],
+    }
+    taken = set(runs.column_names) - lists.keys() - set(lists["parameters"])
+    columns: dict[str, Any] = {}
+    for column in runs.column_names:
+        if column in lists:
+            titles = column_names(lists[column], taken)
+            columns |= dict(zip(titles, as_rows(runs[column], len(titles)).T, strict=True))
+            taken |= set(titles)
+        elif column != "violations":
+            columns[column] = runs[column]
+    if "parameters" in runs.column_names and (labels := record.get("labels")):
+        rows = list(map(str, case_ids(np.array([columns[name] for name in record["tabled"]]))))
+        for title, own in zip(column_names(labels, taken), labels.values(), strict=True):
+            columns[title] = pa.array([own.get(row, "") for row in rows], pa.string())
+    return pa.table(columns)
 
 
 def _known(columns: Sequence[str], schema: pa.Schema) -> list[str]:

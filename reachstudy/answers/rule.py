@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.answers.sizes import Sizes
+from reachstudy.answers.record import INFEASIBLE, Answers
 
 SOLVED_TOLERANCE = 1e-5
 _LOOSEST_FEASIBILITY = 1e-3
 _ROUNDING = 4 * np.finfo(float).eps
+_NOISES = 6  # noise levels that a run may be off by
 _CLEARLY = 0.1  # of the allowed error: runs that beat a stated optimum by this much replace it
 _ROUNDED_DIGITS = 3  # an optimum with fewer, such as 0 or 0.5, is taken to be exact
 # Near a minimum the objective goes as the square of the distance, so these two match.
@@ -25,79 +26,70 @@ class Ends(NamedTuple):
     at_a_point: np.ndarray
     objective: np.ndarray
     violations: np.ndarray
+    excess: np.ndarray | None = None  # violation over `tolerance`, for a case that has no sizes
 
 
-class Best(NamedTuple):
-    """Each case's best run: NaN, and an id of -1, where none ended at a point."""
+class Sizes(NamedTuple):
+    """With a column for each case."""
 
+    variables: np.ndarray
     objective: np.ndarray
-    charge: np.ndarray
-    shortfall: np.ndarray
-    run_id: np.ndarray
-    x: np.ndarray
+    constraints: np.ndarray
 
 
-def shortfall(ends: Ends, sizes: Sizes) -> np.ndarray:
-    """Each run's worst violation, as a share of its constraint's size; infinite without a point."""
-    worst = np.where(ends.at_a_point, 0.0, np.inf)
-    with np.errstate(all="ignore"):
-        for violation, size in zip(ends.violations, sizes.constraints, strict=True):
-            worst = np.maximum(worst, np.where(violation == 0, 0, violation / size[ends.case]))
-    return np.where(np.isnan(worst), np.inf, worst)
-
-
-def charge(ends: Ends, sizes: Sizes) -> np.ndarray:
+def charge(ends: Ends, answers: Answers) -> np.ndarray:
     """At least what each run's objective has gained from its violations."""
-    total = np.zeros(len(ends.case))
-    with np.errstate(all="ignore"):
-        for violation, *own in zip(ends.violations, *sizes[2:5], strict=True):
-            size, price, order = (values[ends.case] for values in own)
-            total += price * violation
-            if (is_flat := order > 1).any():
-                total += np.where(
-                    is_flat, sizes.objective[ends.case] * np.sqrt(violation / size), 0
-                )
-    return total
+    return (answers.charges[ends.case].T * ends.violations).sum(axis=0)
 
 
 @dataclass(frozen=True)
 class Judge:
     """For one problem. Its arrays have a value for each case, and NaN for none."""
 
-    sizes: Sizes
+    answers: Answers
     sign: float  # 1 to maximise, -1 to minimise
-    best_run: Best
     stated: np.ndarray
     tolerance: float = SOLVED_TOLERANCE
-    is_measured: bool = True
 
     @property
     def feasibility(self) -> float:
         return min(max(self.tolerance, SOLVED_TOLERANCE), _LOOSEST_FEASIBILITY)
 
-    @cached_property
+    @property
     def found(self) -> np.ndarray:
-        """The objective of the best feasible run."""
-        return np.where(
-            self.best_run.shortfall <= self.feasibility, self.best_run.objective, np.nan
-        )
+        return self.answers.objective
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """A case that has none goes by absolute thresholds."""
+        answers, has_sizes = self.answers, self.answers.is_examined
+        objective = np.where(has_sizes, answers.size, np.fmax(1, abs(self.found)))
+        return Sizes(np.where(has_sizes, answers.sizes.T, 1.0), objective, answers.scales.T)
 
     @cached_property
     def allowed(self) -> np.ndarray:
         """The largest error in the objective that counts as solved."""
         floor = _ROUNDING * np.fmax(abs(self.found), abs(self.stated))
-        return np.fmax(self.tolerance * self.sizes.objective, floor)
+        floor = np.fmax(floor, _NOISES * self.answers.noise)
+        size = self.sizes.objective
+        return np.where(size < 0, -1.0, np.fmax(self.tolerance * size, floor))
+
+    @cached_property
+    def allowances(self) -> np.ndarray:
+        """The largest violation of each constraint that counts as feasible."""
+        return self.feasibility * self.sizes.constraints + _NOISES / 2 * self.answers.noises.T
 
     @cached_property
     def is_beaten(self) -> np.ndarray:
-        lead = self.sign * (self.found - self.stated) - self.best_run.charge
-        return lead > np.maximum(_CLEARLY * self.allowed, _ROUNDING * abs(self.stated))
+        margin = np.where(self.answers.is_verified, _CLEARLY, 1) * self.allowed
+        floor = np.fmax(_ROUNDING * abs(self.stated), _NOISES * self.answers.noise)
+        return self.sign * (self.found - self.stated) > np.maximum(margin, floor)
 
     @cached_property
     def is_coarse(self) -> np.ndarray:
         """The best run misses or beats the stated optimum, but rounds to it."""
         gap = abs(self.found - self.stated)
-        coarse = self.is_beaten | (gap > self.allowed + self.best_run.charge)
+        coarse = self.is_beaten | (gap > self.allowed)
         for case in np.flatnonzero(coarse):
             _, digits, exponent = Decimal(repr(float(self.stated[case]))).normalize().as_tuple()
             is_rounded = len(digits) >= _ROUNDED_DIGITS
@@ -108,8 +100,23 @@ class Judge:
     def best(self) -> np.ndarray:
         return np.where(np.isnan(self.stated) | self.is_beaten, self.found, self.stated)
 
+    @np.errstate(all="ignore")
+    def shortfall(self, ends: Ends) -> np.ndarray:
+        """Each run's worst violation, in allowances; infinite without a point."""
+        worst = np.zeros(len(ends.case))
+        for violation, allowed in zip(ends.violations, self.allowances, strict=True):
+            worst = np.maximum(worst, np.where(violation == 0, 0, violation / allowed[ends.case]))
+        if ends.excess is not None:
+            worst = np.where(self.answers.is_examined[ends.case], worst, ends.excess)
+        return np.where(ends.at_a_point & ~np.isnan(worst), worst, np.inf)
+
     def feasible(self, ends: Ends) -> np.ndarray:
-        return shortfall(ends, self.sizes) <= self.feasibility
+        """No point is, if the best is found not to be: it only has a tolerance to lean on."""
+        return (self.shortfall(ends) <= 1) & ~self._is_impossible[ends.case]
+
+    @cached_property
+    def _is_impossible(self) -> np.ndarray:
+        return self.answers.optimality == INFEASIBLE
 
     def error(self, ends: Ends) -> np.ndarray:
         return abs(ends.objective - self.best[ends.case])
@@ -132,6 +139,6 @@ class Judge:
             )
             far |= (abs(shift) > OTHER_PLACE * sizes.variables[:, case]).any(axis=0)
             # A run on the very edge of feasibility may cross it by rounding alone.
-            nearer, further = np.sort([shortfall(then, sizes), shortfall(now, sizes)], axis=0)
-            far |= (nearer <= self.feasibility) & (further > _OTHER_OBJECTIVE)
+            nearer, further = np.sort([self.shortfall(then), self.shortfall(now)], axis=0)
+            far |= (nearer <= 1) & (further > _OTHER_OBJECTIVE / SOLVED_TOLERANCE)
         return (then.at_a_point != now.at_a_point) | (then.at_a_point & far)

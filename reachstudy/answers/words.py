@@ -25,44 +25,43 @@ def _value(value: float, allowed: float) -> str:
 
 def meaning(judge: Judge, labels: Sequence[str]) -> str:
     """One sentence. `labels` name the constraints, where they have names."""
-    if np.isnan(judge.found).all() and np.isnan(judge.sizes.objective).all():
-        return "no run ended at a feasible point, so none is solved."
+    if np.isnan(judge.found).all() or (judge.allowed < 0).all():
+        return "there is no best objective to measure from, so no run is solved."
     limits = "every constraint within the run's `tolerance`"
-    if judge.is_measured:
-        sizes = judge.feasibility * judge.sizes.constraints
+    if judge.answers.is_examined.any():
+        sizes = judge.allowances
         names = [f"`{' '.join(label.split())}`" for label in labels]
         names = [n if 0 < len(n) <= 40 else f"constraint {k + 1}" for k, n in enumerate(names)]
         names = names or [f"constraint {k + 1}" for k in range(len(sizes))]
         limits = ", ".join(f"{n} within {_span(s)}" for n, s in zip(names, sizes, strict=False))
         if len(sizes) > _MOST_CONSTRAINTS:
             limits = f"its {len(sizes)} constraints within {_span(sizes)}, each by its own size"
-    if np.isnan(judge.found).all():
-        return f"no run ended at a feasible point, so none is solved. Feasible means {limits}."
     is_stated = (judge.best == judge.stated).all()
     best = "the stated optimum" if is_stated else "the best found"
     best += (
         f", {_value(judge.best[0], judge.allowed[0])}" if len(judge.best) == 1 else " for each case"
     )
-    return f"solved means an objective within {_span(judge.allowed)} of {best}" + (
-        f", with {limits}." if limits else "."
+    return (
+        "solved means an objective within "
+        f"{_span(judge.allowed[np.isfinite(judge.found) & (judge.allowed >= 0)])} of {best}"
+        + (f", with {limits}." if limits else ".")
     )
 
 
 def warnings(judge: Judge) -> list[str]:
     """What a reader must know before trusting `solved`."""
     found = []
-    if not judge.is_measured and np.isfinite(judge.best_run.objective).any():
+    if judge.answers.has_no_scale.any() and (judge.found[judge.answers.has_no_scale] == 0).all():
         found.append(
-            "its sizes are not measured, because the folder is of format 1 or unfinished, or the "
-            "function failed; so solved uses absolute thresholds, which may not suit its units. "
-            "`reachstudy run` with the same --out measures them."
+            "the best is 0 in every variable, which gives no scale, so solved takes its "
+            "scale from the starts."
         )
     for case in np.flatnonzero(judge.is_beaten | judge.is_coarse)[:1]:
         stated, best = float(judge.stated[case]), _value(judge.found[case], judge.allowed[case])
         fault = (
-            f"is rounded too coarsely for the tolerance: the best feasible run has {best}"
+            f"is rounded too coarsely for the tolerance: the best point has {best}"
             if judge.is_coarse[case]
-            else f"is beaten by feasible runs, which reach {best}"
+            else f"is beaten by a feasible point, which has {best}"
         )
         cure = (
             "Solved is measured from that; mend" if judge.is_beaten[case] else "Give more digits of"

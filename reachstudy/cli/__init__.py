@@ -49,6 +49,7 @@ def main() -> None:
     """Parameter studies of constrained direct-search schemes, on Dask."""
     log = logging.getLogger("reachstudy")
     log.handlers, log.propagate = [_Notices()], False
+    log.setLevel(logging.INFO)
     for name in (signal.SIGINT, signal.SIGTERM):
         signal.signal(name, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # respect nohup

@@ -1,6 +1,7 @@
 """The commands that change no results: status, best, export, report, show, table3 and list."""
 
 import json
+import math
 from pathlib import Path
 
 import click
@@ -53,7 +54,8 @@ def best(folder: Path, solved_tolerance: float, as_json: bool) -> None:
         raise InputError(f"{folder} holds no runs yet; run its study first")
     if as_json:
         table = results.best(solved_tolerance=solved_tolerance)
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        is_known = table.notna() & ~table.isin([math.inf, -math.inf])  # JSON has no infinity
+        rows = table.astype(object).where(is_known, None).to_dict("records")
         click.echo(json.dumps(rows, indent=1))
     else:
         print_designs(results, solved_tolerance)

@@ -8,7 +8,7 @@ import numpy as np
 
 Columns = dict[str, np.ndarray]
 RUNNING = -1
-_RUNAWAY_OBJECTIVE = 1e30
+RUNAWAY_OBJECTIVE = 1e30
 
 
 class Status(IntEnum):
@@ -136,6 +136,6 @@ def ran_away(
     size = abs(x)
     coarse = 2.0 ** (precision - 2)
     if size.max() <= np.min(step) * coarse:  # the usual case, at less cost
-        return f0 > _RUNAWAY_OBJECTIVE
+        return f0 > RUNAWAY_OBJECTIVE
     unresolved = (size > step * coarse) & (size > 10 * np.maximum(abs(x0), 1))
-    return (f0 > _RUNAWAY_OBJECTIVE) | unresolved.any(axis=0)
+    return (f0 > RUNAWAY_OBJECTIVE) | unresolved.any(axis=0)

@@ -73,6 +73,13 @@ def parse_number(text: str, scope: Scope) -> int:
     return value
 
 
+def parse_rows(text: str, scope: Scope) -> int:
+    """One number, or one for each row of the data."""
+    if isinstance(value := _Parser(text, scope).whole(), list):
+        raise InputError("is a vector of the variables, not of the data's rows; name them singly")
+    return value
+
+
 def parse_constraints(text: str, scope: Scope) -> list[Comparison]:
     """One for each comparison and row, so `1 <= x <= 3` gives two."""
     parser = _Parser(text, scope)

@@ -87,9 +87,15 @@ class Graph:
             waiting += operands(node)
         return tuple(reversed(reversed_program))
 
-    @np.errstate(all="ignore")
     def evaluate(self, parameters: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
         """Without the compiler: a row for each output, with the same bits on every CPU."""
+        return np.array(
+            [np.broadcast_to(v, parameters.shape[1:]) for v in self.on_rows(parameters, x)]
+        )
+
+    @np.errstate(all="ignore")
+    def on_rows(self, parameters: np.ndarray, x: np.ndarray | None = None) -> list[np.ndarray]:
+        """Each output, in a shape that broadcasts to (rows of the data, points)."""
         values: list[np.ndarray] = []
         inputs = {"parameter": parameters, "variable": parameters[:0] if x is None else x}
         for name, *given in self.nodes:
@@ -101,7 +107,7 @@ class Graph:
                 values.append(inputs[name][given[0]])
             else:
                 values.append(_on_arrays(name, *(values[index] for index in given)))
-        return np.array([np.broadcast_to(values[o], parameters.shape[1:]) for o in self.outputs])
+        return [values[output] for output in self.outputs]
 
 
 def _on_arrays(name: str, *arrays: np.ndarray) -> np.ndarray:

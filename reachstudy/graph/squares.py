@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from reachstudy.graph.graph import Graph
-from reachstudy.graph.symbols import Algebra, Symbol
+from reachstudy.graph.chain_rule import ChainRule
+from reachstudy.graph.symbols import Symbol
 
 _RISING = {"sqrt", "cbrt", "log", "log2", "log10", "log1p", "exp"}
 Term = tuple[Symbol, Symbol]  # w and z, of w z²
@@ -15,11 +15,12 @@ class Squares(NamedTuple):
     total: Symbol  # that sum
     residuals: list[Symbol]  # each may have rows
     beyond_gauss_newton: Symbol  # its Hessian is the total's, less 2 J'J
+    slope: Symbol  # of the function, times its sign, in the total
 
 
 def squares_in(function: Symbol, sign: float = 1.0) -> Squares | None:
     """Of the function times the sign."""
-    algebra = function.algebra
+    algebra, whole, first_sign = function.algebra, function, sign
     while not (terms := _terms(function, algebra.symbol(sign), ignores_constants=True)):
         if not (peeled := _peeled(function, sign)):
             return None
@@ -31,10 +32,12 @@ def squares_in(function: Symbol, sign: float = 1.0) -> Squares | None:
     # A weight that depends on the case or the row may turn out negative.
     residuals = [weight.call("max", 0).call("sqrt") * z for weight, z in terms]
     rest = [weight.call("min", 0) * (z * z) for weight, z in terms]
+    slope = ChainRule(algebra, [function]).gradient(whole)[0] * (sign * first_sign)
     return Squares(
         summed([weight * (z * z) for weight, z in terms]),
         residuals,
         summed([2 * r.call("held") * r for r in residuals] + rest),
+        slope,
     )
 
 
@@ -50,10 +53,6 @@ def roots_of(function: Symbol, sign: float) -> list[Symbol]:
         return function.operands
     terms = _terms(function, function.algebra.symbol(sign), ignores_constants=False) or []
     return [z for _, z in terms] * all(w.constant and not z.rows for w, z in terms)
-
-
-def is_sum_of_squares(graph: Graph, sign: float) -> bool:
-    return squares_in(Algebra().symbols(graph)[0], sign) is not None
 
 
 def _peeled(function: Symbol, sign: float) -> tuple[Symbol, float] | None:

@@ -43,6 +43,11 @@ def three_parts(result: Any, has_residuals: bool = False) -> tuple[Any, Any, Any
     return parts[0], () if parts[1] is None else parts[1], () if parts[2] is None else parts[2]
 
 
+def outputs_of(result: Any) -> Mapping[str, Any]:
+    has_some = isinstance(result, tuple | list) and len(result) == 4
+    return result[3] if has_some and isinstance(result[3], Mapping) else {}
+
+
 class Shape(NamedTuple):
     equalities: int
     inequalities: int

@@ -16,7 +16,7 @@ from reachstudy.graph.graph import Builder, Graph
 from reachstudy.graph.tracing.patches import is_users, users_modules_patched
 from reachstudy.graph.tracing.rolling import rolled
 from reachstudy.graph.tracing.terms import Term, Terms, Untraceable, node_of
-from reachstudy.problems.calling import keywords, three_parts, unpack
+from reachstudy.problems.calling import keywords, outputs_of, three_parts, unpack
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.table import with_traced
 from reachstudy.text import vector
@@ -37,18 +37,22 @@ def compile_function(problem: Problem, starts: np.ndarray, parameters: np.ndarra
         code.loaded() as function,
         warnings.catch_warnings(action="ignore"),
     ):
-        graph, equalities = _trace(function, problem)
-        if len(graph.nodes) > limits.OPERATIONS or len(graph.outputs) > limits.CONSTRAINTS + 1:
+        graph, equalities, names = _trace(function, problem)
+        if len(graph.nodes) > limits.OPERATIONS or len(
+            graph.outputs
+        ) > limits.CONSTRAINTS + 1 + len(names):
             raise InputError(
                 f"it makes {len(graph.nodes):,} operations and {len(graph.outputs) - 1} "
                 f"constraints, and the limits are {limits.OPERATIONS:,} and "
                 f"{limits.CONSTRAINTS}; {_CURE}"
             )
-        _compare(function, graph, problem, starts, parameters)
-    return replace(with_traced(problem, graph, equalities), traced_files=tuple(files))
+        traced = with_traced(problem, graph, equalities, names)
+        _compare(function, traced.graph, problem, starts, parameters)
+    return replace(traced, traced_files=tuple(files))
 
 
-def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int]:
+def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int, list[str]]:
+    """Its graph, with its named outputs last; the number of equalities; and those names."""
     builder = Builder()
     x = [Term(builder, builder.input("variable", k)) for k in range(len(problem.variables))]
     given = {
@@ -63,7 +67,8 @@ def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int]:
         )
         if problem.has_residuals:
             first = [builder.join("+", [builder.apply("*", node, node) for node in first])]
-        (objective,) = first
+        (objective,), named = first, outputs_of(result)
+        outputs = [node_of(value, builder) for value in named.values()]
     except (Untraceable, Exception) as error:
         reason = str(error) if isinstance(error, Untraceable) else describe_error(error)
         if isinstance(error, IndexError) and "used as indices" in reason:
@@ -71,7 +76,8 @@ def _trace(function: Callable[..., Any], problem: Problem) -> tuple[Graph, int]:
         frames = [(f, line) for f, line in traceback.walk_tb(error.__traceback__) if is_users(f)]
         place = "".join(f"{Path(f.f_code.co_filename).name}, line {n}: " for f, n in frames[-1:])
         raise InputError(f"{place}cannot be compiled: {reason}; or {_CURE}") from None
-    return rolled(builder.graph([objective, *equalities, *inequalities])), len(equalities)
+    graph = rolled(builder.graph([objective, *equalities, *inequalities, *outputs]))
+    return graph, len(equalities), list(map(str, named))
 
 
 @np.errstate(all="ignore")

@@ -19,6 +19,18 @@ class Constraint(NamedTuple):
     label: str  # its name, or else its formula
     shift: float = -1.0  # what a unit more on its right side adds to its value
 
+    @property
+    def title(self) -> str:
+        """Short enough for a sentence."""
+        if self.label.startswith(self.name) and not self.name[0].isdigit():
+            return self.name
+        text = " ".join(self.label.split())
+        return (
+            f"`{text}`"
+            if len(text) <= 40 and not text.endswith(f"t {self.name}")
+            else f"constraint {self.name}"
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -33,12 +45,15 @@ class Problem:
     start: Graph | None
     optimum: Graph | None
     graph: Graph | None = None  # the objective, the equalities, the inequalities
+    outputs: Graph | None = None  # those that the table names
+    curve: Graph | None = None  # of `fit`: what is observed, the model of it, and sigma
     equalities: int = 0
     constraints: tuple[Constraint, ...] = ()
     is_plain: bool = True  # its formulas hold only numbers and variables
     data: dict[str, np.ndarray] = field(default_factory=dict)
     code: UserCode | None = None  # to call, where there is no graph
     traced: UserCode | None = None  # where the graph came from
+    traced_outputs: tuple[str, ...] = ()
     traced_files: tuple[Path, ...] = ()  # and the data that went into it
     twin: str = ""  # keeps apart the run ids of equal problems in one study
 
@@ -57,6 +72,17 @@ class Problem:
         return self.table.get("residuals", False)
 
     @property
+    def has_data(self) -> bool:
+        """If so, a sum of squares is a fit."""
+        return self.has_residuals or bool(
+            self.data or (self.traced and self.graph and self.graph.columns)
+        )
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.traced_outputs or tuple(self.table.get("outputs", ()))
+
+    @property
     def functions(self) -> int:
         """As far as is known without calling a model."""
         return 1 + len(self.constraints)
@@ -65,6 +91,11 @@ class Problem:
         """A function's have only numbers, and how many there are shows only when it is called."""
         numbers = map(str, range(1, count + 1))
         return self.constraints or tuple(Constraint(k, f"constraint {k}") for k in numbers)
+
+    def limit_names(self, constraints: int) -> list[str]:
+        """In words: the constraints, the lower bounds and the upper bounds."""
+        bounds = [f"the {side} bound of {v}" for side in ("lower", "upper") for v in self.variables]
+        return [constraint.title for constraint in self.all_constraints(constraints)] + bounds
 
     def box(self, parameters: np.ndarray) -> Box:
         constants = self.bounds.constants
@@ -91,6 +122,7 @@ class Problem:
             "data": sorted(map(column_hash, self.data.values())),
             "vectorized": self.is_vectorized,
             "residuals": self.has_residuals,
+            "undefined_on": sorted(self.table.get("undefined_on", ())),
         }
         parts |= {key: value for key, value in extras.items() if value}
         return parts | (self.code.hashes if self.code else {})

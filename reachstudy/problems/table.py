@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
@@ -15,17 +15,19 @@ import numpy as np
 from pydantic import Field
 
 from reachstudy import limits
-from reachstudy.errors import InputError, located
+from reachstudy.errors import InputError, located, suggest
 from reachstudy.graph import formula
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.scope import Scope
 from reachstudy.problems.problem import Constraint, Problem
-from reachstudy.text import counted
+from reachstudy.text import counted, listed
 from reachstudy.usercode.code import UserCode
 from reachstudy.usercode.identity import pack_code
-from reachstudy.validation import Many, Number, Table, Whole, validate
+from reachstudy.validation import Many, Number, Positive, Table, Whole, validate
 
-Bound = float | str | list[float | str]  # text is a formula of the parameters
+Bound = float | str | list[float | str] | dict[str, float | str]  # text is a formula
+_Start = Number | str
+OPEN = {"lower": -math.inf, "upper": math.inf}
 _GIVEN_IN_PYTHON = "(given in Python)"
 
 
@@ -35,6 +37,11 @@ class ProblemTable(Table):
     )
     minimize: str | None = None
     maximize: str | None = None
+    fit: str | None = None
+    sigma: str | Positive | None = None
+    absolute_sigma: bool = False
+    missing: Literal["refuse", "drop"] = "refuse"
+    outputs: Many[str] = Field(default_factory=list)
     constraints: dict[str, str] | Many[str] = Field(default_factory=list)
     define: dict[str, str | Number] = Field(default_factory=dict)
     data: Any = None
@@ -44,7 +51,10 @@ class ProblemTable(Table):
     vectorized: bool = False
     residuals: bool = False
     sense: Literal["minimize", "maximize"] | None = None
-    start: Annotated[Many[Number | str], Field(min_length=1)] | None = None
+    undefined_on: Many[str] = Field(default_factory=list)
+    workdir: Literal["private", "shared"] = "private"
+    start: Annotated[list[_Start], Field(min_length=1)] | _Start | dict[str, _Start] | None = None
+    starts: Any = None
     lower: Bound = -math.inf
     upper: Bound = math.inf
     optimum: Number | str | None = None
@@ -52,6 +62,15 @@ class ProblemTable(Table):
     cases: Any = None
     samples: Annotated[Whole, Field(ge=1, le=limits.CASES)] | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    choose: Many[str] = Field(default_factory=list)
+
+    @property
+    def formulas(self) -> str:
+        """All its text that may name a column; none for a function."""
+        texts = [self.minimize, self.maximize, self.fit, self.sigma, self.optimum]
+        for group in (self.constraints, self.define, self.lower, self.upper, self.start):
+            texts += group.values() if isinstance(group, dict) else np.ravel(group).tolist()
+        return "" if self.function is not None else " ".join(t for t in texts if isinstance(t, str))
 
 
 @cache
@@ -70,8 +89,12 @@ def build_problem(
     folder: Path = Path(),
     parameters: Mapping[str, Callable[[float], float]] | None = None,
     columns: Mapping[str, np.ndarray] | None = None,
+    faults: Mapping[str, str] | None = None,
 ) -> Problem:
-    """The caller has read its parameters and its data. A model's file is looked for in `folder`."""
+    """The caller has read its parameters and its data, and has the faults of columns of cases.
+
+    A model's file is looked for in `folder`.
+    """
     key, parameters = f"problem.{name}", dict(parameters or {})
     table = validate(ProblemTable, raw, key)
     with located(key):
@@ -81,15 +104,17 @@ def build_problem(
         formula.parse_definitions({k: str(text) for k, text in table.define.items()}, scope)
     scope.is_plain = True
     parts = (
-        _function(key, table, folder, list(parameters))
+        _function(key, table, folder, list(parameters), faults or {})
         if table.function is not None
         else _formulas(key, table, scope)
     )
     with located(key):
-        sides = [sized(side, getattr(table, side), variables) for side in ("lower", "upper")]
+        sides = [sized(side, getattr(table, side), variables, OPEN[side]) for side in OPEN]
         bounds = of_parameters("lower or upper", [*sides[0], *sides[1]], scope)
-        start = table.start and of_parameters(
-            "start", sized("start", table.start, variables), scope
+        start = (
+            None
+            if table.start is None
+            else of_parameters("start", sized("start", table.start, variables), scope)
         )
         optimum = (
             None if table.optimum is None else of_parameters("optimum", [table.optimum], scope)
@@ -100,19 +125,37 @@ def build_problem(
     }
     if code := parts.get("code"):
         given["function"] = table.function if isinstance(table.function, str) else code.name
-    common = name, given, variables, parameters, maximize, bounds, start or None, optimum
+    common = name, given, variables, parameters, maximize, bounds, start, optimum
     return Problem(*common, **parts, data=scope.data)
 
 
-def with_traced(problem: Problem, graph: Graph, equalities: int) -> Problem:
-    constraints = problem.all_constraints(len(graph.outputs) - 1)
-    formulas: dict[str, Any] = {"graph": graph, "equalities": equalities, "is_plain": False}
-    return replace(problem, **formulas, constraints=constraints, code=None, traced=problem.code)
+def with_traced(
+    problem: Problem, graph: Graph, equalities: int, outputs: Sequence[str] = ()
+) -> Problem:
+    """The graph ends with the named outputs."""
+    functions = len(graph.outputs) - len(outputs)
+    return replace(
+        problem,
+        graph=graph.select(slice(functions)) if outputs else graph,
+        outputs=graph.select(slice(functions, None)) if outputs else None,
+        traced_outputs=tuple(outputs),
+        equalities=equalities,
+        is_plain=False,
+        constraints=problem.all_constraints(functions - 1),
+        code=None,
+        traced=problem.code,
+    )
 
 
 def _formulas(key: str, table: ProblemTable, scope: Scope) -> dict[str, Any]:
-    with located(f"{key}.{'maximize' if table.maximize else 'minimize'}"):
-        objective = formula.parse_number(table.maximize or table.minimize or "", scope)
+    curve = None if table.fit is None else _curve(key, table, scope)
+    if curve:
+        residual = scope.apply("-", curve[0], curve[1])
+        residual = residual if table.sigma is None else scope.apply("/", residual, curve[2])
+        objective: Any = scope.call("sum", [scope.apply("*", residual, residual)])
+    else:
+        with located(f"{key}.{'maximize' if table.maximize else 'minimize'}"):
+            objective = formula.parse_number(table.maximize or table.minimize or "", scope)
     found: list[tuple[formula.Comparison, Constraint]] = []
     is_named = isinstance(table.constraints, dict)
     for name, text in _constraint_texts(table).items():
@@ -132,12 +175,55 @@ def _formulas(key: str, table: ProblemTable, scope: Scope) -> dict[str, Any]:
             f"{key}: has {len(graph.nodes):,} operations and the limit is {limits.OPERATIONS:,}; "
             "put long sums into 'data', or write it as a Python function"
         )
+    is_plain = scope.is_plain
     return {
+        "outputs": _outputs(key, table, scope),
+        "curve": curve and scope.builder.graph(curve),
         "graph": graph,
         "equalities": sum(each.is_equality for each, _ in found),
         "constraints": tuple(constraint for _, constraint in found),
-        "is_plain": scope.is_plain,
+        "is_plain": is_plain,
     }
+
+
+def _curve(key: str, table: ProblemTable, scope: Scope) -> list[int]:
+    """What is observed, the model of it, and sigma."""
+    left, *right = re.split("[~∼˜]", table.fit or "")
+    with located(f"{key}.fit"):
+        if len(right) != 1 or not left.strip() or not right[0].strip():
+            raise InputError('write it as "y ~ a*exp(-k*t)": what is observed, ~, and its model')
+        if table.data is None:
+            raise InputError('there is nothing to fit; add data = "file.csv"')
+        observed = formula.parse_rows(left, scope)
+        model = formula.parse_rows(" " * (len(left) + 1) + right[0], scope)
+        if not scope.length(observed) or "variable" in scope.builder.inputs[observed]:
+            raise InputError(f"'{left.strip()}' is not what was observed; put a column left of ~")
+    with located(f"{key}.sigma"):
+        sigma = formula.parse_rows(str(table.sigma or 1), scope)
+        if "variable" in scope.builder.inputs[sigma]:
+            raise InputError("depends on a variable; for that, maximize a likelihood")
+    for name, node, least in (("sigma", sigma, 0), ("fit", observed, -math.inf)):
+        if not scope.builder.inputs[node]:
+            values = scope.builder.graph([node]).on_rows(np.empty((0, 1)))[0].ravel()
+            for row in np.flatnonzero(~((least < values) & (values < math.inf)))[:1]:
+                what = "it" if name == "sigma" else left.strip()
+                raise InputError(
+                    f"{key}.{name}: {what} is {values[row]:g} in row {row + 1} of the data; "
+                    f"it must be finite{' and above 0' * (name == 'sigma')}"
+                )
+    return [observed, model, sigma]
+
+
+def _outputs(key: str, table: ProblemTable, scope: Scope) -> Graph | None:
+    nodes = []
+    for name in table.outputs:
+        with located(f"{key}.outputs"):
+            if name not in table.define:
+                cure = suggest(name, table.define) if table.define else "define it there"
+                raise InputError(f"'{name}' is not in 'define'; {cure}")
+            with located(name):
+                nodes.append(formula.parse_number(name, scope))
+    return scope.builder.graph(nodes) if nodes else None
 
 
 def _constraint_texts(table: ProblemTable) -> dict[str, str]:
@@ -145,22 +231,26 @@ def _constraint_texts(table: ProblemTable) -> dict[str, str]:
     return given if isinstance(given, dict) else {str(k): text for k, text in enumerate(given, 1)}
 
 
-def _function(key: str, table: ProblemTable, folder: Path, parameters: list[str]) -> dict[str, Any]:
+def _function(
+    key: str, table: ProblemTable, folder: Path, parameters: list[str], faults: Mapping[str, str]
+) -> dict[str, Any]:
     with located(f"{key}.function"):
         code: UserCode = pack_code(table.function, folder)
         if not code.is_only_named:
             with code.loaded() as model:
                 if not callable(model):
                     raise InputError(f"'{code.name}' is not a function; name one that takes x")
-                _check_keywords(model, parameters)
+                _check_keywords(model, parameters, faults)
     return {"code": code}
 
 
-def _check_keywords(model: Any, parameters: list[str]) -> None:
+def _check_keywords(model: Any, parameters: list[str], faults: Mapping[str, str]) -> None:
     try:
         signature = inspect.signature(model)
     except (ValueError, TypeError):
         return
+    for name in faults.keys() & list(signature.parameters)[1:]:
+        raise InputError(f"it takes '{name}' from 'cases', {faults[name]}")
     try:
         signature.bind(None, **dict.fromkeys(parameters))
     except TypeError as error:
@@ -170,8 +260,14 @@ def _check_keywords(model: Any, parameters: list[str]) -> None:
         ) from None
 
 
-def sized(key: str, value: Any, variables: tuple[str, ...]) -> list[Any]:
-    """One value for each variable; a lone one stands for all."""
+def sized(key: str, value: Any, variables: tuple[str, ...], others: Any = None) -> list[Any]:
+    """One value for each variable. A lone one stands for all, and `others` for any not named."""
+    if isinstance(value, dict):
+        for name in value.keys() - variables:
+            raise InputError(f"{key}: '{name}' is not a variable; {suggest(name, variables)}")
+        if others is None and (lacking := [name for name in variables if name not in value]):
+            raise InputError(f"{key} has no value for {listed(lacking)}; name every variable")
+        return list(map(value.get, variables, sized(key, others, variables)))
     values = value if isinstance(value, list) else [value] * len(variables)
     if len(values) != len(variables):
         raise InputError(
@@ -196,13 +292,21 @@ def of_parameters(key: str, values: list[float | str], scope: Scope) -> Graph:
 
 
 def _is_maximized(table: ProblemTable) -> bool:
-    given = [k for k in ("minimize", "maximize", "function") if getattr(table, k) is not None]
+    given = [
+        k for k in ("minimize", "maximize", "fit", "function") if getattr(table, k) is not None
+    ]
     if len(given) != 1:
         found = " and ".join(given) or "no objective"
-        raise InputError(f"has {found}; give one of minimize, maximize and function")
+        raise InputError(f"has {found}; give one of minimize, maximize, fit and function")
+    if table.sigma is not None and given != ["fit"]:
+        raise InputError("'sigma' is only for 'fit'; divide the residuals by it, and remove it")
+    if table.absolute_sigma and given == ["fit"] and table.sigma is None:
+        raise InputError("absolute_sigma needs 'sigma'; add it")
     if given == ["function"]:
         if table.constraints:
             raise InputError("a function returns its own constraints; remove 'constraints'")
+        if table.outputs:
+            raise InputError("a function returns a dict of its outputs; remove 'outputs'")
         if table.data is not None:
             raise InputError("a function reads its own data; remove 'data'")
         if table.residuals and table.sense == "maximize":
@@ -210,23 +314,26 @@ def _is_maximized(table: ProblemTable) -> bool:
         if table.compile and table.vectorized:
             raise InputError("compile and vectorized exclude each other; keep one")
     elif unfit := [
-        key for key in ("files", "compile", "vectorized", "residuals") if getattr(table, key)
-    ]:
+        key
+        for key in ("files", "compile", "vectorized", "residuals", "undefined_on")
+        if getattr(table, key)
+    ] + ["workdir"] * (table.workdir == "shared"):
         raise InputError(f"'{unfit[0]}' is only for a function; remove it")
-    elif table.sense not in (None, given[0]):
+    elif table.sense not in (None, given[0].replace("fit", "minimize")):
         raise InputError(f"sense contradicts '{given[0]}'; remove 'sense'")
     return (table.sense or given[0]) == "maximize"
 
 
 def _variables(table: ProblemTable) -> tuple[str, ...]:
+    if table.variables is None and isinstance(table.start, dict):
+        table = table.model_copy(update={"variables": list(table.start)})
     vectors = [v for v in (table.variables, table.start, table.lower, table.upper) if v]
     count = next((len(vector) for vector in vectors if isinstance(vector, list)), 0)
     if isinstance(table.variables, int):
         count = table.variables
     if not count:
-        texts = [table.minimize or table.maximize, *_constraint_texts(table).values()]
-        text = " ".join(map(str, [*texts, *table.define.values()]))
-        count = max(map(int, re.findall(r"\bx([0-9]{1,9})\b", text)), default=0)
+        numbers = re.findall(r"\bx([0-9]{1,9})\b", table.formulas)
+        count = max(map(int, numbers), default=int(table.start is not None))
     if not count:
         raise InputError("cannot tell how many variables there are; add 'start' or 'variables'")
     if count > limits.VARIABLES:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -18,16 +19,15 @@ from reachstudy.analysis import (
     shifts,
     targets,
 )
+from reachstudy.analysis.remarks import warnings
 from reachstudy.analysis.view import View
-from reachstudy.answers.designs import best_designs, variable_columns
-from reachstudy.report import designs, export, figures, optima_figures, tables
+from reachstudy.answers.designs import Designs
+from reachstudy.report import export, figures, optima_figures, tables
+from reachstudy.report.answer import Answer
 from reachstudy.report.style import Styles, figure_style, save
-from reachstudy.report.sweep_figures import Sweep
 
 MARK = ".reachstudy-report"  # lists the files that a rebuild may replace
 _FOR_READING: dict[str, Callable[[View, pd.DataFrame], pd.DataFrame]] = {
-    "best": tables.best,
-    "spreads": tables.spreads,
     "ranking": tables.ranking,
     "problems": tables.problems,
     "optima": tables.optima,
@@ -50,7 +50,14 @@ class Section:
     is_the_papers: bool
     is_compared: bool  # it has more than a run judged by itself
     has_code: bool
-    design: list[str]  # the lines of a single case's best
+    is_comparison: bool  # of schemes or settings; or else the answer is all that is asked for
+    cases: int
+    scheme_count: int
+    is_sampled: bool  # its traces are
+    against: list[str]  # the parameters that have figures
+    design: list[str]  # lines
+    fit_notes: list[str]
+    warnings: list[str]
     advice: list[str]
     cautions: list[str]
     on_optima: list[str]
@@ -70,19 +77,28 @@ def write_section(view: View, stem: str, folder: Path, styles: Styles) -> Sectio
         return folder / kind / f"{stem}-{name}"
 
     found = None if view.is_pooled else places.ended(view)
-    data, shown = _tables(view, found), {}
+    optima = places.optima(view, found)
+    answer = found and Answer(Designs(view.results, view.problem, view.solved_tolerance), optima)
+    own = answer.tables() if answer else {"best": pd.DataFrame()}
+    data, shown = own | {"optima": optima} | _tables(view, found), {}
     for name, table in data.items():
         if len(table):
             path = place("tables", name)
             export.write_csv(view.labelled(table), path.with_suffix(".csv"))
-            if name in _FOR_READING:
-                shown[name] = _FOR_READING[name](view, table)
-                path.with_suffix(".md").write_text(export.markdown(shown[name]), encoding="utf-8")
-                path.with_suffix(".tex").write_text(export.latex(shown[name]), encoding="utf-8")
+            text = (
+                answer.for_reading(name, table)
+                if answer and name in own
+                else _FOR_READING[name](view, table)
+                if name in _FOR_READING
+                else ()
+            )
+            if len(text):
+                shown[name] = text
+                path.with_suffix(".md").write_text(export.markdown(text), encoding="utf-8")
+                path.with_suffix(".tex").write_text(export.latex(text), encoding="utf-8")
     with figure_style():
-        drawn = {
-            name: save(f, place("figures", name)) for name, f in _figures(view, data, found, styles)
-        }
+        every = chain(answer.figures() if answer else (), _figures(view, data, found, styles))
+        drawn = {name: save(figure, place("figures", name)) for name, figure in every}
     return Section(
         stem=stem,
         problem=view.problem,
@@ -91,9 +107,14 @@ def write_section(view: View, stem: str, folder: Path, styles: Styles) -> Sectio
         is_the_papers=printed.is_the_papers(view),
         is_compared=not view.is_judged_by_itself,
         has_code=not view.is_pooled and bool(view.stored_problem.code),
-        design=designs.one_design(view.results, data["best"]).split("\n  ")
-        if len(data["best"]) == 1
-        else [],
+        is_comparison=_is_comparison(view),
+        scheme_count=len(view.schemes),
+        is_sampled=False,
+        against=[*answer.sweep.swept, *answer.sweep.drawn] if answer and answer.sweep else [],
+        cases=len(data["best"]),
+        design=answer.lines() if answer else [],
+        fit_notes=answer.fit_notes() if answer else [],
+        warnings=warnings(answer.designs) if answer else [],
         advice=findings.advice(view, data),
         cautions=list(findings.cautions(view, data)),
         on_optima=list(findings.on_optima(view, data, found)) if found else [],
@@ -107,62 +128,47 @@ def write_section(view: View, stem: str, folder: Path, styles: Styles) -> Sectio
     )
 
 
+def _is_comparison(view: View) -> bool:
+    return view.is_pooled or len(view.schemes) > 1 or bool(view.swept)
+
+
 def _tables(view: View, found: places.Ended | None) -> dict[str, pd.DataFrame]:
-    costs, nothing = targets.costs_to_solve(view), pd.DataFrame()
-    best = (
-        nothing
-        if view.is_pooled
-        else best_designs(view.results, view.problem, view.solved_tolerance)
-    )
-    sweep = _sweep(view, best)
-    spreads = (
-        best[[*sweep.drawn, *sweep.outputs]].quantile([0.05, 0.5, 0.95])
-        if sweep and sweep.drawn
-        else nothing
-    )
-    return {
-        "best": best,
-        "spreads": spreads.rename(index="{:.0%}".format).T.rename_axis("Quantity").reset_index(),
+    tables = {
         "ranking": choice.ranking(view),
         "problems": outcomes.by_problem(view),
-        "optima": places.optima(view, found),
-        "running-times": targets.expected_running_times(view, costs),
         "table3": outcomes.extended_table(view),
         "printed": printed.printed_values(view),
-        "paired": paired.paired_comparisons(view),
-        "axes": outcomes.by_axis(view),
         "end-points": places.end_points(view, found),
         "failures": outcomes.failures(view),
+    }
+    if not _is_comparison(view):
+        return tables
+    costs = targets.costs_to_solve(view)
+    return tables | {
+        "running-times": targets.expected_running_times(view, costs),
+        "paired": paired.paired_comparisons(view),
+        "axes": outcomes.by_axis(view),
         "convergence": curves.convergence(view),
         "profiles": targets.profiles(view, costs),
         "reachability": shifts.reachability(view),
     }
 
 
-def _sweep(view: View, best: pd.DataFrame) -> Sweep | None:
-    if len(best) < 2 or best["objective"].isna().all():
-        return None
-    varying = [name for name in view.stored_problem.parameters if best[name].nunique() > 1]
-    drawn = [
-        name for name in varying if name in view.results.manifest["problems"][view.problem]["drawn"]
-    ]
-    return Sweep(best, varying, drawn, variable_columns(view.results, view.problem))
-
-
 def _figures(
     view: View, data: dict[str, pd.DataFrame], found: places.Ended | None, styles: Styles
 ) -> Iterator[tuple[str, Figure]]:
     """Those that the view has the data for."""
-    if sweep := _sweep(view, data["best"]):
-        yield from sweep.figures()
     if (
         found
+        and (_is_comparison(view) or len(data["end-points"]) > len(data["best"]) == 1)
         and view.groupings != ["case"]
         and any(runs["unit"].any() for runs in view.runs.values())
     ):
         if found.runs["feasible"].any() and view.judges[view.problem].allowed[0] > 0:
             yield "waterfall", optima_figures.waterfall(view, found, styles)
         yield "starts", optima_figures.start_map(view, found)
+    if not _is_comparison(view):
+        return
     if (
         len(data["profiles"])
         and not view.is_judged_by_itself

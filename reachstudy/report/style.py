@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,22 +12,25 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullLocator
 from matplotlib.transforms import offset_copy
 
 from reachstudy.methods.registry import BUILT_IN
 from reachstudy.text import short
 
-# Okabe and Ito's colours, then Tol's. Markers repeat the distinction for print.
+# Okabe and Ito's and Tol's colours, each unlike its neighbours. Markers repeat that for print.
 _COLOURS = [
-    *("#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#CC79A7", "#882255", "#009E73"),
-    *("#332288", "#999933", "#000000", "#AA4499", "#44AA99", "#661100", "#888888"),
+    *("#0072B2", "#E69F00", "#882255", "#56B4E9", "#D55E00", "#332288", "#009E73"),
+    *("#CC79A7", "#999933", "#000000", "#AA4499", "#44AA99", "#661100", "#888888"),
 ]
+SERIES = ["#0072B2", "#E69F00", "#009E73", "#882255", "#56B4E9", "#222222", "#888888"]
 _WIDTH = 7
+_LETTER = 0.078  # inches, for a digit and for most words
 _MARKERS = "os^vD<P>Xhp*d8"
 _FIXED_LOOKS = 10
 # ASCII and our signs, cut from DejaVu Sans, which supplies all other characters. Each PDF embeds
@@ -89,7 +93,7 @@ def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Fig
     return figure, grid[:count]
 
 
-def lay_out(figure: Figure, legend_rows: int) -> None:
+def lay_out(figure: Figure, legend_rows: int, left: float = 0.85) -> None:
     """Margins in inches. Matplotlib's own layout would draw the figure twice more to find them."""
     width, height = figure.get_size_inches()
     rows, columns = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
@@ -97,7 +101,7 @@ def lay_out(figure: Figure, legend_rows: int) -> None:
     top = 0.12 + 0.2 * legend_rows + 0.2 * has_titles
     is_shared = len(figure.axes[0].get_shared_y_axes().get_siblings(figure.axes[0])) >= columns
     gap, rise = 0.2 if is_shared else 0.8, 0.5 + 0.15 * has_titles
-    left, right = 0.85, 0.6 if any(axes.child_axes for axes in figure.axes) else 0.15
+    right = 0.6 if any(axes.child_axes for axes in figure.axes) else 0.25
     figure.subplots_adjust(
         left=left / width,
         right=1 - right / width,
@@ -110,6 +114,19 @@ def lay_out(figure: Figure, legend_rows: int) -> None:
         axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.24))
         if axes.get_yscale() == "log" or not axes.get_ylabel():  # other numbers may be long
             axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, figure, x=-0.56))
+        _thin_ticks(axes, width * axes.get_position().width)
+
+
+def _thin_ticks(axes: Axes, inches: float) -> None:
+    """Drop every other one until their labels keep apart."""
+    (low, high), scale = sorted(axes.get_xlim()), axes.xaxis.get_transform()
+    ticks = [tick for tick in axes.xaxis.get_majorticklocs() if low <= tick <= high]
+    labels = axes.xaxis.get_major_formatter().format_ticks(ticks)
+    first, last, *places = scale.transform(np.array([low, high, *ticks]))
+    room = np.diff(places).min(initial=np.inf) / (last - first) * inches
+    widest = max((len(line) for label in labels for line in label.split("\n")), default=0)
+    if (step := math.ceil((_LETTER * widest + 0.06) / room)) > 1:
+        axes.xaxis.set_major_locator(FixedLocator(ticks[::step]))
 
 
 def log_scale(axes: Axes, which: str, ticks: int = 7) -> None:
@@ -123,21 +140,24 @@ def log_scale(axes: Axes, which: str, ticks: int = 7) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
 
 
-def legend(figure: Figure, entries: Styles) -> None:
+def legend(figure: Figure, entries: Styles, left: float = 0.85) -> None:
     """It also lays the figure out, so it comes last."""
     handles = [Line2D([], [], **style) for style in entries.values()]
-    widest = max(map(len, entries), default=0)
-    columns = max(1, min(len(entries), 5, 100 // (widest + 6)))
+    labels = [textwrap.shorten(label, 78, placeholder=" …") for label in entries]
+    widest = _LETTER * max(map(len, labels), default=0) + 0.5
+    columns = max(1, min(len(entries), 5, int(_WIDTH / widest)))
+    rows = -(-len(entries) // columns)
+    figure.set_figheight(figure.get_figheight() + 0.2 * max(0, rows - 1))
     if entries:
         figure.legend(
             handles,
-            list(entries),
+            labels,
             loc="upper center",
             ncols=columns,
             columnspacing=1.2,
             borderaxespad=0,
         )
-    lay_out(figure, -(-len(entries) // columns))
+    lay_out(figure, rows, left)
 
 
 def save(figure: Figure, stem: Path) -> bytes:

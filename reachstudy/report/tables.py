@@ -9,7 +9,6 @@ import pandas as pd
 from reachstudy.analysis.findings import setting_of
 from reachstudy.analysis.printed import MEASURES
 from reachstudy.analysis.view import View
-from reachstudy.report import designs
 from reachstudy.text import named, percent, short
 
 _SHARES = {
@@ -129,14 +128,6 @@ def _place(view: View, row: Any) -> str:
     problem = view.stored_problem
     case = named(problem.parameters, [row[name] for name in problem.parameters])
     return named(problem.variables, row["x"], 4) + f" ({case})" * bool(case)
-
-
-def best(view: View, table: pd.DataFrame) -> pd.DataFrame:
-    return designs.as_text(designs.evenly(table, _MOST_ROWS))
-
-
-def spreads(view: View, table: pd.DataFrame) -> pd.DataFrame:
-    return table.map(lambda value: value if isinstance(value, str) else f"{value:.5g}")
 
 
 def ranking(view: View, table: pd.DataFrame) -> pd.DataFrame:

@@ -93,11 +93,15 @@ class Dispatcher:
                 source.learn(task, done.runs, done.seconds)
                 yield task[: done.runs], done
 
-    def call(self, work: Callable[[Any], Any], job: Any) -> Any:
-        self._submit(_Flight(work, job))
-        while not (finished := self._next_result()):
+    def each(self, work: Callable[[Any], Any], jobs: list[Any]) -> Iterator[tuple[int, Any]]:
+        """Each job's number and result, as they come."""
+        numbers = {id(job): number for number, job in enumerate(jobs)}
+        for job in jobs:
+            self._submit(_Flight(work, job))
+        while self._flying:
             self._look(None)
-        return finished[1]
+            if finished := self._next_result():
+                yield numbers[id(finished[0])], finished[1]
 
     def _submit(self, flight: _Flight) -> None:
         async def collect(future: Any) -> None:

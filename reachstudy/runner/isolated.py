@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
+from reachstudy.answers.record import LATE, Answers, failed
 from reachstudy.engine.outcome import Failure, Outcome, Status
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
-from reachstudy.runner.jobs import Measuring, Solving
+from reachstudy.runner.jobs import Examining, Solving
 from reachstudy.usercode import courier
 from reachstudy.usercode.reads import Reads
 from reachstudy.usercode.sandbox import Job, Lost, Sandbox, borrowed
@@ -77,11 +80,18 @@ def solve_isolated(
     return [Outcome.joined(list(alike)) for _, alike in groupby(done, lambda o: o.shape)], reads
 
 
-def measure_isolated(job: Measuring, terms: Terms) -> tuple[Any, Reads]:
-    """The sizes, or None if the model fails."""
+def examine_isolated(job: Examining, terms: Terms) -> tuple[Answers, Reads]:
+    """If the model's process is lost, each case is tried by itself."""
     with borrowed(terms) as sandbox:
         for tries in range(1, _TRIES_IF_DISTURBED + 1):
             *_, item = _items(sandbox, job, lambda _: courier.stop_if_unwanted())
             if not _deserves_another_try(item, sandbox, tries):
                 break
-        return None if isinstance(item, Failure) else item, sandbox.reads
+        reads = sandbox.reads
+    if not isinstance(item, Failure):
+        return item, reads
+    answers = Answers.blank(count := len(job.sources.x))
+    answers.remarks[:] = LATE if item.status == Status.TIMEOUT else failed(item.message)
+    for case in np.arange(count)[:, None] if count > 1 else ():
+        answers.put(case, examine_isolated(job.of(case), terms)[0])
+    return answers, reads

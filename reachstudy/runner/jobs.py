@@ -7,14 +7,13 @@ gives the size and the limit of the next item, if it has several runs. "worn" as
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 import psutil
 
-from reachstudy.answers.measuring import measure_problem
+from reachstudy.answers.record import Sources
 from reachstudy.compiler import load_compiler
 from reachstudy.engine.interpreted import OneAtATime
 from reachstudy.engine.outcome import Failure, Outcome, Status
@@ -108,23 +107,32 @@ class Solving:
 
 
 @dataclass(frozen=True)
-class Measuring:
-    """One item: the sizes, or None."""
+class Examining:
+    """One item: the answers for some cases of a Python function."""
 
     problem: Problem
-    points: np.ndarray
-    starts: np.ndarray
     parameters: np.ndarray
+    sources: Sources
+    time_limit: float
 
     @property
     def code_key(self) -> str:
         return self.problem.code.key if self.problem.code else ""
 
-    def sizes(self, beat: Callable[[], None] = lambda: None) -> Any:
-        return measure_problem(self.problem, self.points, self.starts, self.parameters, beat)
+    def of(self, cases: np.ndarray) -> "Examining":
+        return replace(self, parameters=self.parameters[:, cases], sources=self.sources.of(cases))
 
     def do(self, tell: Tell) -> None:
+        from reachstudy.answers.examine import examine
+        from reachstudy.answers.model import Model
+
+        assert self.problem.code
         try:
-            tell("item", self.sizes(lambda: tell("loaded")))
-        except (Exception, SystemExit):
-            tell("item", None)
+            import_module("reachstudy.methods.guarded.solver").load()
+            with self.problem.code.loaded() as function:
+                model = Model(
+                    self.problem, self.parameters, function, self.time_limit, lambda: tell("loaded")
+                )
+                tell("item", examine(model, self.sources))
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            tell("item", Failure(Status.ERROR, describe_error(error)))

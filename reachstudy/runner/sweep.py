@@ -1,7 +1,7 @@
 """Run a study into a results folder."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -9,16 +9,16 @@ from typing import Any
 
 from reachstudy.answers.results import Results
 from reachstudy.clusters.where import Where, open_pool
-from reachstudy.engine.outcome import ENDED_AT_A_POINT, FAILED
+from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import InputError, located
 from reachstudy.methods.fingerprints import changed_numerics, numerics
 from reachstudy.problems.problem import Problem
 from reachstudy.runner.advice import Advisor
 from reachstudy.runner.chunking import Chunker
-from reachstudy.runner.dispatch import Dispatcher, dispatching
-from reachstudy.runner.jobs import Measuring
+from reachstudy.runner.dispatch import dispatching
+from reachstudy.runner.examination import due_cases, examine_formulas, examine_function
 from reachstudy.runner.notebook import notebook_progress
-from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage, measure
+from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage
 from reachstudy.store.manifest import changed_since
 from reachstudy.store.mending import stored_ids
 from reachstudy.store.rewriting import Merger, drop_failed
@@ -29,7 +29,6 @@ from reachstudy.text import counted
 from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
-_MOST_CASES_STORED = 100  # of formulas: for more, a reader measures faster than it would parse
 Progress = Callable[[int, int], None]
 
 
@@ -79,8 +78,7 @@ def sweep(
                 counted(others, "run"),
             )
         merger, report = Merger(writer), progress or (lambda stored, planned: None)
-        # A reader can measure formulas, so they alone are not worth starting workers for.
-        if missing or any(problem.code for problem in _unsettled(study, folder)):
+        if missing or any(_unexamined(study, folder)):
             if missing:
                 report(stored, study.size)
             terms = Terms(study.time_limit, study.site, writer.marker)
@@ -93,8 +91,10 @@ def sweep(
                     _store(done, writer, merger)
                     advisor.note(task, done)
                     report(stored := stored + len(task) * len(task.methods), study.size)
-                _settle(study, writer, dispatcher)
+                for problem in _unexamined(study, folder):
+                    examine_function(writer, problem, dispatcher)
         merger.finish()
+        examine_formulas(writer)
     return missing
 
 
@@ -125,27 +125,10 @@ def _store(done: Done, writer: Writer, merger: Merger) -> None:
         merger.add(part)
 
 
-def _unsettled(study: Study, folder: Path) -> list[Problem]:
-    results = Results(folder, trusted=True)
-    has_points = {p.problem for p in results.parts() if p.statuses.keys() & ENDED_AT_A_POINT}
-    return [p for p in study.problems if p.name in has_points and not results.is_settled(p.name)]
-
-
-def _settle(study: Study, writer: Writer, dispatcher: Dispatcher) -> None:
-    """Store what readers judge by, since they never run users' code."""
-    results = Results(writer.folder, trusted=True)
-    for problem in _unsettled(study, writer.folder):
-        if not problem.code and study.cases[problem.name].count > _MOST_CASES_STORED:
-            continue
-
-        def on_a_worker(*arrays: Any, problem: Problem = problem) -> Any:
-            job = Measuring(problem, *arrays)
-            sizes, reads = dispatcher.call(partial(measure, terms=dispatcher.terms), job)
-            writer.note_reads(problem.name, reads)
-            return sizes
-
-        runs = results.stored(problem.name)
-        if basis := runs.settle(on_a_worker):
-            record = {"statuses": runs.statuses, **basis.to_record()}
-            writer.manifest["problems"][problem.name]["basis"] = record
-    writer.save_manifest()
+def _unexamined(study: Study, folder: Path) -> Iterator[Problem]:
+    """The functions, which need workers for that."""
+    if functions := [problem for problem in study.problems if problem.code]:
+        results = Results(folder, trusted=True)
+        yield from (
+            p for p in functions if p.name in results.problems and due_cases(results, p)[1].any()
+        )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +12,7 @@ from reachstudy.errors import ReachstudyError
 from reachstudy.methods.batch import Batch, runs_outside_code, solve_batch
 from reachstudy.methods.fingerprints import numerics
 from reachstudy.methods.registry import Method
-from reachstudy.runner.isolated import measure_isolated, solve_isolated
-from reachstudy.runner.jobs import Measuring
+from reachstudy.runner.isolated import solve_isolated
 from reachstudy.store import provenance
 from reachstudy.store.parts import Files, Origin, Part, encode_part, stage
 from reachstudy.store.schema import DATASETS, Tables, to_tables
@@ -132,7 +130,3 @@ def compute_tables(task: Task) -> Done:
     done.tables = {name: table.combine_chunks() for name, table in tables.items()}
     done.seconds = working_seconds() - began
     return done
-
-
-def measure(job: Measuring, terms: Terms) -> tuple[Any, Reads]:
-    return measure_isolated(job, terms) if job.problem.code else (job.sizes(), Done().reads)

@@ -21,7 +21,7 @@ DRAFT = ".draft"
 MEND = "run the study again with the same --out to mend the folder"
 Manifest = dict[str, Any]
 CURE = "undo that, or give a new --out folder; the stored results are untouched"
-_OF_STORED_RUNS = ("numerics", "files", "basis")
+_OF_STORED_RUNS = ("numerics", "files", "basis", "answers")
 _KEYS = {"study", "planned_runs", "other_runs", "problems", "schemes", "software", "machines"}
 
 
@@ -91,6 +91,8 @@ def describe(study: Study, folder: Path, numerics: dict[str, dict[str, str]]) ->
                 "parameters": list(problem.parameters),
                 "whole": sorted(study.cases[problem.name].whole),
                 "drawn": sorted(study.cases[problem.name].drawn),
+                "tabled": list(study.cases[problem.name].tabled),
+                "labels": study.cases[problem.name].labels,
                 "inputs": inputs_file(problem),
                 "files": {},
             }
@@ -149,6 +151,9 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
                     _named(changed, record.get("table", {}), before.get("files", {})),
                 )
             record |= {key: before[key] for key in _OF_STORED_RUNS if key in before}
+            if record.get("tabled") == before.get("tabled"):  # earlier cases keep their labels
+                for title, labels in record.get("labels", {}).items():
+                    record["labels"][title] = before["labels"].get(title, {}) | labels
             for other, stored in records.items():
                 is_same = all(stored.get(key) == record.get(key) for key in ("content", "twin"))
                 if is_same and other != name:

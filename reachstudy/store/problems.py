@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from reachstudy.errors import DamagedResults
-from reachstudy.graph.graph import Graph, column_hash
+from reachstudy.graph.graph import Builder, Graph, column_hash
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.table import build_problem, with_traced
 from reachstudy.study.hashing import digest
@@ -25,7 +25,8 @@ def content_hashes(problem: Problem) -> dict[str, str]:
 def inputs_file(problem: Problem) -> str | None:
     """Named by what it holds."""
     if problem.traced and problem.graph:
-        return f"{INPUTS}/{digest((problem.graph.key, problem.equalities))}.parquet"
+        named = (problem.outputs.key, problem.output_names) if problem.outputs else ()
+        return f"{INPUTS}/{digest((problem.graph.key, problem.equalities, *named))}.parquet"
     hashes = sorted((name, column_hash(values)) for name, values in problem.data.items())
     return f"{INPUTS}/{digest(hashes)}.parquet" if hashes else None
 
@@ -34,7 +35,10 @@ def encode_inputs(problem: Problem) -> bytes:
     """The columns of `data`; or a traced function's graph, with a row for each of its columns."""
     table = pa.table(problem.data)
     if problem.traced and (graph := problem.graph):
+        if problem.outputs:
+            graph = (both := Builder()).graph(both.copy(graph) + both.copy(problem.outputs))
         notes = {"graph": json.dumps([graph.nodes, graph.outputs, problem.equalities])}
+        notes |= {"outputs": json.dumps(problem.output_names)} if problem.outputs else {}
         table = pa.table(
             {"column": pa.array(graph.columns, pa.list_(pa.float64()))}, metadata=notes
         )
@@ -59,7 +63,10 @@ def stored_problem(
             nodes, outputs, equalities = json.loads(inputs.schema.metadata[b"graph"])
             columns = tuple(np.array(row) for row in inputs["column"].to_pylist())
             graph = Graph(tuple(map(tuple, nodes)), tuple(outputs), columns)
-            problem = with_traced(build_problem(name, table, parameters=kinds), graph, equalities)
+            names = json.loads(inputs.schema.metadata.get(b"outputs", "[]"))
+            problem = with_traced(
+                build_problem(name, table, parameters=kinds), graph, equalities, names
+            )
         else:
             data = {title: inputs[title].to_numpy() for title in inputs.column_names}
             problem = build_problem(name, table, parameters=kinds, columns=data)

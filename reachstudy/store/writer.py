@@ -7,9 +7,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
+import pyarrow as pa
+
 from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import Incomplete, InputError, located
 from reachstudy.store import mending
+from reachstudy.store.answer_files import ANSWERS, encode_answers
 from reachstudy.store.data_files import DataFiles, earlier_folder
 from reachstudy.store.ledger import LEDGER, Contents, ledger_line
 from reachstudy.store.lock import locked
@@ -226,6 +229,19 @@ class Writer:
         if any(self.manifest[key] != value for key, value in entries.items()):
             self.manifest |= entries
             self.save_manifest()
+
+    def store_answers(self, problem: str, table: pa.Table, stamp: dict[str, object]) -> None:
+        """`stamp` says what they were made from."""
+        (name, data), records = encode_answers(table), self.manifest["problems"]
+        with self._writing():
+            (self.folder / ANSWERS).mkdir(exist_ok=True)
+            replace_file(self.folder / name, data)
+            records[problem]["answers"] = {"file": name, **stamp}
+            self.save_manifest()
+            kept = {record.get("answers", {}).get("file") for record in records.values()}
+            for path in (self.folder / ANSWERS).glob("*.parquet"):
+                if f"{ANSWERS}/{path.name}" not in kept:
+                    path.unlink()
 
     def save_manifest(self) -> None:
         with self._writing():

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import NormalDist
 from typing import Annotated, Any
@@ -17,7 +17,8 @@ from reachstudy.errors import InputError, located
 from reachstudy.graph.formula import LONG_NAME
 from reachstudy.problems.table import ProblemTable
 from reachstudy.study.axes import AXES, expand_range, twelve_digits
-from reachstudy.study.hashing import digest, mix
+from reachstudy.study.hashing import case_ids, digest, mix
+from reachstudy.study.tables.columns import Columns, Needs
 from reachstudy.study.tables.reader import table_of
 from reachstudy.validation import Many, Number, Table, validate
 
@@ -28,6 +29,7 @@ _COLUMNS = {*AXES, "run_id", "case_id", "start_id", "problem", "scheme", "parame
 _COLUMNS |= {"objective", "violation", "violations", "status", "message", "solved", "share"}
 _COLUMNS |= {"cycles", "cycle", "steps", "evaluations", "evaluations_to_solve", "alpha_max"}
 _COLUMNS |= {"columns", "solved_tolerance", "wide", "binding"}
+_COLUMNS -= {"noise"}  # this column gives way to a parameter
 
 
 class _Drawn(Table):
@@ -43,6 +45,12 @@ class Cases:
     names: tuple[str, ...] = ()  # of all those rows
     whole: frozenset[str] = frozenset()  # a function gets these as int
     drawn: frozenset[str] = frozenset()
+    tabled: tuple[str, ...] = ()  # the parameters from `cases`, by sorted name
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by title, and by a row's id
+    faults: dict[str, str] = field(default_factory=dict)  # why each label is no parameter
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"labels": {}}  # workers need none
 
     @property
     def count(self) -> int:
@@ -85,17 +93,35 @@ def build_cases(key: str, table: ProblemTable, folder: Path, expected: str) -> C
             f"{key}.samples: no parameter is drawn; give one uniform or normal, or remove it"
         )
     groups += [drawn] * bool(drawn)
+    tabled: dict[str, Any] = {}
     if table.cases is not None:
         with located(f"{key}.cases"):
-            columns = table_of(table.cases, folder, expected)
-            labels = columns.labels - columns.used
-            groups.append({name: columns[name] for name in columns if name not in labels})
+            needs = Needs(expected, limits.CASES, table.missing == "drop", keeps_labels=True)
+            columns = table_of(table.cases, folder, needs)
+            groups.append({name: columns[name] for name in columns if not columns.is_label(name)})
+            if not groups[-1]:
+                raise InputError(next(iter((columns.faults | columns.gaps).values())))
         whole |= {name for name, values in groups[-1].items() if (values == values.round()).all()}
+        tabled = _labels(columns, sorted(groups[-1]))
     names = [name for group in groups for name in group]
-    cases = Cases(tuple(map(_distinct, groups)), tuple(names), frozenset(whole), frozenset(drawn))
+    cases = Cases(
+        tuple(map(_distinct, groups)), tuple(names), frozenset(whole), frozenset(drawn), **tabled
+    )
     with located(f"{key}.parameters"):
         _check(cases)
     return cases
+
+
+def _labels(columns: Columns, names: list[str]) -> dict[str, Any]:
+    """Rows with the same numbers are one case, which has all their labels."""
+    ids, labels = case_ids(np.array([columns[name] for name in names])).tolist(), {}
+    for title in filter(columns.is_label, columns):
+        found: dict[str, list[str]] = {}
+        for row, text in zip(ids, columns.texts[title], strict=True):
+            found.setdefault(str(row), []).append(text)
+        if any(columns.texts[title]):
+            labels[title] = {row: " = ".join(dict.fromkeys(texts)) for row, texts in found.items()}
+    return {"tabled": tuple(names), "labels": labels, "faults": columns.gaps | columns.faults}
 
 
 def _listed(key: str, name: str, given: Any) -> list[float]:

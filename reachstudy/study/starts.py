@@ -14,7 +14,7 @@ from reachstudy.errors import InputError, located, suggest
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.scope import Scope
 from reachstudy.problems.problem import Box, Problem
-from reachstudy.problems.table import of_parameters, sized
+from reachstudy.problems.table import OPEN, of_parameters, sized
 from reachstudy.study.cases import Cases
 from reachstudy.study.hashing import mix
 from reachstudy.study.sobol import sobol_points
@@ -115,7 +115,7 @@ def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
 
 log = logging.getLogger("reachstudy")
 _Count = Annotated[Whole, Field(ge=1)]
-_Side = Number | str | list[Number | str] | None
+_Side = Number | str | list[Number | str] | dict[str, Number | str] | None
 
 
 class _Region(Table):
@@ -148,13 +148,15 @@ _KINDS: dict[str, type[_Region | _Points | _File]] = {
 def build_starts(
     raw: Any, problems: list[Problem], cases: dict[str, Cases], folder: Path
 ) -> dict[str, Starts]:
-    """Each problem's starts, from the `[starts]` table or else from its own `start`."""
-    table = None if raw is None else _checked(raw)
+    """Each problem's starts: from its own `starts`, the study's, or else its `start`."""
+    shared = None if raw is None else _checked(raw)
     designs: dict[str, Starts] = {}
     clipped = repeated = 0
     narrowed = []
     for problem in problems:
         parameters = cases[problem.name].values(np.arange(cases[problem.name].count))
+        with located(f"problem.{problem.name}"):
+            table = _checked(problem.table["starts"]) if "starts" in problem.table else shared
         with located(f"starts, for problem '{problem.name}'"):
             if isinstance(table, _Region):
                 designs[problem.name], was_narrowed = _spread(table, problem, parameters)
@@ -260,12 +262,10 @@ def _spread(table: _Region, problem: Problem, parameters: np.ndarray) -> tuple[S
     names, n = problem.variables, len(problem.variables)
 
     def side(key: str, own: slice) -> Graph:
-        value = getattr(table, key)
-        return (
-            problem.bounds.select(own)
-            if value is None
-            else _formulas(key, sized(key, value, names), problem)
-        )
+        if (value := getattr(table, key)) is None:
+            return problem.bounds.select(own)
+        others = sized(key, problem.table.get(key, {}), names, OPEN.get(key, 0.0))
+        return _formulas(key, sized(key, value, names, others), problem)
 
     sides: tuple[Graph, Graph] | Graph
     if table.radius is None:

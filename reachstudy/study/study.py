@@ -22,6 +22,7 @@ from reachstudy.study.cases import Cases, build_cases
 from reachstudy.study.hashing import digest
 from reachstudy.study.rivals import solver_variants
 from reachstudy.study.starts import Starts, build_starts, check_box, refuse_cases
+from reachstudy.study.tables.columns import Needs
 from reachstudy.study.tables.reader import table_of
 from reachstudy.text import read_toml
 from reachstudy.usercode.site import Site
@@ -97,6 +98,8 @@ def _build(document: dict[str, Any], folder: Path) -> Study:
     problems, cases = _problems(file, folder)
     methods = _methods(file, folder)
     axes = {axis: np.array(sorted(_once(axis, getattr(file, axis)))) for axis in AXES}
+    if axes["noise"].any() and any("noise" in (*p.parameters, *p.variables) for p in problems):
+        raise InputError("noise: a parameter or a variable has this name too; rename that")
     starts = build_starts(file.starts, problems, cases, folder)
     problems = _told_apart([_compiled(p, starts[p.name], cases[p.name]) for p in problems])
     site = site_of(problems, methods, folder.resolve(), Path.cwd())
@@ -170,19 +173,18 @@ def _problems(file: _StudyFile, folder: Path) -> tuple[list[Problem], dict[str, 
 
 def _problem(name: str, raw: Any, folder: Path) -> tuple[Problem, Cases]:
     table, columns = validate(ProblemTable, raw, key := f"problem.{name}"), None
-    wanted = (
-        table.constraints.values() if isinstance(table.constraints, dict) else table.constraints
-    )
-    formulas = str([table.minimize or table.maximize, *wanted, *table.define.values()])
-    cases = build_cases(key, table, folder, formulas)
+    cases = build_cases(key, table, folder, table.formulas)
     with located(f"{key}.data"):
         if table.data is not None:
-            columns = table_of(table.data, folder, formulas)
-            if (rows := max(map(len, columns.arrays.values()))) > limits.DATA_ROWS:
-                raise InputError(
-                    f"{rows:,} rows are over the limit of {limits.DATA_ROWS:,}; use fewer"
-                )
-    problem = build_problem(name, raw, folder, cases.kinds, columns)
+            needs = Needs(table.formulas, limits.DATA_ROWS, table.missing == "drop")
+            columns = table_of(table.data, folder, needs)
+    problem = build_problem(name, raw, folder, cases.kinds, columns, cases.faults)
+    for chosen in table.choose:
+        if chosen not in (names := [*cases.names, *cases.labels]):
+            cure = suggest(chosen, names) if names else "add it to 'parameters'"
+            raise InputError(f"{key}.choose: '{chosen}' is no parameter or label; {cure}")
+        if chosen in cases.drawn:
+            raise InputError(f"{key}.choose: '{chosen}' is drawn at random; list its values")
     parameters = cases.values(np.arange(cases.count))
     with located(key):
         check_box(problem, parameters, problem.box(parameters))

@@ -8,15 +8,10 @@ from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
+from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
 from reachstudy.methods.guarded.sizes import forget_the_way
 from reachstudy.methods.guarded.state import Verdict, new_point
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
-
-RUNS_OFF = "a variable runs off while the objective only tends to its limit; give it a bound"
-PLATEAU = "on a plateau: a variable makes no difference here, but does elsewhere; try other starts"
-SINGULAR = "the objective improves without bound towards the edge of its domain"
-STALLED = "no step gains, but the conditions for an optimum do not hold here"
-INFEASIBLE = "found no feasible point, and ends at the least infeasible one"
 
 
 class Remedies:

@@ -60,9 +60,11 @@ def misnamed(header: Sequence[str], wanted: Sequence[str]) -> str:
     return f"the columns are {', '.join(header)[:100]}; name them {', '.join(wanted)}"
 
 
-def is_comment(row: Row) -> bool:
-    """A spreadsheet's #DIV/0! or #### is none: dropping that row would lose it."""
+def is_comment(row: Row, has_labels: bool = False) -> bool:
+    """A label such as #10 is none; nor is a spreadsheet's #DIV/0! or ####."""
     if not (first := row.cells[0]).startswith("#"):
+        return False
+    if has_labels and first[1:2].isdigit() and _has_number(row):
         return False
     is_error = re.fullmatch(r"#[^\W\d_]\S*", first) and first.isupper()
     return not (is_error or (set(first) == {"#"} and _has_number(row)))
@@ -113,21 +115,37 @@ def _below_titles(rows: list[Row], wanted: Sequence[str]) -> list[Row]:
 
 
 def own_layout(rows: list[Row], used: set[str]) -> Layout:
-    """The header is a row of words as wide as the numbers: the last with most of the used names."""
-    widths = Counter(len(row.cells) for row in rows if _has_number(row) and not is_comment(row))
-    width = max(widths, key=lambda width: (widths[width], width), default=1)
-    first = next(
-        (r for r in rows if _has_number(r) and len(r.cells) == width and not is_comment(r)), None
-    )
-    above = [row for row in rows if not first or row.line < first.line]
-    headers = [
-        r
-        for r in above
-        if len(r.cells) >= width and not _has_number(r) and any(map(as_name, r.cells))
-    ]
-    headers = [row for row in headers if not is_comment(row)] or headers
-    if not headers:
+    """The header is a row of words as wide as the numbers under it, with most of the used names.
+
+    Rows of words below it hold units. Above it may be a preamble, with numbers among its words.
+    """
+    blocks: list[tuple[list[Row], list[Row]]] = [([], [])]  # words, and the numbers under them
+    for row in rows:
+        if _has_number(row) and not is_comment(row, has_labels=True):
+            blocks[-1][1].append(row)
+        elif not _has_number(row) and not (blocks[-1][1] and is_comment(row)):
+            blocks += [([], [])] * bool(blocks[-1][1])
+            blocks[-1][0].append(row)
+    found = []
+    for words, numbers in blocks:
+        widths = Counter(len(row.cells) for row in numbers)
+        width = max(widths, key=lambda width: (widths[width], width), default=1)
+        fitting = [r for r in words if len(r.cells) >= width and any(map(as_name, r.cells))]
+        if (headers := [r for r in fitting if not is_comment(r)] or fitting) and (
+            numbers or len(blocks) == 1
+        ):
+            header = max(reversed(headers), key=lambda row: len(used & {*map(as_name, row.cells)}))
+            score = len(used & {*map(as_name, header.cells)}), len(numbers)
+            found.append((score, header, _after(headers[-1], rows)))
+    if not found:
         raise InputError("has no header; put the columns' names in a row above the numbers")
-    header = max(reversed(headers), key=lambda row: len(used & {*map(as_name, row.cells)}))
-    begin = _after(headers[-1], rows)  # rows of words below the header hold units
-    return Layout(all_positions(header.cells), len(header.cells), begin, header.cells)
+    chosen = max(found, key=lambda each: each[0])[1].cells
+    _, header, begin = next(each for each in found if each[1].cells == chosen)  # it may be repeated
+    for row in rows:
+        if (
+            row.line < header.line
+            and len(row.cells) >= len(chosen) > 1
+            and all(map(NUMBER.fullmatch, row.cells))
+        ):
+            raise InputError(f"line {row.line}: numbers above the header; move the header up")
+    return Layout(all_positions(chosen), len(chosen), begin, chosen)

@@ -7,7 +7,8 @@ import logging
 import math
 import re
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -16,61 +17,39 @@ import numpy as np
 
 from reachstudy.errors import InputError, located
 from reachstudy.study.tables import header
+from reachstudy.study.tables.columns import Columns, Needs
 from reachstudy.study.tables.rows import (
     NUMBER,
     Row,
     decoded,
     delimiter_of,
+    lines_with_digits,
     text_rows,
+    with_row_names,
     workbook_rows,
 )
-from reachstudy.text import counted, read_bytes
+from reachstudy.study.tables.summaries import is_summary, may_be_a_summary
+from reachstudy.text import counted, listed, read_bytes
 
 log = logging.getLogger("reachstudy")
-_FIRST_ROWS = 50  # that are searched for a header
+_FIRST_ROWS = 200  # that are searched for a header
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234: thousands, or a decimal?
-_TOTAL = re.compile(
-    r"((grand|sub) ?-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt\w*|mean|average|avg"
-    r"|mittelwert|moyenne|median|итого?|всего|сумма|среднее|合计|合計|Σ)\W*",
-    re.IGNORECASE,
-)
+_GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "–", "—", ".", "?"}
 
 
-class Columns(Mapping[str, np.ndarray]):
-    """A column that holds anything but numbers is refused when it is asked for."""
-
-    def __init__(self, source: object, expected: str = "") -> None:
-        self.source, self.used = source, set(re.findall(r"\w+", expected))
-        self.arrays: dict[str, np.ndarray] = {}
-        self.faults: dict[str, str] = {}
-        self.labels: set[str] = set()  # those with no number at all
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name in self.faults:
-            raise InputError(f"{self.source}: {self.faults[name]}")
-        return self.arrays[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.arrays
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.arrays)
-
-    def __len__(self) -> int:
-        return len(self.arrays)
-
-
-def read_table(path: Path, wanted: Sequence[str] | None = None, expected: str = "") -> Columns:
-    """The `wanted` columns, or all. `expected` is text that may have their names."""
-    magic = read_bytes(path, 4)
+def read_table(
+    path: Path, wanted: Sequence[str] | None = None, needs: Needs | None = None
+) -> Columns:
+    """The `wanted` columns, or all."""
+    magic, columns = read_bytes(path, 4), Columns(path, needs or Needs())
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path} is an old or a locked workbook; save it as .xlsx or CSV")
-    text = (
-        None
-        if magic in (b"PAR1", b"PK\x03\x04")
-        else decoded(path, " ".join([expected, *(wanted or ())]))
-    )
-    columns = Columns(path, expected)
+    text, most = None, columns.needs.most_rows
+    if magic not in (b"PAR1", b"PK\x03\x04"):
+        if math.isfinite(most):
+            with located(path):  # with room for comments
+                columns.check_length(lines_with_digits(path, 1.1 * most) * 19 // 20)
+        text = decoded(path, " ".join([columns.needs.text, *(wanted or ())]))
     with located(path):
         if magic == b"PAR1":
             _from_parquet(columns, path, wanted)
@@ -78,33 +57,49 @@ def read_table(path: Path, wanted: Sequence[str] | None = None, expected: str = 
             _from_rows(columns, workbook_rows(path), wanted, "")
         else:
             delimiter = delimiter_of(text, len(wanted) if wanted else None)
-            _from_rows(columns, text_rows(text, delimiter), wanted, delimiter)
-        if not any(map(len, columns.arrays.values())):
+            rows = text_rows(with_row_names(text, delimiter), delimiter)
+            _from_rows(columns, rows, wanted, delimiter)
+        if all(np.isnan(values).all() for values in columns.arrays.values()):
             raise InputError("holds no rows of numbers; add some below the header")
     return columns
 
 
-def table_of(given: Any, folder: Path, expected: str = "") -> Columns:
+def table_of(given: Any, folder: Path, needs: Needs) -> Columns:
     """From a file's name; or, in Python, from a DataFrame or a dictionary of columns."""
     if isinstance(given, str):
-        return read_table(folder / Path(given).expanduser(), expected=expected)
+        return read_table(folder / Path(given).expanduser(), needs=needs)
     is_table = isinstance(given, dict) and all(isinstance(c, list) and c for c in given.values())
     if not is_table or len(set(map(len, given.values()))) != 1:
         raise InputError("should be a file's name, or columns of equal length")
-    columns = Columns("the table")
-    for name, position in header.all_positions(list(given)).items():
-        _from_array(columns, name, list(given.values())[position])
+    columns, values = Columns("the table", needs), list(given.values())
+    _from_arrays(columns, {n: values[k] for n, k in header.all_positions(list(given)).items()})
+    if not any(map(len, columns.arrays.values())):
+        raise InputError("every row has a blank; fill some in")
     return columns
 
 
-def _from_array(columns: Columns, name: str, values: Any) -> None:
-    try:
-        columns.arrays[name] = numbers = np.array(values, float)
-    except (ValueError, TypeError):
-        columns.arrays[name] = numbers = np.full(len(values), np.nan)
-        columns.labels.add(name)
-    if len(bad := np.flatnonzero(~np.isfinite(numbers))):
-        columns.faults[name] = f"row {bad[0] + 1}: {name} is not a number; fill it in"
+def _name_rows(columns: Columns, noun: str, numbers: Sequence[int], what: str) -> None:
+    if len(numbers):
+        places = f"{noun}{'s' * (len(numbers) > 1)} {listed(list(map(str, numbers)), 12)}"
+        log.warning("%s, %s: %s", Path(str(columns.source)).name, places, what)
+
+
+def _from_arrays(columns: Columns, arrays: dict[str, Any]) -> None:
+    for name, values in arrays.items():
+        columns.check_length(len(values))
+        try:
+            numbers = np.array(values, float)
+        except (ValueError, TypeError):
+            numbers = np.array([_number(str(value)) for value in values])
+        columns.arrays[name] = np.where(np.isfinite(numbers), numbers, np.nan)
+        for row in np.flatnonzero(~np.isfinite(numbers)):
+            if str(values[row]).lower() in _GAPS:
+                columns.note_gap(name, f"row {row + 1}")
+            else:
+                columns.faults.setdefault(name, f"row {row + 1}: {name} is not a number; mend it")
+        if columns.needs.keeps_labels and columns.is_label(name):
+            columns.texts[name] = ["" if v is None or str(v) == "nan" else str(v) for v in values]
+    _name_rows(columns, "row", (columns.drop_gaps() + 1).tolist(), "left out for a missing value")
 
 
 def _from_parquet(columns: Columns, path: Path, wanted: Sequence[str] | None) -> None:
@@ -112,7 +107,8 @@ def _from_parquet(columns: Columns, path: Path, wanted: Sequence[str] | None) ->
     import pyarrow.parquet as pq
 
     try:
-        table = pq.ParquetFile(path).read()
+        columns.check_length((file := pq.ParquetFile(path)).metadata.num_rows)
+        table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"not a Parquet file ({error}); write it again") from None
     names = [name if name != "__index_level_0__" else "" for name in table.column_names]
@@ -121,40 +117,43 @@ def _from_parquet(columns: Columns, path: Path, wanted: Sequence[str] | None) ->
         if names != list(map(str, range(len(wanted)))):
             raise InputError(header.misnamed(names, wanted))
         positions = {name: index for index, name in enumerate(wanted)}
-    for name, position in (positions or {}).items():
-        _from_array(columns, name, table.column(position).to_numpy())
+    _from_arrays(columns, {n: table.column(k).to_numpy() for n, k in (positions or {}).items()})
+
+
+def _number(cell: str) -> float:
+    value = float(cell.replace(",", ".")) if NUMBER.fullmatch(cell) else math.nan
+    return value if math.isfinite(value) else math.nan
 
 
 def _from_rows(
     columns: Columns, rows: Iterator[Row], wanted: Sequence[str] | None, delimiter: str
 ) -> None:
     first = list(islice(rows, _FIRST_ROWS))
-    positions, width, first_line, titles = (
+    layout = (
         header.named_layout(first, wanted) if wanted else header.own_layout(first, columns.used)
     )
-    numbers = {name: array("d") for name in positions}
-    marks = {name: _Marks() for name in positions}
-    columns.labels = set(positions)
-    for row in chain(first, rows):
-        line, cells = row
-        if line < first_line or cells == titles or header.is_comment(row):
-            continue
-        if titles and _is_total(cells, positions, columns.labels if not wanted else set()):
-            log.warning(
-                "line %d of %s is a total, and is left out", line, Path(str(columns.source)).name
-            )
-            continue
+    positions, width = layout.positions, layout.width
+    numbers, lines = {name: array("d") for name in positions}, array("q")
+    marks, notes = {name: _Marks() for name in positions}, defaultdict[str, list[int]](list)
+    labels = _places_for_labels(columns, first, layout, bool(wanted))
+    columns.texts = {name: [] for name in positions if columns.needs.keeps_labels}
+    for line, cells in _data_rows(chain(first, rows), layout, labels, numbers, notes):
         if len(cells) > width or (wanted and len(cells) <= max(positions.values())):
             raise InputError(
                 f"line {line}: {counted(len(cells), 'value')} where {width} should be; "
                 f"give {', '.join(positions)} in each row, and with decimal commas put ; between"
             )
+        lines.append(line)
+        columns.check_length(len(lines))
         for name, position in positions.items():
             cell = cells[position] if position < len(cells) else ""
-            if NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
-                numbers[name].append(value)
+            numbers[name].append(value := _number(cell))
+            if columns.texts:
+                columns.texts[name].append(cell)
+            if not math.isnan(value):
                 marks[name].note(line, cell)
-                columns.labels.discard(name)
+            elif cell.lower() in _GAPS and not wanted:
+                columns.note_gap(name, f"line {line}")
             elif name not in columns.faults:
                 found = f"'{cell[:40]}' is not a plain number" if cell else f"{name} is missing"
                 columns.faults[name] = (
@@ -168,18 +167,72 @@ def _from_rows(
             [m for name, m in marks.items() if name not in columns.faults],
             delimiter == ";" and width > 1,
         )
+    notes["left out for a missing value"] = [lines[row] for row in columns.drop_gaps()]
+    for what, places in notes.items():
+        _name_rows(columns, "line", places, what)
 
 
-def _is_total(cells: list[str], positions: dict[str, int], labels: set[str]) -> bool:
-    """By a word where no number should be."""
-    if not (
-        found := [
-            place for place, cell in enumerate(cells) if cell[:1] > "9" and _TOTAL.fullmatch(cell)
-        ]
-    ):
-        return False
-    numeric = {position for name, position in positions.items() if name not in labels}
-    return not numeric.issuperset(found)
+def _places_for_labels(
+    columns: Columns, rows: list[Row], layout: header.Layout, are_wanted: bool
+) -> list[int]:
+    """The columns that need not be numbers."""
+    body = [r.cells for r in rows if r.line >= layout.first_line and r.cells[0][:1] != "#"]
+    needed = {
+        place
+        for name, place in layout.positions.items()
+        if are_wanted
+        or name in columns.used
+        or (
+            not columns.needs.text
+            and any(NUMBER.fullmatch("".join(c[place : place + 1])) for c in body[:1])
+        )
+    }
+    return [place for place in range(layout.width if layout.header else 0) if place not in needed]
+
+
+def _data_rows(
+    rows: Iterator[Row],
+    layout: header.Layout,
+    labels: list[int],
+    numbers: dict[str, Any],
+    notes: dict[str, list[int]],
+) -> Iterator[Row]:
+    """`numbers` are those read so far. What is left out, or may be misread, goes into `notes`."""
+    follows_summary = False
+    for row in rows:
+        line, cells = row
+        if header.is_comment(row, has_labels=0 in labels and len(cells) <= layout.width):
+            if (
+                line >= layout.first_line
+                and any(NUMBER.fullmatch(c.lstrip("#_")) for c in cells)
+                and len(cells) == layout.width
+            ):
+                notes["left out as a comment"].append(line)
+            continue
+        if line < layout.first_line or cells == layout.header:
+            if layout.header and cells != layout.header:
+                notes["left out as a title or as units"].append(line)
+            continue
+        if cells[0][:1] == "#":
+            notes["read as data, with # in a label; to leave one out, put a space after #"].append(
+                line
+            )
+        label = next(
+            (cells[k] for k in labels if k < len(cells) and may_be_a_summary(cells[k])), ""
+        )
+        if label:
+            own = [
+                (_number("".join(cells[k : k + 1])), np.array(numbers[n]))
+                for n, k in layout.positions.items()
+            ]
+            if is_summary(
+                label, [pair for pair in own if not math.isnan(pair[0])], follows_summary
+            ):
+                notes["left out as a total or a statistic"].append(line)
+                follows_summary = True
+                continue
+        follows_summary = False
+        yield row
 
 
 class _Marks:

@@ -5,6 +5,7 @@ import logging
 import re
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +47,16 @@ def workbook_rows(path: Path) -> Iterator[Row]:
             raise InputError(
                 f"not an .xlsx workbook ({error}); save it as that or as CSV"
             ) from None
+
+
+def lines_with_digits(path: Path, enough: float) -> int:
+    """So that a file far past a limit is refused before it is read to its end."""
+    count = 0
+    with path.open("rb") as file:
+        for piece in iter(partial(file.read, 2**22), b""):
+            if (count := count + len(re.findall(rb"[0-9][^\r\n]*[\r\n]", piece))) > enough:
+                break
+    return count
 
 
 def decoded(path: Path, expected: str) -> str:
@@ -92,6 +103,21 @@ def delimiter_of(text: str, columns: int | None) -> str:
         )
         return "," if has_names else ";"  # 1,5
     return delimiter
+
+
+def with_row_names(text: str, delimiter: str) -> str:
+    """R's write.table gives its column of row names no title."""
+    first, *body = lines = text[:_ENOUGH_TEXT].split("\n")[:-1][:20] or [""]
+    try:
+        titles, *rows = csv.reader(lines, delimiter=delimiter)
+    except csv.Error:
+        return text
+    if not (rows and titles and all(len(row) == len(titles) + 1 and row[-1] for row in rows)):
+        return text
+    is_quoted = all(line.startswith('"') for line in (first, *body))
+    is_counted = delimiter != "," and all(row[0] == str(k) for k, row in enumerate(rows, 1))
+    is_header = first[0] != "#" and not any(map(NUMBER.fullmatch, titles))
+    return f'""{delimiter}{text}' if is_header and (is_quoted or is_counted) else text
 
 
 def text_rows(text: str, delimiter: str) -> Iterator[Row]:

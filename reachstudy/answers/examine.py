@@ -1,0 +1,260 @@
+"""The examination of one point in each case: refine it, and find out what it is."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from reachstudy.answers import fits, remarks
+from reachstudy.answers.flatness import Flatness, flatness, objective_size
+from reachstudy.answers.model import REPEATS, Model
+from reachstudy.answers.point import Point, finite
+from reachstudy.answers.prices import limit_slopes, multiplier_ranges, parameter_slopes
+from reachstudy.answers.record import (
+    INFEASIBLE,
+    LATE,
+    NOISY,
+    NOT_UNIQUE,
+    STRICT,
+    UNBOUNDED,
+    UNVERIFIED,
+    Answers,
+    Sources,
+    failed,
+)
+from reachstudy.answers.rule import SOLVED_TOLERANCE
+from reachstudy.answers.subject import Formulas, Solved, Subject
+from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
+from reachstudy.methods.guarded import messages
+from reachstudy.methods.guarded.tunables import EPSILON
+from reachstudy.problems.problem import Problem
+
+_MOST_MOVES = 2  # to a better point that a probe has met
+_FIT_SIZE = 10  # sums of squares: so a fit is solved within 0.01%
+_ROUNDED_TO_ZERO = (2.0**8 * EPSILON) ** 2  # a sum of squares, as a share of its terms'
+_MULTIPLES = 2.0 ** np.array([10, -3, -6, -12, -24])  # of a variable that may have run off
+_MOST_VALUES = 2**23  # in the arrays of the cases that are examined together
+_AVERAGING_SECONDS = 60  # for a case: a slower noisy model is averaged only at its last point
+
+
+def examine_formulas(problem: Problem, parameters: np.ndarray, sources: Sources) -> Answers:
+    assert problem.graph
+    n, count = len(problem.variables), len(sources.x)
+    each = (n + problem.functions + len(parameters)) * (
+        2 * n + problem.functions + max(problem.graph.rows)
+    )
+    step, answers = max(1, _MOST_VALUES // (4 * each)), Answers.blank(count)
+    for cases in np.split(np.arange(count), range(step, count, step)):
+        answers.put(cases, examine(Formulas(problem, parameters[:, cases]), sources.of(cases)))
+    return answers
+
+
+@np.errstate(all="ignore")
+def examine(subject: Subject, sources: Sources) -> Answers:
+    x, model = sources.x, subject if isinstance(subject, Model) else None
+    if model and not (model.outputs(x) and model.shape):
+        return _with_the_models_own(Answers.blank(len(x), variables=x.shape[1]), model)
+    for moves in range(_MOST_MOVES + 1):
+        solved = subject.refine(x)
+        point = Point(subject, solved, sources.guesses)
+        for _ in range(1 if model else 2):
+            sharper = point.sharpened(~_is_noisy(point, np.zeros(len(x))).any(axis=1))
+            if (abs(sharper.x - point.x) <= 4 * EPSILON * abs(point.x)).all():
+                break
+            point = Point(subject, solved := sharper, sources.guesses)
+        ranges, is_feasible = multiplier_ranges(point), point.holds(point.values, subject.everyone)
+        is_settled = (solved.status == Status.CONVERGED) | (solved.messages == messages.PLATEAU)
+        is_rough = _is_noisy(point, np.zeros(len(x))).any(axis=1)
+        flat = flatness(point, ranges, is_settled & is_feasible & ~is_rough)
+        is_beaten = np.isfinite(flat.better).all(axis=1)
+        if moves == _MOST_MOVES or not is_beaten.any():
+            break
+        x = np.where(is_beaten[:, None], flat.better, solved.x)
+    whole = subject.residuals(point.x)
+    is_fit = whole is not None and subject.problem.has_data
+    lengths = {"variables": point.n, "constraints": point.m, "limits": point.slack.shape[1]}
+    lengths |= {"parameters": len(subject.parameters), "fitted": point.n * is_fit}
+    answers = Answers.blank(len(x), **lengths)
+    answers.size, answers.is_loose = objective_size(point, flat), flat.is_loose
+    answers.optimality[(solved.status == Status.CONVERGED) & is_feasible & ~is_beaten] = STRICT
+    _classify(answers, point, solved, flat, sources)
+    _add_the_point(answers, point, ranges, flat)
+    if whole is not None and is_fit:
+        _size_the_fit(answers, point, whole)
+        fits.add_errors(answers, point, flat, whole, sources.is_few)
+        answers.residuals = whole[:, -1, : whole.shape[2] * bool(model and sources.is_few)]
+    return _with_the_models_own(answers, model) if model else answers
+
+
+def _is_noisy(point: Point, size: np.ndarray) -> np.ndarray:
+    """Each function: beyond its rounding, and enough to blur what solved means."""
+    stakes = np.maximum(
+        point.terms.max(axis=1), finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1)
+    )
+    scales = np.column_stack([np.where(size > 0, size, 4 * stakes), point.scales[:, : point.m]])
+    is_noisy = point.noise > np.maximum(
+        SOLVED_TOLERANCE / 4 * scales, 2**10 * EPSILON * abs(point.values)
+    )
+    is_noisy[:, 1:] &= point.binds[:, : point.m]
+    return is_noisy & isinstance(point.subject, Model)
+
+
+def _classify(
+    answers: Answers, point: Point, solved: Solved, flat: Flatness, sources: Sources
+) -> None:
+    """A later verdict overrules an earlier one."""
+    subject, problem, is_loose = point.subject, point.subject.problem, flat.is_loose.any(axis=1)
+
+    def verdict(marks: np.ndarray, optimality: str) -> np.ndarray:
+        answers.optimality[marks], answers.remarks[marks] = optimality, ""
+        return np.flatnonzero(marks)
+
+    for case in np.flatnonzero(answers.optimality == UNVERIFIED):
+        reason = solved.messages[case] or MESSAGES[solved.status[case]]
+        answers.remark(case, remarks.not_verified(reason.partition(";")[0]))
+    directions: dict[int, list[np.ndarray]] = {}
+    for case, direction in flat.directions:
+        directions.setdefault(case, []).append(direction)
+    for case in verdict(is_loose & (answers.optimality == STRICT), NOT_UNIQUE):
+        own = flat.is_loose[case], np.array(directions[case])
+        answers.remark(case, remarks.undetermined(point, case, *own))
+
+    growth = finite(abs(point.x) / np.where(sources.x0 == 0, sources.guesses, abs(sources.x0)))
+    has_grown, has_left = (
+        growth >= np.sqrt(growth.max(axis=1, keepdims=True)),
+        _has_run_off(point, flat),
+    )
+    has_grown |= growth == growth.max(axis=1, keepdims=True)
+    tends = (solved.messages == messages.RUNS_OFF) | has_left.any(axis=1)
+    tends |= sources.ran_off & (answers.optimality != STRICT)
+    is_singular = (solved.messages == messages.SINGULAR) | sources.is_singular
+    is_endless = (solved.status == Status.DIVERGED) | is_singular
+    is_endless |= sources.ran_off & (point.values[:, 0] < -RUNAWAY_OBJECTIVE)
+    for case in verdict(tends | is_endless, UNBOUNDED):
+        limit = np.nan if is_endless[case] else -problem.sign * point.values[case, 0]
+        marks = has_left[case] if has_left[case].any() else has_grown[case]
+        answers.remark(
+            case,
+            remarks.singular(point, case)
+            if is_singular[case]
+            else remarks.runs_off(point, case, marks, limit),
+        )
+
+    names, is_noisy = problem.limit_names(point.m), _is_noisy(point, answers.size)
+    for case in verdict(is_noisy.any(axis=1) & ~is_endless, NOISY):
+        answers.remark(case, remarks.noisy(point, case, is_noisy[case], names))
+
+    is_stuck = solved.messages == messages.INFEASIBLE
+    is_infeasible = ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
+    is_infeasible |= is_stuck & ~point.holds(point.values, subject.everyone, 2.0**-40)
+    is_infeasible &= np.isfinite(point.values).all(axis=1) & ~is_endless
+    if len(cases := verdict(is_infeasible, INFEASIBLE)):
+        answers.remarks[cases] = remarks.conflicts(point, cases, names)
+    answers.objective = np.where(
+        is_infeasible | is_endless, np.nan, -problem.sign * point.values[:, 0] + 0.0
+    )
+
+    is_still = sources.is_constant & ~finite(point.probed[..., 0]).any(axis=(0, 2)) & ~is_infeasible
+    is_still &= np.isfinite(point.probed[..., 0]).any(axis=(0, 2)) & ~point.gradients[:, 0].any(
+        axis=1
+    )
+    is_blind = is_still & ~point.gradients.any(axis=(1, 2))
+    answers.remark(verdict(is_blind, UNVERIFIED), remarks.NEVER_CHANGED)
+    answers.size[is_blind] = -np.inf  # so that no run is solved
+    answers.has_no_scale = point.is_guessed.all(axis=1) & (answers.optimality == STRICT)
+
+
+def _has_run_off(point: Point, flat: Flatness) -> np.ndarray:
+    """Each variable: ever further out it changes nothing, but nearer to 0 it does harm."""
+    subject, tie = point.subject, point.tie[:, None]
+    is_level = (np.fmax(*abs(point.probed[..., 0])) <= 2**10 * tie) & flat.is_loose
+    if not is_level.any() or subject.solver.program.has_hinges:
+        return np.zeros(point.x.shape, bool)
+    tried = np.clip(_MULTIPLES[:, None, None] * point.x, subject.lower, subject.upper)
+    outward, *inward = (point.along_the_axes((each - point.x) * is_level)[..., 0] for each in tried)
+    return is_level & ~(outward > tie) & (np.array(inward) > tie).any(axis=0)
+
+
+def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Flatness) -> None:
+    subject, m, sign = point.subject, point.m, -point.subject.problem.sign
+    answers.x, values = point.x + 0.0, point.values
+    if isinstance(subject, Model) and (is_noisy := answers.optimality == NOISY).any():
+        answers.x, values = _averaged(subject, point, is_noisy)
+        answers.objective[is_noisy] = sign * values[is_noisy, 0]
+    answers.violations, answers.sizes, answers.scales = (
+        point.unmet(values),
+        point.sizes,
+        point.scales[:, :m],
+    )
+    answers.violation = answers.violations.max(axis=1, initial=0.0)
+    answers.noise, answers.noises = point.level, point.noise[:, 1:]
+    prices = abs(
+        point.multipliers[:, :m]
+    )  # off a regular point, a constraint is worth a whole size
+    answers.charges = finite(
+        np.where(
+            point.is_regular[:, None],
+            2 * prices,
+            np.maximum(2 * prices, answers.size[:, None] / answers.scales),
+        )
+    )
+    answers.binds, answers.slack = (
+        point.binds,
+        np.hstack([values[:, 1:], answers.x - subject.lower, subject.upper - answers.x]),
+    )
+    answers.slack[point.binds & answers.is_verified[:, None]] = 0
+    shifts = np.array(
+        [*(c.shift for c in subject.problem.all_constraints(m)), *np.repeat([-1, 1], point.n)]
+    )
+    slopes = limit_slopes(point, ranges, answers.is_verified)
+    answers.down, answers.up = sign * shifts * np.where(shifts > 0, slopes, slopes[::-1]) + 0.0
+    answers.slopes = sign * parameter_slopes(point, answers.is_verified, flat.twins) + 0.0
+
+
+def _averaged(model: Model, point: Point, is_noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and their values, from means of repeated calls."""
+    model.is_averaged, x = is_noisy, point.x
+    if (2 * REPEATS * model.seconds[is_noisy] < min(_AVERAGING_SECONDS, model.time_limit)).all():
+        x = np.where(is_noisy[:, None], Subject.refine(model, x).x, x)
+    values, model.is_averaged = model.values(x, model.everyone), np.zeros(len(x), bool)
+    return x, values
+
+
+def _size_the_fit(answers: Answers, point: Point, whole: np.ndarray) -> None:
+    """A fit is judged by its sum of squares; or, if that is 0 to rounding, by its variables."""
+    jacobians, residuals = whole[:, :-1], whole[:, -1]
+    answers.squares = np.square(residuals).sum(axis=1)
+    terms = np.square((abs(jacobians) * abs(point.x)[..., None]).sum(axis=1)).sum(axis=1)
+    slope = point.subject.rise_with_squares(point.x)
+    cap = np.where(
+        answers.squares > _ROUNDED_TO_ZERO * terms, _FIT_SIZE * slope * answers.squares, np.inf
+    )
+    answers.size = np.where(
+        answers.size > 0,
+        np.fmin(answers.size, cap),
+        np.maximum(answers.size, finite(cap) * (answers.size == 0)),
+    )
+
+
+def _with_the_models_own(answers: Answers, model: Model) -> Answers:
+    """Its outputs, and what went wrong with it."""
+    is_lost = ~np.isfinite(answers.x).all(axis=1) | ~np.isfinite(answers.violations).all(axis=1)
+    is_lost |= np.isnan(answers.objective) & (answers.optimality == UNVERIFIED)
+    for case in np.flatnonzero(is_lost | model.is_late):
+        answers.optimality[case], answers.size[case] = UNVERIFIED, np.nan
+        answers.remarks[case] = (
+            LATE if model.is_late[case] else failed(model.errors.get(case, "it is undefined there"))
+        )
+    if model.has_outputs:
+        found: list[Mapping[str, Any]] = model.outputs(answers.x)
+        for name in dict.fromkeys(name for each in found for name in each):
+            answers.outputs[str(name)] = np.array([_number(each.get(name)) for each in found])
+    answers.calls = model.calls
+    return answers
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(np.asarray(value, float).item())
+    except (TypeError, ValueError):
+        return np.nan

@@ -1,0 +1,153 @@
+"""Whether an optimum is strict, and how much each variable's value matters.
+
+The second-order conditions settle most points (Nocedal and Wright, theorem 12.6). Along a direction
+that they leave open, one variable is moved and held, and the rest are solved again: if that costs
+nothing, the optimum is not unique. So a quartic is told from a ridge, even a curved one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reachstudy.answers.point import NOISES, Point, alike, diagonal, finite
+
+_FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
+_FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge
+_STEEPEST = 2.0**18  # from near to far, a quartic would rise by a quarter of this
+_MOVED = 1 / 64  # of the move of the variable that was held
+_MOST_WORK = 10**9  # probes times variables cubed; beyond it, the weakest directions are tried
+
+
+class Flatness(NamedTuple):
+    """With a row for each case."""
+
+    costs: np.ndarray  # of moving each variable by its size, while the others make up for it
+    is_loose: np.ndarray  # each variable: it can move at no cost
+    directions: list[tuple[int, np.ndarray]]  # those moves, each with its case
+    twins: np.ndarray  # another optimum at the same value, or NaN
+    better: np.ndarray  # a better point that was met, or NaN
+
+
+def _curvatures(
+    point: Point, is_held: np.ndarray
+) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
+    """The diagonal of the inverse of the reduced Hessian, in sizes; and each case's weak space."""
+    own = abs(diagonal(point.curvature))
+    floors = _FAINT * point.stakes.max(axis=1, keepdims=True)
+    stretch = 1 / np.sqrt(np.where(own + floors > 0, own + floors, 1))
+    scaled = point.curvature * stretch[:, None] * stretch[..., None]
+    doubts = point.doubts * np.square(point.sizes * stretch)
+    inverse, spaces = np.zeros(point.x.shape), []
+    for limits, alike_cases in alike(is_held):
+        normals = point.normals(alike_cases, limits) * stretch[alike_cases, None]
+        normals /= np.maximum(abs(normals).max(axis=2, keepdims=True, initial=0), 1e-300)
+        _, singular, right = np.linalg.svd(normals)
+        ranks = (singular > point.subject.accuracy).sum(axis=1)
+        for rank in np.unique(ranks[ranks < point.n]):
+            cases, along = alike_cases[ranks == rank], right[ranks == rank, rank:]
+            values, vectors = np.linalg.eigh(along @ scaled[cases] @ along.swapaxes(1, 2))
+            vectors = vectors.swapaxes(1, 2) @ along
+            vectors *= abs(vectors) > point.subject.accuracy
+            least = 1024 * point.subject.accuracy + (np.square(vectors) * doubts[cases, None]).sum(
+                axis=2
+            )
+            vectors, is_weak = vectors * stretch[cases, None], ~(values > least)
+            inverse[cases] = (
+                np.square(vectors) / np.where(is_weak, np.inf, values)[..., None]
+            ).sum(axis=1)
+            spaces += [
+                (cases[k], vectors[k, is_weak[k]]) for k in np.flatnonzero(is_weak.any(axis=1))
+            ]
+    return inverse, spaces
+
+
+def echelon(rows: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The same space, with a variable of its own at 1 in each row."""
+    rows, pivots = rows.copy(), []
+    for k in range(len(rows)):
+        pivots.append(pivot := int(abs(rows[k]).argmax()))
+        rows[k] /= rows[k, pivot]
+        rows -= np.outer(rows[:, pivot] * (np.arange(len(rows)) != k), rows[k])
+    return pivots, rows
+
+
+def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatness:
+    """`ranges` are the multipliers'. Only the cases that are wanted are probed."""
+    fixed = np.tile(point.subject.lower == point.subject.upper, 2)
+    is_held = point.is_equality | (point.binds & (ranges[1] > 0))
+    is_held[:, point.m :] |= fixed
+    inverse, spaces = _curvatures(point, is_held)
+    # The quadratic model is corrected by what the Lagrangian really does along each axis.
+    weights = np.hstack([np.ones((len(point.x), 1)), -point.multipliers[:, : point.m]])
+    real = np.fmin(*abs((point.probed * weights[:, None]).sum(axis=3)))
+    ratios = real / (abs(diagonal(point.hessian)) * np.square(point.strides) / 2)
+    costs = np.where((real > NOISES * point.level[:, None]) & np.isfinite(ratios), ratios, 1) / (
+        2 * inverse
+    )
+    nothing = np.full(point.x.shape, np.nan)
+    found = Flatness(costs, np.zeros(point.x.shape, bool), [], nothing, nothing.copy())
+    most = max(2, _MOST_WORK // (4 * max(len(spaces), 1) * point.n**3))
+    probes = [
+        (case, pivot, row)
+        for case, space in spaces
+        if is_wanted[case]
+        for pivot, row in list(zip(*echelon(space), strict=True))[:most]
+    ]
+    if probes:
+        _probe(point, found, *map(np.array, zip(*probes, strict=True)))
+    return found
+
+
+def _probe(
+    point: Point, found: Flatness, cases: np.ndarray, pivots: np.ndarray, rows: np.ndarray
+) -> None:
+    subject, count = point.subject, len(cases)
+    lengths = np.repeat([_FAR, -_FAR, _NEAR, -_NEAR], count)
+    cases, pivots, moves = np.tile(cases, 4), np.tile(pivots, 4), np.tile(rows, (4, 1))
+    here, sizes = point.x[cases], point.sizes[cases]
+    x = np.clip(here + lengths[:, None] * moves * sizes, subject.lower[cases], subject.upper[cases])
+    lengths = abs((x - here) / sizes)[np.arange(len(x)), pivots]
+    rises, tie = np.full(len(x), np.inf), point.tie[cases]
+    for stage in np.arange(len(x)).reshape(2, -1):  # far, and then near if that may still tell
+        is_open = np.tile(rises[: 2 * count] > _STEEPEST * tie[: 2 * count], 2)[stage]
+        is_open &= ~np.tile((abs(rises) <= tie).reshape(4, -1).any(axis=0), 2)
+        if len(own := stage[is_open & (lengths[stage] > _NEAR / 16)]):
+            solved = subject.pinned(x[own], cases[own], pivots[own])
+            rise = solved.values[:, 0] - point.values[cases[own], 0]
+            x[own], rises[own] = (
+                solved.x,
+                np.where(point.holds(solved.values, cases[own]), rise, np.inf),
+            )
+    is_tied, has_moved = abs(rises) <= tie, abs(x - here) > _MOVED * lengths[:, None] * sizes
+    np.logical_or.at(found.is_loose, cases[is_tied], has_moved[is_tied])
+    found.twins[cases[is_tied]], found.better[cases[rises < -tie]] = x[is_tied], x[rises < -tie]
+    is_flat = is_tied.reshape(4, -1).any(axis=0)
+    found.directions.extend(zip(cases[:count][is_flat].tolist(), rows[is_flat], strict=True))
+    # Along a direction that is weak but not flat, each variable's cost is what was measured.
+    cost = np.where(rises > tie, rises / np.square(lengths), np.inf).reshape(4, -1)[:2].min(axis=0)
+    shares = np.square(rows) * (abs(rows) > _MOVED)
+    np.fmin.at(found.costs, cases[:count][~is_flat], (cost[:, None] / shares)[~is_flat])
+
+
+def objective_size(point: Point, found: Flatness) -> np.ndarray:
+    """The cost of doubling one of the variables that matter least, and the largest linear term."""
+    is_free = ~(point.binds[:, point.m : point.m + point.n] | point.binds[:, point.m + point.n :])
+    terms = finite(abs(point.gradients[:, 0]) * point.sizes) * ~(
+        found.is_loose & (point.stakes == 0)
+    )
+    size = np.zeros(len(point.x))
+    for counts in (~point.is_zero, ~point.is_guessed, True):
+        costs = np.sort(
+            np.where(counts & (found.costs > 0) & ~found.is_loose, found.costs, np.inf), axis=1
+        )
+        quartile = np.maximum(np.isfinite(costs).sum(axis=1, keepdims=True) - 1, 0) // 4
+        own = finite(np.take_along_axis(costs, quartile, axis=1)[:, 0])
+        is_pressed = point.binds[:, : point.m].any(axis=1) | ~point.is_regular
+        own += (terms * counts * is_free).max(axis=1) * is_pressed
+        size = np.where(
+            size > 0, size, np.where(own > 0, own, (terms * counts * ~is_free).max(axis=1))
+        )
+    # On a ridge, the cost of leaving it.
+    across = np.where(found.is_loose & (found.costs > 0), found.costs, np.inf).min(axis=1)
+    size = np.where(size > 0, size, finite(across))
+    return np.where(size > 0, size, 4 * finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1))

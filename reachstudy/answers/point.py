@@ -1,0 +1,204 @@
+"""What holds at a refined point: the sizes there, what binds, and the multipliers.
+
+Every size is a change in the problem's own units, found at the point alone. docs/solved.md gives
+the reasons. The limits are the constraints, then x - lower, then upper - x.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from reachstudy.answers.subject import Solved, Subject
+
+NOISES = 16  # a change of fewer noise levels is none
+_PROBE = 1 / 2  # of a variable's size
+_PASSES = 3  # in which variables at 0 take sizes from their neighbours
+_AT_A_BOUND = 2.0**-40  # of a variable's size
+_SHARPENING = 2.0**-8  # of a size: a longer Newton step is not to be trusted
+_STATIONARY = 2.0**-16  # of the terms of the Lagrangian's slope
+
+
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    return matrices.diagonal(0, 1, 2)
+
+
+def finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0.0)
+
+
+def alike(marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct row, with the numbers of the rows that equal it."""
+    kinds, which = np.unique(np.packbits(marks, axis=1), axis=0, return_inverse=True)
+    for kind in range(len(kinds)):
+        rows = np.flatnonzero(which.ravel() == kind)
+        yield marks[rows[0]], rows
+
+
+class Point:
+    def __init__(self, subject: Subject, solved: Solved, guesses: np.ndarray) -> None:
+        """`guesses` are sizes for the variables, for where the problem gives none."""
+        self.subject, self.x, self.values = subject, solved.x, solved.values
+        self.solved = solved
+        (count, self.n), self.m = self.x.shape, self.values.shape[1] - 1
+        self.is_equality = np.arange(self.m + 2 * self.n) < subject.equalities
+        self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
+        self._take(np.zeros((count, self.m)))
+        self._size_the_variables(guesses)
+        self._size_the_constraints()
+        self._find_what_binds()
+        self._find_multipliers()
+        if self.multipliers[:, : self.m].any():
+            self._take(self.multipliers[:, : self.m])
+        prices = abs(self.multipliers[:, : self.m])
+        self.level = self.noise[:, 0] + (prices * self.noise[:, 1:]).sum(axis=1)  # the Lagrangian's
+
+    def _take(self, multipliers: np.ndarray) -> None:
+        slopes = self.subject.slopes(self.x, multipliers)
+        self.steep = np.where(np.isinf(slopes.gradients[:, 0]), slopes.gradients[:, 0], 0)
+        self.is_smooth = np.isfinite(slopes.gradients).all(axis=(1, 2))
+        self.gradients, self.hessian, self.noise, self.doubts = map(finite, slopes)
+
+    def changes(self, moves: np.ndarray) -> np.ndarray:
+        """Of each function, over some moves of each case; NaN where there is no room."""
+        lower, upper = self.subject.lower[:, None], self.subject.upper[:, None]
+        points = self.x[:, None] + moves
+        cases, rows = np.nonzero(
+            ((lower <= points) & (points <= upper)).all(axis=2) & moves.any(axis=2)
+        )
+        found = np.full((*moves.shape[:2], 1 + self.m), np.nan)
+        found[cases, rows] = self.subject.values(points[cases, rows], cases) - self.values[cases]
+        return found
+
+    def along_the_axes(self, lengths: np.ndarray) -> np.ndarray:
+        return self.changes(lengths[:, :, None] * np.eye(self.n))
+
+    def _size_the_variables(self, guesses: np.ndarray) -> None:
+        """Its value; or, if that is as good as 0, how far it must go to matter to some function."""
+        x, slopes = abs(self.x), abs(self.gradients)
+        changes = self.changes(-self.x[:, None] * np.vstack([np.eye(self.n), np.ones(self.n)]))
+        here = self.values[:, None]
+        changes[..., 1:] = self.unmet(here + changes) - self.unmet(here)
+        is_no_worse = (changes <= NOISES * self.noise[:, None]).all(axis=2)
+        self.is_zero = (x == 0) | is_no_worse[:, :-1] | is_no_worse[:, -1:]
+        sizes, curvatures = np.where(self.is_zero, 0, x), abs(diagonal(self.hessian))
+        for _ in range(_PASSES):
+            terms = (slopes * sizes[:, None]).sum(axis=2)
+            terms[:, 0] += (curvatures * sizes * sizes).sum(axis=1)
+            terms[:, 1:] += np.maximum(
+                self.values[:, 1:] - (slopes[:, 1:] * x[:, None]).sum(axis=2), 0
+            )
+            reaches = terms[..., None] / slopes
+            reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
+            reaches = finite(np.where(reaches > 0, reaches, np.inf).min(axis=1))
+            sizes = np.where(sizes > 0, sizes, np.maximum(reaches, x * (reaches > 0)))
+        self.is_guessed = sizes == 0
+        self.sizes = np.where(self.is_guessed, np.maximum(guesses, x), sizes)
+
+    def _size_the_constraints(self) -> None:
+        """The sum of their terms. And what the functions do, a little way along each axis."""
+        width = self.subject.upper - self.subject.lower
+        self.strides = np.minimum(_PROBE * self.sizes, width / 2)
+        self.probed = np.array([self.along_the_axes(sign * self.strides) for sign in (1, -1)])
+        bends = finite(np.fmin(*abs(self.probed))).swapaxes(1, 2)  # for one as flat as x² <= 0
+        own = np.maximum(abs(self.gradients) * self.sizes[:, None], bends)[:, 1:].sum(axis=2)
+        self.scales = np.hstack([own, self.sizes, self.sizes])
+
+    def _find_what_binds(self) -> None:
+        subject, rest = self.subject, slice(self.m, None)
+        leeway = _AT_A_BOUND * self.scales
+        leeway[:, : self.m] = subject.accuracy / 16 * self.scales[:, : self.m]
+        leeway[:, : self.m] += NOISES / 4 * self.noise[:, 1:]
+        self.binds = self.is_equality | (self.slack <= leeway)
+        self.binds[:, rest] &= np.hstack([self.steep >= 0, self.steep <= 0])  # it falls inward
+
+    def unmet(self, values: np.ndarray) -> np.ndarray:
+        own = values[..., 1:]
+        return np.where(self.is_equality[: self.m], abs(own), np.maximum(0.0 - own, 0))
+
+    def holds(self, values: np.ndarray, cases: np.ndarray, share: float = 0) -> np.ndarray:
+        """Whether these values meet the constraints, within the noise and a share of the scales."""
+        allowed = (share or self.subject.accuracy) * self.scales[cases, : self.m]
+        allowed += NOISES / 2 * self.noise[cases, 1:]
+        return (self.unmet(values) <= allowed).all(axis=1) & np.isfinite(values[:, 0])
+
+    def normals(self, cases: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Of the limits that are marked, with each in its scale and each variable in its size."""
+        own, scales = limits[: self.m], self.scales[cases, : self.m]
+        rows = self.gradients[cases, 1:][:, own] * self.sizes[cases, None] / scales[:, own, None]
+        bounds = np.vstack([np.eye(self.n), -np.eye(self.n)])[limits[self.m :]]
+        return np.hstack([finite(rows), np.broadcast_to(bounds, (len(cases), *bounds.shape))])
+
+    def _find_multipliers(self) -> None:
+        """By least squares. Where the normals are dependent, these are one choice among many."""
+        self.multipliers, pull = np.zeros(self.slack.shape), self.gradients[:, 0] * self.sizes
+        self.left_over, self.terms = pull.copy(), abs(pull)
+        for limits, cases in alike(self.binds):
+            if limits.any():
+                normals = self.normals(cases, limits)
+                inverse = np.linalg.pinv(normals, rcond=self.subject.accuracy)
+                found = (pull[cases, None] @ inverse)[:, 0]
+                self.left_over[cases] -= (found[:, None] @ normals)[:, 0]
+                self.terms[cases] += abs(found[..., None] * normals).sum(axis=1)
+                self.multipliers[np.ix_(cases, limits)] = finite(
+                    found / self.scales[cases][:, limits]
+                )
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """The Lagrangian's Hessian, with each variable in its size."""
+        return self.hessian * self.sizes[:, None] * self.sizes[..., None]
+
+    @cached_property
+    def stakes(self) -> np.ndarray:
+        """For each variable, all that its slope of the Lagrangian is made of."""
+        return self.terms + abs(self.curvature).sum(axis=2)
+
+    @cached_property
+    def tie(self) -> np.ndarray:
+        """Two solves whose objectives differ by less have found the same value."""
+        resolution = self.subject.accuracy**2 * 2.0**-16 * self.stakes.max(axis=1)
+        on_a_kink = self.subject.accuracy / 64 * self.terms.max(axis=1) * ~self.is_regular
+        return 4 * NOISES * self.level + resolution + on_a_kink
+
+    @cached_property
+    def is_kinked(self) -> np.ndarray:
+        return self.subject.is_kinked(self.x, self.sizes)
+
+    @cached_property
+    def is_regular(self) -> np.ndarray:
+        """Whether multipliers explain the point. On a kink or an edge they do not."""
+        blur = np.sqrt(self.level[:, None] * self.stakes) + self.level[:, None]
+        allowed = _STATIONARY * self.stakes + NOISES * blur
+        allowed += self.subject.accuracy * self.terms.max(axis=1, keepdims=True)
+        return self.is_smooth & ~self.is_kinked & (abs(self.left_over) <= allowed).all(axis=1)
+
+    def sharpened(self, is_wanted: np.ndarray) -> Solved:
+        """After a Newton step on the optimality conditions, which goes on where the objective
+        is too flat to show a gain. What binds at a bound is put on it."""
+        subject, steps = self.subject, np.zeros(self.x.shape)
+        unit = np.maximum(self.stakes.max(axis=1), 1e-300)
+        for limits, cases in alike(self.binds & self.is_regular[:, None]):
+            normals, size = self.normals(cases, limits), self.n + limits.sum()
+            system = np.zeros((len(cases), size, size))
+            system[:, : self.n, : self.n] = self.curvature[cases] / unit[cases, None, None]
+            system[:, self.n :, : self.n], system[:, : self.n, self.n :] = normals, normals.mT
+            sides = (
+                self.left_over[cases] / unit[cases, None],
+                (self.slack / self.scales)[cases][:, limits],
+            )
+            inverse = np.linalg.pinv(finite(system), rcond=subject.accuracy, hermitian=True)
+            steps[cases] = -(inverse[:, : self.n] @ finite(np.hstack(sides))[..., None])[..., 0]
+        steps *= (self.is_regular & (abs(steps).max(axis=1) < _SHARPENING))[:, None]
+        below, above = np.split(self.binds[:, self.m :], 2, axis=1)
+        x = np.clip(self.x + steps * self.sizes, subject.lower, subject.upper)
+        x = np.where(below, subject.lower, np.where(above, subject.upper, x))
+        values = subject.values(x, subject.everyone)
+        gain = (abs(self.multipliers[:, : self.m]) * self.unmet(self.values)).sum(axis=1)
+        is_kept = self.holds(values, subject.everyone) & (
+            values[:, 0] <= self.values[:, 0] + self.tie + 2 * gain
+        )
+        kept = (is_kept & is_wanted)[:, None]
+        return self.solved._replace(
+            x=np.where(kept, x, self.x), values=np.where(kept, values, self.values)
+        )

@@ -1,0 +1,127 @@
+"""What to beware of in an answer, in plain words, each with its cure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from reachstudy.answers.flatness import echelon
+from reachstudy.answers.point import Point, alike
+from reachstudy.text import listed, named, short
+
+_MOST_COMBINED = 6  # variables, for what is determined of them to be spelled out
+
+NEVER_CHANGED = (
+    "The objective never changed: it is the same at every run's end and all around this point, "
+    "so no run moved. Check that the model uses its variables, and hides no error."
+)
+
+
+def _names(point: Point, marks: np.ndarray) -> list[str]:
+    return [point.subject.problem.variables[k] for k in np.flatnonzero(marks)]
+
+
+def not_verified(reason: str) -> str:
+    return (
+        f"It could not be verified as a local optimum: {reason or 'no end was reached'}. "
+        "Try more starts, or bounds that keep the model where it is smooth."
+    )
+
+
+def runs_off(point: Point, case: int, marks: np.ndarray, limit: float) -> str:
+    """`limit` is NaN if the objective has none."""
+    names = _names(point, marks)
+    who = f"{listed(names)} run{'s' * (len(names) == 1)} off"
+    if np.isnan(limit):
+        return f"The objective improves without bound as {who}. Add a bound or a constraint."
+    return (
+        f"There is no finite optimum: the objective only tends to {limit:.7g} as {who}, "
+        "so the value shown is merely where it stopped. Add a bound, or a cost that grows with it."
+    )
+
+
+def singular(point: Point, case: int) -> str:
+    place = named(point.subject.problem.variables, point.x[case])
+    return (
+        f"The objective improves without bound towards the edge of its domain, near {place}. "
+        "Add a bound that keeps clear of that edge."
+    )
+
+
+def undetermined(point: Point, case: int, is_loose: np.ndarray, directions: np.ndarray) -> str:
+    """The directions are in sizes."""
+    is_idle = is_loose & ~np.nan_to_num(point.probed[:, case]).any(axis=(0, 2))
+    is_idle &= ~point.gradients[case].any(axis=0)
+    found, is_tied = [], is_loose & ~is_idle
+    if idle := _names(point, is_idle):
+        found.append(
+            f"Nothing here depends on {listed(idle)}; remove or fix "
+            f"{'it' if len(idle) == 1 else 'them'}."
+        )
+    if tied := _names(point, is_tied):
+        known = _names(point, ~is_loose) + _combinations(point, case, is_tied, directions)
+        moves = "can move" if len(tied) == 1 else "can move together"
+        found.append(
+            f"The optimum is not unique: {listed(tied)} {moves} at no cost, so the point "
+            "shown is one of many. "
+            + f"Only {listed(known)} {'is' if len(known) == 1 else 'are'} determined. "
+            * bool(known)
+            + "Fix a variable, or add data or a constraint that tells them apart."
+        )
+    return " ".join(found)
+
+
+def _combinations(
+    point: Point, case: int, is_tied: np.ndarray, directions: np.ndarray
+) -> list[str]:
+    """Those that stay the same along the directions, to first order."""
+    if is_tied.sum() > _MOST_COMBINED:
+        return []
+    _, singular, right = np.linalg.svd(directions[:, is_tied])
+    texts, names = [], _names(point, is_tied)
+    for row in echelon(right[(singular > 1e-6).sum() :])[1]:
+        factors = np.where(abs(row) > 1e-6, row / point.sizes[case, is_tied], 0)
+        factors /= factors[np.flatnonzero(factors)[0]]
+        terms = [
+            f"{f:.4g}*{name}".removeprefix("1*").replace("-1*", "-")
+            for f, name in zip(factors, names, strict=True)
+            if f
+        ]
+        texts.append(f"`{' + '.join(terms).replace('+ -', '- ')}` (near this point)")
+    return texts
+
+
+def noisy(point: Point, case: int, is_noisy: np.ndarray, labels: Sequence[str]) -> str:
+    names = ["the objective", *labels]
+    levels = [f"{short(point.noise[case, v], 2)} in {names[v]}" for v in np.flatnonzero(is_noisy)]
+    return (
+        f"The model is noisy, by about {listed(levels)}. The value shown is a mean of repeated "
+        "calls; a run that beats it is a lucky draw, and a constraint may be missed by as much as "
+        "its noise. Fix the model's seed, or tighten its tolerances."
+    )
+
+
+def conflicts(point: Point, cases: np.ndarray, names: Sequence[str]) -> list[str]:
+    """For each case, the limits whose normals balance those of the violated ones."""
+    from scipy.optimize import nnls
+
+    found, unmet = dict[int, str](), point.unmet(point.values)
+    worst = np.nan_to_num(unmet / point.scales[:, : point.m], posinf=1e300).argmax(axis=1)
+    for marks, rows in alike(
+        np.hstack([point.binds[cases], worst[cases, None] == np.arange(point.m)])
+    ):
+        case, limits = cases[rows[0]], marks[: len(names)]
+        numbers, normals = np.flatnonzero(limits), point.normals(cases[rows[:1]], limits)[0]
+        normals *= np.where(point.is_equality[limits] & (point.slack[case, limits] > 0), -1, 1)[
+            :, None
+        ]
+        is_first, twice = numbers == worst[case], point.is_equality[limits]
+        others = np.vstack([normals * ~is_first[:, None], -normals * (twice & ~is_first)[:, None]])
+        weights = nnls(others.T, -normals[is_first].sum(axis=0))[0].reshape(2, -1).sum(axis=0)
+        chosen = [names[k] for k in numbers[is_first | (weights > 1e-6)]]
+        fault = f"{listed(chosen)} {'conflict' if len(chosen) > 1 else 'cannot be met'}"
+        found |= dict.fromkeys(rows.tolist(), fault)
+    return [
+        f"No feasible point was found: {found[row]}, and {names[worst[case]]} is missed by "
+        f"{short(unmet[case, worst[case]])} at best. Loosen a limit, or try other starts."
+        for row, case in enumerate(cases)
+    ]

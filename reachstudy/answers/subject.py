@@ -1,0 +1,231 @@
+"""A problem under examination: its values, its derivatives, and local solves, for many cases.
+
+As in `guarded`, the objective is minimised, and arrays have a row for each case.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from reachstudy.compiler.evaluator import FormulaEvaluator
+from reachstudy.compiler.functions import Derivatives, Function
+from reachstudy.engine.cycles import Runs
+from reachstudy.engine.state import Evaluator
+from reachstudy.graph.derivatives import expand, switches
+from reachstudy.graph.graph import Graph
+from reachstudy.graph.squares import squares_in
+from reachstudy.graph.symbols import Algebra
+from reachstudy.methods.guarded.exact import Exact
+from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.scatter import direction
+from reachstudy.methods.guarded.scheme import steps_in
+from reachstudy.methods.guarded.solver import Solver
+from reachstudy.methods.guarded.tunables import EPSILON
+from reachstudy.problems.problem import Problem
+
+_SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
+_EVALUATIONS_PER_VARIABLE = 5000
+_AT_A_SWITCH = 2.0**-20  # of each variable's size
+
+
+class Solved(NamedTuple):
+    x: np.ndarray
+    values: np.ndarray  # the objective, the equalities and the inequalities
+    status: np.ndarray
+    messages: np.ndarray
+
+
+class Slopes(NamedTuple):
+    gradients: np.ndarray  # (cases, functions, variables)
+    hessian: np.ndarray  # the Lagrangian's
+    noise: np.ndarray  # of each function
+    doubts: np.ndarray  # of each diagonal entry of the Hessian
+
+
+class Subject(ABC):
+    accuracy: float  # of a slope, as a share of the largest
+    equalities: int
+
+    def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
+        """`parameters` has a column for each case."""
+        self.problem, self.parameters = problem, np.ascontiguousarray(parameters)
+        self.everyone = np.arange(parameters.shape[1])
+        shape = len(self.everyone), len(problem.variables)
+        self.lower, self.upper = (np.broadcast_to(b.T, shape) for b in problem.box(parameters))
+
+    @abstractmethod
+    def evaluator(self, parameters: np.ndarray, cases: np.ndarray) -> Evaluator:
+        """Its runs are those cases, with these parameters."""
+
+    @abstractmethod
+    def program(
+        self, runs: Runs, parameters: np.ndarray, cases: np.ndarray, shifts: np.ndarray | None
+    ) -> Program:
+        """The shifts are added to the constraints."""
+
+    @abstractmethod
+    def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
+        """At the points that `refine` gave."""
+
+    @abstractmethod
+    def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def residuals(self, x: np.ndarray) -> np.ndarray | None:
+        """Of a sum of squares: its Jacobian's transpose, with the residuals as the last row."""
+
+    @abstractmethod
+    def squares(self, solved: Solved, cases: np.ndarray) -> np.ndarray:
+        """Their sum."""
+
+    @abstractmethod
+    def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
+        """(cases, functions, parameters)"""
+
+    def rise_with_squares(self, x: np.ndarray) -> np.ndarray:
+        """The objective's slope in its sum of squares, of which it may be any rising function."""
+        return np.ones(len(x))
+
+    def values(
+        self, x: np.ndarray, cases: np.ndarray, parameters: np.ndarray | None = None
+    ) -> np.ndarray:
+        own = self.parameters[:, cases] if parameters is None else parameters
+        found = self.evaluator(own, cases).evaluate(x.T, np.arange(len(cases))).T.copy()
+        found[:, 0] *= -1
+        return found
+
+    def refine(self, x: np.ndarray) -> Solved:
+        """Each case's point, taken as near to a local optimum as rounding allows."""
+        found, self.solver = self._solve(x, self.everyone, self.lower, self.upper, self.parameters)
+        return found
+
+    def pinned(self, x: np.ndarray, cases: np.ndarray, variables: np.ndarray) -> Solved:
+        """The same from other points, each with one variable held where it is."""
+        is_held = np.arange(x.shape[1]) == variables[:, None]
+        box = (np.where(is_held, x, side[cases]) for side in (self.lower, self.upper))
+        return self._solve(x, cases, next(box), next(box), self.parameters[:, cases])[0]
+
+    def shifted(
+        self, x: np.ndarray, cases: np.ndarray, shifts: np.ndarray, parameters: np.ndarray
+    ) -> Solved:
+        """The shifts are added to the constraints, to x - lower, and to upper - x."""
+        own, below, above = np.split(shifts, [-2 * x.shape[1], -x.shape[1]], axis=1)
+        lower, upper = self.problem.box(parameters)
+        lower, upper = lower.T - below, upper.T + above
+        x = np.clip(x, lower, upper)
+        found = self._solve(x, cases, lower, upper, parameters, own if own.any() else None)[0]
+        found.values[:, 1:] += own
+        found.values[(lower > upper).any(axis=1)] = np.nan
+        return found
+
+    def _solve(
+        self,
+        x: np.ndarray,
+        cases: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        parameters: np.ndarray,
+        shifts: np.ndarray | None = None,
+    ) -> tuple[Solved, Solver]:
+        given = _SETTINGS | {"max_evaluations": _EVALUATIONS_PER_VARIABLE * (x.shape[1] + 1)}
+        settings = {name: np.full(len(x), value) for name, value in given.items()}
+        runs = Runs(x.T.copy(), (lower.T, upper.T), settings, 53, self.problem.sign)
+        solver = Solver(self.program(runs, parameters, cases, shifts), is_local=True)
+        its, messages = solver.run(steps_in), np.full(len(x), "", object)
+        messages[list(its.messages)] = list(its.messages.values())
+        x = solver.program.points(its.s.at, np.arange(len(x))).T
+        return Solved(x, self.values(x, cases, parameters), its.status, messages), solver
+
+
+class Formulas(Subject):
+    accuracy = 2.0**-32
+
+    def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
+        super().__init__(problem, parameters)
+        assert problem.graph
+        self.graph, self.equalities = problem.graph, problem.equalities
+        self.shape = len(problem.variables), len(parameters)
+        self.signs = np.append(-problem.sign, np.ones(len(problem.constraints)))
+
+    def evaluator(self, parameters: np.ndarray, cases: np.ndarray) -> Evaluator:
+        return FormulaEvaluator(self.problem, np.ascontiguousarray(parameters))
+
+    def program(
+        self, runs: Runs, parameters: np.ndarray, cases: np.ndarray, shifts: np.ndarray | None
+    ) -> Program:
+        problem = self.problem
+        if shifts is not None:
+            problem, parameters = self._shiftable, np.vstack([parameters, shifts.T])
+        parameters = np.ascontiguousarray(parameters)
+        return Exact(runs, FormulaEvaluator(problem, parameters), problem, parameters)
+
+    @cached_property
+    def _shiftable(self) -> Problem:
+        """The shifts are more parameters, so all the shifted problems are one batch."""
+        nodes, outputs = list(self.graph.nodes), list(self.graph.outputs)
+        for v in range(1, len(outputs)):
+            nodes += [("parameter", len(self.parameters) + v - 1), ("+", outputs[v], len(nodes))]
+            outputs[v] = len(nodes) - 1
+        return replace(self.problem, graph=Graph(tuple(nodes), tuple(outputs), self.graph.columns))
+
+    def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
+        (n, _), functions = self.shape, len(self.signs)
+        weights = np.vstack([np.full(len(x), self.signs[0]), -multipliers.T])
+        derivatives = _derivatives(self.graph, *self.shape, in_parameters=False)
+        entries = derivatives(x.T, weights, self.parameters, self.everyone)
+        whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
+        lower = whole[:, functions:, :n]
+        return Slopes(
+            whole[:, :functions, :n] * self.signs[:, None],
+            lower + np.tril(lower, -1).swapaxes(1, 2),
+            whole[:, :functions, n] * EPSILON,
+            np.zeros(x.shape),
+        )
+
+    def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        if not self.solver.program.has_hinges:
+            return np.zeros(len(x), bool)
+        distances = Function(switches(self.graph)[1], *self.shape)
+        beside = x + _AT_A_SWITCH * sizes * direction(1, x.shape[1])
+        here, there = (distances(y.T, self.parameters, self.everyone) for y in (x, beside))
+        return (here < abs(there - here)).any(axis=0)
+
+    def residuals(self, x: np.ndarray, cases: np.ndarray | None = None) -> np.ndarray | None:
+        program = self.solver.program
+        assert isinstance(program, Exact)
+        found = program.code.residuals
+        return found and found(x.T, self.parameters, self.everyone if cases is None else cases)
+
+    def rise_with_squares(self, x: np.ndarray) -> np.ndarray:
+        algebra = Algebra()
+        squares = squares_in(algebra.symbols(self.graph)[0], self.signs[0])
+        assert squares
+        if squares.slope.constant:
+            return np.full(len(x), squares.slope.constant)
+        slope = Function(algebra.graph_of([squares.slope]), *self.shape)
+        return slope(x.T, self.parameters, self.everyone)[0]
+
+    def squares(self, solved: Solved, cases: np.ndarray) -> np.ndarray:
+        found = self.residuals(solved.x, cases)
+        assert found is not None
+        return np.square(found[:, -1]).sum(axis=1)
+
+    def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
+        (n, count), functions = self.shape, len(self.signs)
+        derivatives = _derivatives(self.graph, n, count, in_parameters=True)
+        entries = derivatives(x.T, np.zeros((functions, len(x))), self.parameters, cases)
+        whole = derivatives.expansion.as_matrices(entries, (functions, n + count))
+        return whole[..., n:] * self.signs[:, None]
+
+
+@lru_cache(maxsize=64)
+def _derivatives(graph: Graph, n: int, parameters: int, in_parameters: bool) -> Derivatives:
+    expansion = (
+        expand(graph, n, parameters=parameters)
+        if in_parameters
+        else expand(graph, n, curved=graph, roundings=True)
+    )
+    return Derivatives(expansion, n, len(graph.outputs), parameters)
