@@ -21,14 +21,19 @@ _SEAL = "checksums"
 _IMPORT = re.compile(r"from (reachstudy[\w.]*) import (.*)")
 
 
-def _homes() -> Iterator[Path]:
-    """Those that we can write to, best first."""
+def places() -> list[Path]:
+    """Best first."""
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    places = [Path(place, "reachstudy") for place in [os.environ.get("NUMBA_CACHE_DIR")] if place]
-    places += [_PACKAGE / "__pycache__", Path(user, "reachstudy")]
+    found = [Path(place, "reachstudy") for place in [os.environ.get("NUMBA_CACHE_DIR")] if place]
+    found += [_PACKAGE / "__pycache__", Path(user, "reachstudy")]
     with suppress(OSError):
-        places.append(Path(tempfile.gettempdir(), f"reachstudy-cache-{os.getuid()}"))
-    for place in places:
+        found.append(Path(tempfile.gettempdir(), f"reachstudy-cache-{os.getuid()}"))
+    return found
+
+
+def _homes() -> Iterator[Path]:
+    """The places that we can write to."""
+    for place in places():
         with suppress(OSError):
             place.mkdir(0o700 if "cache-" in place.name else 0o777, parents=True, exist_ok=True)
             # Another user's could hold any code.

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from reachstudy.answers.progress import TRACED_BY, first_solved
-from reachstudy.answers.record import Answers
+from reachstudy.answers.record import UNVERIFIED, Answers
 from reachstudy.answers.rule import SOLVED_TOLERANCE, Ends, Judge
 from reachstudy.answers.settling import Settling, best_runs
 from reachstudy.answers.stored import Stored
@@ -79,6 +79,8 @@ class Judged(Folder):
                 examine = partial(examine_formulas, self.problem(problem))
                 Settling(self.stored(problem), examine, answers, is_due).run()
             self._answers[problem] = answers
+            if fault := self.manifest["problems"][problem].get("mismatch"):
+                answers.optimality[:], answers.remarks[:] = UNVERIFIED, f"Do not trust it: {fault}."
         return self._answers[problem]
 
     def judge(self, problem: str, tolerance: float = SOLVED_TOLERANCE) -> Judge:

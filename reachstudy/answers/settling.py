@@ -22,7 +22,7 @@ def best_runs(stored: Stored) -> Answers:
     """Before any examination: the best run that is within its own `tolerance`."""
 
     def rank(runs: Runs, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
-        tier = np.where(ends.at_a_point, 1.0 - runs.is_within_tolerance, np.inf)
+        tier = np.where(ends.at_a_point | runs.is_late, 1.0 - runs.is_within_tolerance, np.inf)
         return tier, np.where(tier == 0, -stored.sign * runs.objective, runs.violation)
 
     best, answers = stored.firsts(rank), Answers.blank(stored.cases, variables=stored.variables)
@@ -73,8 +73,9 @@ class Settling:
             np.fmax.at(self.guesses[:, k], ends.case, abs(starts))
         np.fmin.at(self.least, ends.case, runs.objective)
         np.fmax.at(self.most, ends.case, runs.objective)
-        is_sound = ends.at_a_point & (runs.is_converged | (runs.violation == 0))
-        kinds = [is_sound & runs.is_converged & runs.is_guarded, is_sound, ends.at_a_point]
+        has_point = ends.at_a_point | runs.is_late
+        is_sound = has_point & (runs.is_converged | (runs.violation == 0))
+        kinds = [is_sound & runs.is_converged & runs.is_guarded, is_sound, has_point]
         tier = np.select([*kinds, _has_run_off(runs)], [0, 1, 2, 3], np.inf)
         key = np.where(tier == 2, runs.violation, -self.stored.sign * runs.objective)
         return np.where(self.is_wanted[ends.case], tier, np.inf), key

@@ -28,6 +28,7 @@ class Runs(NamedTuple):
     violation: np.ndarray
     is_within_tolerance: np.ndarray
     is_converged: np.ndarray
+    is_late: np.ndarray  # it ended at time_limit, with a point
     is_diverged: np.ndarray
     is_singular: np.ndarray  # it diverged towards the edge of the domain
     is_guarded: np.ndarray  # the one scheme whose stop is a test of optimality
@@ -113,7 +114,7 @@ class Stored:
 
     def firsts(self, rank: Rank, constraints: int = 0) -> Runs:
         """Of each case. Among equals it is the least id, whatever the order of the parts."""
-        numbers, flags = np.full((2, self.cases), np.nan), np.zeros((5, self.cases), bool)
+        numbers, flags = np.full((2, self.cases), np.nan), np.zeros((6, self.cases), bool)
         points = np.full((2, self.cases, self.variables), np.nan)
         held = Runs(np.full(self.cases, -1), *numbers, *flags, *points)  # type: ignore[call-arg]
         ranks = np.full((2, self.cases), np.inf)
@@ -141,7 +142,9 @@ class Stored:
         )
         return Runs(
             *(run_id, objective, violation, violation <= table["tolerance"].to_numpy()),
-            *(has_status(table, ["converged"]), has_status(table, ["diverged"])),
+            has_status(table, ["converged"]),
+            has_status(table, ["timeout"]) & np.isfinite(objective),
+            has_status(table, ["diverged"]),
             pc.equal(table["message"], SINGULAR).to_numpy()
             if "diverged" in part.statuses
             else np.zeros(len(table), bool),

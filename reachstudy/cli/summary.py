@@ -1,5 +1,6 @@
 """The summary that ends a sweep."""
 
+import math
 from typing import Any
 
 import click
@@ -15,6 +16,7 @@ from reachstudy.cli.terminal import print_table
 from reachstudy.engine.outcome import FAILED
 from reachstudy.study.axes import SETTINGS
 from reachstudy.text import counted, percent, short
+from reachstudy.usercode.keeping import describe_kept
 
 _MOST_PROBLEMS_APART, _MOST_CASES = 4, 12
 _SPREADS = ("cycles", "evaluations", "alpha_max", "error")
@@ -54,6 +56,8 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
         for remark in remarks(results, problem, solved_tolerance):
             click.echo(f"{problem}: {remark}")
     print_failures(results)
+    if kept := describe_kept(results.folder):
+        click.echo(kept)
     click.echo()
     print_designs(results, solved_tolerance, _MOST_CASES)
 
@@ -61,9 +65,17 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
 def print_failures(results: Results) -> None:
     for status in FAILED:
         if parts := [part for part in results.parts() if status in part.statuses]:
-            _, runs = next(results.read("runs", ["status", "message", "run_id"], parts[:1]))
+            _, runs = next(
+                results.read("runs", ["status", "message", "run_id", "objective"], parts[:1])
+            )
             first = runs.filter(pc.field("status") == status).slice(0, 1).to_pylist()[0]
             count = counted(results.contents.statuses[status], "run")
             click.echo(
                 f"{count} ended as {status}; the first, {first['run_id']}: {first['message']}"
             )
+            if status == "error" and math.isfinite(first["objective"]):  # it worked elsewhere
+                click.echo(
+                    "If that only means that the model has no value at that point, add "
+                    f'undefined_on = ["{first["message"].partition(":")[0]}"] to the problem, '
+                    "and run again with --retry-failed."
+                )

@@ -30,6 +30,10 @@ class ShapeLearnt(BaseException):
     """The number of constraints is known at last, so the run must begin again."""
 
 
+class TimeIsUp(BaseException):
+    """Raised into a model's call, so that its run can end with what it has."""
+
+
 class FunctionEvaluator:
     """The first exception, or the deadline, sets `failure`; after that the model is left alone."""
 
@@ -47,7 +51,10 @@ class FunctionEvaluator:
         self.keywords = keywords(problem, parameters)
         self.failure: Failure | None = None
         self.equalities = self.constraints = self.residuals = 0
-        self.has_residuals = problem.has_residuals
+        self.has_residuals, self.undefined_on = (
+            problem.has_residuals,
+            problem.table.get("undefined_on", ()),
+        )
         self._shape: Shape | None = None
         self._errors: Counter[int] = Counter()
         self._first_errors: dict[int, str] = {}
@@ -107,6 +114,8 @@ class FunctionEvaluator:
             values[0] *= self.sign
         except (Exception, SystemExit) as error:
             values = self._on_error(run, error)
+        except TimeIsUp:
+            values, self.deadline = self._nothing(), -math.inf
         finally:
             for finish in AFTER_CALL:
                 finish()
@@ -120,7 +129,10 @@ class FunctionEvaluator:
         return values
 
     def _on_error(self, run: int, error: BaseException) -> list[float]:
-        if not (is_outside_domain(error) or (self._shape and isinstance(error, NotReal))):
+        if not (
+            is_outside_domain(error, self.undefined_on)
+            or (self._shape and isinstance(error, NotReal))
+        ):
             self._fail(Failure(Status.ERROR, describe_error(error)))
         elif not self._has_begun and len(self.keywords) > 1:
             raise OneAtATime  # or what it learns of its shape would depend on its neighbours

@@ -56,7 +56,9 @@ class Baseline:
             self._load(folder)
         problems = list(self.problems.values())
         self.site = site_of(problems, list(self.methods.values()), folder, cwd)
-        self.data = self.site and DataFiles(manifest, self.site, earlier_folder(manifest))
+        self.data = self.site and DataFiles(
+            manifest, self.site, earlier_folder(manifest), self.folder
+        )
 
     def _place(self, key: str) -> Path:
         """The study's folder, or the one that it was run from."""

@@ -1,7 +1,7 @@
 """How a user's function is called, and what it may return."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -17,8 +17,11 @@ class NotReal(TypeError):
     """A complex number, as from a root of a negative float."""
 
 
-def is_outside_domain(error: BaseException) -> bool:
-    """Whether it says of a point what NaN would."""
+def is_outside_domain(error: BaseException, undefined_on: Sequence[str] = ()) -> bool:
+    """Whether it says of a point what NaN would. The user may name more such exceptions."""
+    names = {name.rpartition(".")[2] for name in undefined_on}
+    if any(kind.__name__ in names for kind in type(error).__mro__):
+        return True
     is_value_error = isinstance(error, ValueError) and _OUTSIDE_DOMAIN.match(str(error))
     return bool(is_value_error) or isinstance(error, ArithmeticError | np.linalg.LinAlgError)
 

@@ -122,7 +122,6 @@ class Problem:
             "data": sorted(map(column_hash, self.data.values())),
             "vectorized": self.is_vectorized,
             "residuals": self.has_residuals,
-            "undefined_on": sorted(self.table.get("undefined_on", ())),
         }
         parts |= {key: value for key, value in extras.items() if value}
         return parts | (self.code.hashes if self.code else {})

@@ -22,7 +22,8 @@ from reachstudy.study.hashing import Ids
 from reachstudy.text import vector
 from reachstudy.usercode import courier
 from reachstudy.usercode.code import describe_error
-from reachstudy.usercode.sandbox import close_sandboxes
+from reachstudy.usercode.keeping import KEPT, far_destination, next_pieces
+from reachstudy.usercode.sandbox import close_all
 from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
@@ -222,13 +223,30 @@ class Dispatcher:
                 self.client.cancel([flight.future for flight in self._flying.values()])
                 self.client.unsubscribe_topic(self.terms.sweep)
                 if able := list(self.watch.able):
-                    options = {"workers": able, "on_error": "ignore", "callback_timeout": 10}
-                    self.client.run(_end_sweep, self.terms.sweep, **options)
+                    options = {"workers": able, "on_error": "ignore", "callback_timeout": 120}
+                    ended = self.client.run(_end_sweep, self.terms.sweep, **options)
+                    for worker in (worker for worker, has_files in ended.items() if has_files):
+                        self._collect_files(worker)
+
+    def _collect_files(self, worker: str) -> None:
+        """What a model wrote on a worker that cannot see the results folder."""
+        assert self.terms.results
+        sent, home = dict[str, int](), (self.terms.results / KEPT).resolve()
+        while pieces := self.client.run(next_pieces, self.terms.sweep, sent, workers=[worker])[
+            worker
+        ]:
+            for name, data in pieces.items():
+                if (path := (home / name).resolve()).is_relative_to(home):
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    with path.open("ab") as file:
+                        file.write(data)
+                sent[name] = sent.get(name, 0) + len(data)
 
 
-async def _end_sweep(sweep: str, dask_worker: Any) -> None:
-    await asyncio.to_thread(close_sandboxes, sweep)
+async def _end_sweep(sweep: str, dask_worker: Any) -> bool:
+    await asyncio.to_thread(close_all, sweep)
     courier.forget(sweep, dask_worker)
+    return far_destination(sweep).exists()
 
 
 class _Opaque:

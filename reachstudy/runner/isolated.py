@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -11,6 +13,7 @@ from reachstudy.answers.record import LATE, Answers, failed
 from reachstudy.engine.outcome import Failure, Outcome, Status
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
+from reachstudy.problems.problem import Problem
 from reachstudy.runner.jobs import Examining, Solving
 from reachstudy.usercode import courier
 from reachstudy.usercode.reads import Reads
@@ -19,6 +22,10 @@ from reachstudy.usercode.terms import Terms
 
 _TRIES_IF_DISTURBED = 5  # a model that the system kills for its memory looks the same each time
 _TELL_SECONDS = 1.0
+
+
+def _sandbox_for(problem: Problem, terms: Terms) -> AbstractContextManager[Sandbox]:
+    return borrowed(replace(terms, is_shared=problem.table.get("workdir") == "shared"))
 
 
 def _items(sandbox: Sandbox, job: Job, tick: Callable[[float], None]) -> Iterator[Any]:
@@ -59,9 +66,9 @@ def solve_isolated(
 ) -> tuple[list[Outcome], Reads]:
     """The outcomes of the batch's first runs: all, unless they take much over `seconds`."""
     done: list[Outcome] = []
-    reads, tries, count, singly_up_to = Reads({}, set(), set()), 0, 0, 0
+    reads, tries, count, singly_up_to = Reads(), 0, 0, 0
     most = 1 if batch.problem.is_vectorized and method.is_solver else len(batch)
-    with borrowed(terms) as sandbox:
+    with _sandbox_for(batch.problem, terms) as sandbox:
         deadline, tick = time.monotonic() + seconds, _ticker(terms.sweep, lambda: count)
         while count < len(batch) and (not done or time.monotonic() < deadline):
             runs = batch[count:singly_up_to] if count < singly_up_to else batch[count:]
@@ -82,7 +89,7 @@ def solve_isolated(
 
 def examine_isolated(job: Examining, terms: Terms) -> tuple[Answers, Reads]:
     """If the model's process is lost, each case is tried by itself."""
-    with borrowed(terms) as sandbox:
+    with _sandbox_for(job.problem, terms) as sandbox:
         for tries in range(1, _TRIES_IF_DISTURBED + 1):
             *_, item = _items(sandbox, job, lambda _: courier.stop_if_unwanted())
             if not _deserves_another_try(item, sandbox, tries):

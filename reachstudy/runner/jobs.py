@@ -1,31 +1,37 @@
 """What a sandbox can be asked to do. Each job reports as it goes, through `tell(kind, value)`.
 
 "loaded" starts the clock of the time limit, and "item" gives a result and starts it again. "group"
-gives the size and the limit of the next item, if it has several runs. "worn" asks for a restart.
+gives the size and the limit of the next item, if it has several runs. "slow" gives the seconds
+that the item may still take, and "worn" asks for a restart.
 """
 
+import signal
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from importlib import import_module
+from types import FrameType
 
 import numpy as np
 import psutil
 
 from reachstudy.answers.record import Sources
 from reachstudy.compiler import load_compiler
-from reachstudy.engine.interpreted import OneAtATime
+from reachstudy.engine import interpreted, vectorized
+from reachstudy.engine.interpreted import OneAtATime, TimeIsUp
 from reachstudy.engine.outcome import Failure, Outcome, Status
 from reachstudy.methods.batch import Batch, runs_in_lockstep, solve_batch
 from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
-from reachstudy.usercode.code import describe_error
+from reachstudy.usercode.code import AFTER_CALL, describe_error
 
 Tell = Callable[..., None]
 GROUP_SECONDS = 1.0
 _LEAK = 2**28  # bytes beyond its size after its first run, and half as much again as that size
 _LOOK_SECONDS = 0.05
+_CALLERS = {interpreted.__file__, vectorized.__file__}
 _first_size: list[int] = []
 
 
@@ -33,6 +39,33 @@ def _is_leaking() -> bool:
     size = psutil.Process().memory_info().rss
     _first_size[:] = _first_size or [size]
     return size > max(_first_size[0] + _LEAK, 1.5 * _first_size[0])
+
+
+@contextmanager
+def _interrupted_at(limit: float, tell: Tell) -> Iterator[None]:
+    """Break off the model's call. One that is deaf to that gets as long as its longest took."""
+    began = last = time.monotonic()
+    longest = 0.0
+
+    def interrupt(_: int, frame: FrameType | None) -> None:
+        callers = (each.f_code for each, _ in traceback.walk_stack(frame))
+        if any(code.co_name == "_invoke" and code.co_filename in _CALLERS for code in callers):
+            raise TimeIsUp
+
+    def after_call() -> None:
+        nonlocal last, longest
+        if (took := (now := time.monotonic()) - last) > max(longest, GROUP_SECONDS / 4):
+            tell("slow", began + limit - now + 2 * (longest := took))
+        last = now
+
+    signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, min(limit, 1e6) + _LOOK_SECONDS)
+    AFTER_CALL.append(after_call)
+    try:
+        yield
+    finally:
+        AFTER_CALL.remove(after_call)
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 @dataclass(frozen=True)
@@ -69,7 +102,13 @@ class Solving:
             )
             if len(runs) > 1:
                 tell("group", (len(runs), limit))
-            outcome, now = self._solve(runs, limit), time.monotonic()
+            with (
+                _interrupted_at(limit, tell)
+                if len(runs) == 1 and runs.problem.code
+                else nullcontext()
+            ):
+                outcome = self._solve(runs, limit)
+            now = time.monotonic()
             if not isinstance(outcome, Outcome) and len(runs) > 1:
                 size = max(1, len(runs) // 4)
                 tell("loaded")

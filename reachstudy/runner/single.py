@@ -9,6 +9,7 @@ import numpy as np
 from reachstudy.errors import InputError, suggest
 from reachstudy.methods.batch import Batch, solve_batch
 from reachstudy.methods.registry import Method
+from reachstudy.problems.compiled import check_at
 from reachstudy.problems.table import ProblemTable, library
 from reachstudy.store.schema import PROGRESS, to_tables
 from reachstudy.study.axes import AXES
@@ -82,5 +83,13 @@ def solved(batch: Batch, method: Method, time_limit: float) -> Solution:
     (outcome,) = solve_batch(batch, [method], time_limit)
     tables = to_tables(batch, method, outcome, Ids(batch))
     row = tables["runs"].to_pylist()[0]
+    if batch.problem.traced:
+        check_at(
+            batch.problem,
+            outcome.runs["x"].T,
+            batch.parameters,
+            np.inf,
+            np.isfinite(row["objective"]),
+        )
     row |= {"x": np.array(row["x"]), "trace": tables["traces"].drop_columns(PROGRESS).to_pandas()}
     return Solution(**{name: row[name] for name in Solution.__dataclass_fields__})

@@ -1,6 +1,7 @@
 """Run a study into a results folder."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from os import PathLike
@@ -19,13 +20,16 @@ from reachstudy.runner.dispatch import dispatching
 from reachstudy.runner.examination import due_cases, examine_formulas, examine_function
 from reachstudy.runner.notebook import notebook_progress
 from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage
+from reachstudy.runner.trace_check import TraceChecker
 from reachstudy.store.manifest import changed_since
 from reachstudy.store.mending import stored_ids
 from reachstudy.store.rewriting import Merger, drop_failed
 from reachstudy.store.writer import Writer, open_for_study
 from reachstudy.study.plan import Backlog, plan, planned_among
 from reachstudy.study.study import Study, StudySource, load_study
-from reachstudy.text import counted
+from reachstudy.text import counted, listed
+from reachstudy.usercode import workspace
+from reachstudy.usercode.keeping import describe_kept
 from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
@@ -52,6 +56,8 @@ def run(
     where = Where(client, workers, scheduler, cluster)
     progress = progress or notebook_progress()
     sweep(load_study(study), Path(out), where, retry_failed, chunk_size, progress)
+    if kept := describe_kept(Path(out)):
+        log.warning(kept)
     return Results(Path(out))
 
 
@@ -77,10 +83,12 @@ def sweep(
                 "keeping %s of earlier studies, in summaries and reports too",
                 counted(others, "run"),
             )
+        checker = TraceChecker(study, writer)
         merger, report = Merger(writer), progress or (lambda stored, planned: None)
         if missing or any(_unexamined(study, folder)):
             if missing:
                 report(stored, study.size)
+            _warn_of_shared_files(study)
             terms = Terms(study.time_limit, study.site, writer.marker)
             chunker, advisor = Chunker(backlogs, terms, chunk_size), Advisor(backlogs)
             with (
@@ -90,11 +98,13 @@ def sweep(
                 for task, done in dispatcher.map(chunker, compute_and_stage):
                     _store(done, writer, merger)
                     advisor.note(task, done)
+                    checker.check_some(done.parts[0][0])
                     report(stored := stored + len(task) * len(task.methods), study.size)
                 for problem in _unexamined(study, folder):
                     examine_function(writer, problem, dispatcher)
         merger.finish()
         examine_formulas(writer)
+        checker.check_the_best()
     return missing
 
 
@@ -114,6 +124,19 @@ def _begin(study: Study, writer: Writer, retry_failed: bool) -> list[Backlog]:
         drop_failed(writer, partial(planned_among, study))
         return missing()
     return backlogs
+
+
+def _warn_of_shared_files(study: Study) -> None:
+    is_copied = any(p.code and p.table.get("workdir") != "shared" for p in study.problems)
+    if study.site and is_copied and (paths := workspace.left_out(study.site)):
+        log.warning(
+            "each process works in a copy of the folder, but %s would take it past %s files or %s "
+            "MB. That is copied only when Python changes it: if another program writes there, the "
+            "workers' results are mixed up. If so, run from a smaller folder, or with --workers 1",
+            listed([os.path.relpath(path) for path in paths], 4),
+            f"{workspace.MOST_ENTRIES:,}",
+            workspace.MOST_BYTES // 2**20,
+        )
 
 
 def _store(done: Done, writer: Writer, merger: Merger) -> None:

@@ -59,7 +59,7 @@ class Done:
     runs: int = 0  # for each method
     seconds: float = 0.0
     evaluations: int = 0  # of users' code
-    reads: Reads = field(default_factory=lambda: Reads({}, set(), set()))
+    reads: Reads = field(default_factory=Reads)
     machine: dict[str, str] = field(default_factory=provenance.machine)
     parts: list[tuple[Part, Files]] = field(default_factory=list)  # with no files if staged
     tables: Tables = field(default_factory=dict)  # in place of parts, for a check

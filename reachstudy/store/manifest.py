@@ -21,7 +21,7 @@ DRAFT = ".draft"
 MEND = "run the study again with the same --out to mend the folder"
 Manifest = dict[str, Any]
 CURE = "undo that, or give a new --out folder; the stored results are untouched"
-_OF_STORED_RUNS = ("numerics", "files", "basis", "answers")
+_OF_STORED_RUNS = ("numerics", "files", "listed", "written", "basis", "answers", "mismatch")
 _KEYS = {"study", "planned_runs", "other_runs", "problems", "schemes", "software", "machines"}
 
 
@@ -126,7 +126,12 @@ def _describe_code(code: UserCode | None, folder: Path) -> dict[str, Any] | None
     }
     if code.pickled:
         paths = {name: source.path.name for name, source in code.sources.items()}
-        return record | {"pickle": code.pickled.hex(), "hash": code.description, "files": paths}
+        return record | {
+            "pickle": code.pickled.hex(),
+            "hash": code.description,
+            "details": code.details,
+            "files": paths,
+        }
     record |= {"reference": code.reference} if code.reference else {}
     return record | ({"paths": both_paths(code.path, folder)} if code.path else {})
 
@@ -150,6 +155,9 @@ def extend(old: Manifest, new: Manifest, groups: set[Group]) -> Manifest:
                     f"{kind[:-1]} '{name}'",
                     _named(changed, record.get("table", {}), before.get("files", {})),
                 )
+            details = [(each["code"] or {}).get("details") for each in (before, record)]
+            if all(details) and details[0] != details[1]:
+                raise changed_since(f"{kind[:-1]} '{name}'", ["its arguments or attributes"])
             record |= {key: before[key] for key in _OF_STORED_RUNS if key in before}
             if record.get("tabled") == before.get("tabled"):  # earlier cases keep their labels
                 for title, labels in record.get("labels", {}).items():

@@ -101,11 +101,12 @@ class Writer:
     def _open_data(self, study: Study, earlier: Manifest) -> DataFiles | None:
         if not study.site:
             return None
-        data = DataFiles(self.manifest, study.site, earlier_folder(earlier))
+        data = DataFiles(self.manifest, study.site, earlier_folder(earlier), self.folder)
         sound = {p.problem for p in self.contents.parts.values() if p.statuses.keys() - FAILED}
         for name in (problem.name for problem in study.problems):
             if name not in sound:  # mending the data is then the cure
                 self.manifest["problems"][name]["files"] = {}
+                self.manifest["problems"][name].pop("listed", None)
             elif earlier.get("format_version") == 1:
                 log.warning(
                     "this folder did not record the files that the code of '%s' read: "
@@ -114,7 +115,7 @@ class Writer:
                 )
             data.refuse_changes(name)
             data.follow_move(name)
-            data.add(name, Reads(data.declared(name), set(), set()))
+            data.add(name, Reads(data.declared(name)))
         return data
 
     def begin(self) -> None:

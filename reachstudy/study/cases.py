@@ -16,7 +16,7 @@ from reachstudy import limits
 from reachstudy.errors import InputError, located
 from reachstudy.graph.formula import LONG_NAME
 from reachstudy.problems.table import ProblemTable
-from reachstudy.study.axes import AXES, expand_range, twelve_digits
+from reachstudy.study.axes import expand_range, twelve_digits
 from reachstudy.study.hashing import case_ids, digest, mix
 from reachstudy.study.tables.columns import Columns, Needs
 from reachstudy.study.tables.reader import table_of
@@ -24,12 +24,6 @@ from reachstudy.validation import Many, Number, Table, validate
 
 log = logging.getLogger("reachstudy")
 _Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
-# Filters and wide tables take parameters beside these.
-_COLUMNS = {*AXES, "run_id", "case_id", "start_id", "problem", "scheme", "parameters", "x0", "x"}
-_COLUMNS |= {"objective", "violation", "violations", "status", "message", "solved", "share"}
-_COLUMNS |= {"cycles", "cycle", "steps", "evaluations", "evaluations_to_solve", "alpha_max"}
-_COLUMNS |= {"columns", "solved_tolerance", "wide", "binding"}
-_COLUMNS -= {"noise"}  # this column gives way to a parameter
 
 
 class _Drawn(Table):
@@ -164,7 +158,7 @@ def _check(cases: Cases) -> None:
     for name in cases.names:
         if not re.fullmatch(LONG_NAME, name):
             raise InputError(f"'{name}' is not a name; use letters, digits and _")
-        if name in _COLUMNS:
+        if name in limits.RESERVED:
             raise InputError(f"'{name}' is also a column of the results; rename the parameter")
         if cases.names.count(name) > 1:
             raise InputError(f"'{name}' is also a column of 'cases'; remove one")

@@ -199,8 +199,8 @@ def _compiled(problem: Problem, starts: Starts, cases: Cases) -> Problem:
         return problem
     from reachstudy.problems.compiled import compile_function
 
-    some = np.linspace(0, 1, 7)
-    parameters = cases.values((some * (cases.count - 1)).astype(int))
+    some = np.linspace(0, 1, max(7, min(cases.count, 1024)))
+    parameters = cases.values((some * (cases.count - 1)).round().astype(int))
     with located(f"problem.{problem.name}.function"):
         return compile_function(
             problem, starts.points((some * (starts.count - 1)).astype(int), parameters), parameters
@@ -226,6 +226,12 @@ def _methods(file: _StudyFile, folder: Path) -> list[Method]:
     for name in file.solver if is_chosen else ():
         if name not in file.schemes:
             log.warning("solver.%s is not in 'schemes', and is not run", name)
+    first = {digest(m.content): m.code.details for m in reversed(built) if m.code}
+    for k, method in enumerate(built):  # two functions may differ only in their details
+        if (code := method.code) and code.details != first[digest(method.content)]:
+            built[k] = replace(
+                method, code=replace(code, description=code.description + code.details)
+            )
     by_content = {digest(method.content): method for method in built}
     _once("schemes", [digest(method.content) for method in built])
     names = [method.name for method in by_content.values()]

@@ -36,6 +36,7 @@ class UserCode:
     description: str = ""  # a hash of what `pickled`, or an installed module, does
     reference: str = ""  # "package.module:name", if it was named so
     live: Any = None  # the object, for a run in this process
+    details: str = ""  # a hash of what `description`, which run ids hold, leaves out
 
     @property
     def is_only_named(self) -> bool:
@@ -85,13 +86,17 @@ class UserCode:
         """The object, with its modules importable from the packed sources and only meanwhile."""
         modules = _MODULES.setdefault(self.key, {})
         hidden = {name: sys.modules.pop(name) for name in self.sources if name in sys.modules}
-        importer = _Importer(self.sources)
+        importer = _IMPORTERS[self.key] = _IMPORTERS.get(self.key) or _Importer(self.sources)
         sys.meta_path.insert(0, importer)
+        sys.path += importer.roots  # for the processes that it starts, as joblib does
         sys.modules.update(modules)
         try:
             yield self._find()
         finally:
             sys.meta_path.remove(importer)
+            for root in importer.roots:
+                if root in sys.path:
+                    del sys.path[-1 - sys.path[::-1].index(root)]
             modules.update({n: sys.modules.pop(n) for n in self.sources if n in sys.modules})
             sys.modules.update(hidden)
 
@@ -113,10 +118,11 @@ class UserCode:
         return getattr(module, self.name)
 
 
-# Set in a sandbox: the folder that mirrors the client's, if this machine lacks those; and what to
-# do when a call of the model has ended.
-MIRROR: list[Path] = []
+# Set in a sandbox: what puts a module's file into its workspace; and what to do when a call of the
+# model has ended.
+PLACE_SOURCE: list[Callable[[Path, bytes], Path]] = []
 AFTER_CALL: list[Callable[[], None]] = []
+_IMPORTERS: dict[str, "_Importer"] = {}
 _MODULES: dict[str, dict[str, ModuleType]] = {}  # a slow import is paid once in a process
 
 
@@ -219,15 +225,20 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def __init__(self, sources: dict[str, Source]) -> None:
         self.sources = sources
+        self.places = {
+            n: PLACE_SOURCE[0](*s) if PLACE_SOURCE else s.path for n, s in sources.items()
+        }
+        tops = (
+            path for name, path in self.places.items() if "." not in name and path.is_absolute()
+        )
+        self.roots = list({str(path.parents[path.name == "__init__.py"]) for path in tops})
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in self.sources:
             return None
         file = self.sources[name].path
         is_package = file.name == "__init__.py" or file.suffix != ".py"
-        spec = ModuleSpec(
-            name, self, origin="".join(map(str, [*MIRROR, file])), is_package=is_package
-        )
+        spec = ModuleSpec(name, self, origin=str(self.places[name]), is_package=is_package)
         spec.has_location = True
         return spec
 

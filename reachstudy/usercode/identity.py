@@ -64,7 +64,8 @@ def from_object(value: Any) -> UserCode:
             cloudpickle.unregister_pickle_by_value(module)
     name = getattr(getattr(value, "update", value), "__name__", type(value).__name__)
     digest = hashlib.sha256(description.encode()).hexdigest()[:16]
-    return UserCode(name, survey.sources, pickled=pickled, description=digest)
+    details = hashlib.sha256(repr(survey.details).encode()).hexdigest()[:16]
+    return UserCode(name, survey.sources, pickled=pickled, description=digest, details=details)
 
 
 class _Survey:
@@ -74,6 +75,7 @@ class _Survey:
         self.modules: set[ModuleType] = set()
         self.sources: dict[str, Source] = {}
         self.open: list[int] = []
+        self.details: list[Any] = []
 
     def describe(self, value: Any) -> Any:
         if value is None or isinstance(value, bool | int | float | str | bytes):
@@ -95,6 +97,9 @@ class _Survey:
             case dict():
                 return list(value.items())
             case CodeType():
+                arguments = value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+                # The first is x, whatever it is called.
+                self.details += [arguments[1:], value.co_argcount, value.co_exceptiontable]
                 return [value.co_code, value.co_consts, value.co_names]
             case functools.partial():
                 return [value.func, value.args, value.keywords]
@@ -107,6 +112,7 @@ class _Survey:
                     return value.__name__
                 return [item for item in vars(value).items() if not item[0].startswith("__")]
             case FunctionType() if self._is_users(value.__module__):
+                self.details.append(self.describe(sorted(vars(value).items())))
                 used = [(name, value.__globals__.get(name)) for name in self._globals(value)]
                 cells = [cell.cell_contents for cell in value.__closure__ or ()]
                 return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]

@@ -2,17 +2,19 @@
 
 import hashlib
 import os
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 Stamp = tuple[int, int, int]
 
 
-class Reads(NamedTuple):
+@dataclass
+class Reads:
     """By absolute path, as the client would name it."""
 
-    hashes: dict[str, str]  # of the data files
-    written: set[str]  # files that looked like data, until the code changed them
-    contended: set[str]  # files that its programs keep rewriting, outside its own folder
+    hashes: dict[str, str] = field(default_factory=dict)  # of the data files
+    written: set[str] = field(default_factory=set)  # files that were there, and that it changed
+    contended: set[str] = field(default_factory=set)  # that its programs rewrite, in shared places
+    listed: set[str] = field(default_factory=set)  # folders
 
     def joined(self, later: "Reads") -> "Reads":
         """A file that was read with two contents gets a hash that no file has."""
@@ -20,7 +22,12 @@ class Reads(NamedTuple):
             p: "mixed" for p, found in later.hashes.items() if self.hashes.get(p, found) != found
         }
         hashes = self.hashes | later.hashes | mixed
-        return Reads(hashes, self.written | later.written, self.contended | later.contended)
+        return Reads(
+            hashes,
+            self.written | later.written,
+            self.contended | later.contended,
+            self.listed | later.listed,
+        )
 
 
 def stamp(path: str) -> Stamp | None:

@@ -3,6 +3,7 @@
 This contains accidents. It is no defence against hostile code.
 """
 
+import json
 import os
 import signal
 import subprocess
@@ -17,8 +18,10 @@ from typing import Any, NamedTuple, Protocol
 
 import psutil
 
+from reachstudy.errors import ReachstudyError
 from reachstudy.processes import spawn
 from reachstudy.usercode import courier
+from reachstudy.usercode.keeping import KEPT, NOTES, Order, far_destination, keep_and_remove
 from reachstudy.usercode.reads import Reads
 from reachstudy.usercode.terms import Terms
 
@@ -31,6 +34,7 @@ _MOST_IDLE = 10.0  # after which its sweep may be gone without a word
 _FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 _lock = threading.Lock()
 _idle: dict[str, list["Sandbox"]] = {}  # by sweep
+_open: set["Sandbox"] = set()  # with a workspace
 
 
 class Job(Protocol):
@@ -52,7 +56,10 @@ class Lost(NamedTuple):
 def borrowed(terms: Terms) -> Iterator["Sandbox"]:
     """A sandbox of the sweep's that no other thread has. Each sweep imports its code afresh."""
     with _lock:
-        sandbox = waiting.pop() if (waiting := _idle.get(terms.sweep)) else Sandbox(terms)
+        fitting = [s for s in _idle.get(terms.sweep, ()) if s.terms.is_shared == terms.is_shared]
+        sandbox = fitting[-1] if fitting else Sandbox(terms)
+        if fitting:
+            _idle[terms.sweep].remove(sandbox)
     sandbox.expiry.cancel()
     try:
         yield sandbox
@@ -75,12 +82,21 @@ def close_sandboxes(sweep: str, only: "Sandbox | None" = None) -> None:
         sandbox.close()
 
 
+def close_all(sweep: str) -> None:
+    """Also wait for those whose tasks are cancelled, so that their files are kept by then."""
+    deadline = time.monotonic() + _MOST_STOPPED
+    while any(s.terms.sweep == sweep for s in list(_open)) and time.monotonic() < deadline:
+        close_sandboxes(sweep)
+        time.sleep(_TICK / 10)
+    close_sandboxes(sweep)
+
+
 class Sandbox:
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
         self.process: subprocess.Popen[bytes] | None = None
         self.expiry = threading.Timer(0, print)
-        self.reads = Reads({}, set(), set())  # by the code of the last job
+        self.reads = Reads()  # by the code of the last job
         self.group = 1  # the runs in the item that is under way
         self.is_spent = False  # so the job's end is the process's too
         self.was_disturbed = False  # whether the last item's time or death may not be its own
@@ -91,7 +107,7 @@ class Sandbox:
         `tick` is called now and then with the seconds spent on the item, and may raise.
         """
         self.was_disturbed, self.is_spent, self.group, patience = False, False, 1, _LOADING
-        self.reads = Reads({}, set(), set())
+        self.reads = Reads()
         try:
             if not self.process or self.process.poll() is not None:
                 self._start(tick)
@@ -99,6 +115,8 @@ class Sandbox:
             while (message := self._receive(patience, tick))[0] != "done":
                 patience = self.terms.time_limit + _GRACE
                 self.group = 1
+                if message[0] == "slow":  # its call may have to end before it can stop
+                    patience = max(0, message[1]) + _GRACE
                 if message[0] == "group":
                     self.group, patience = message[1][0], message[1][1] + _GRACE
                 self.is_spent |= message[0] == "worn"
@@ -122,7 +140,28 @@ class Sandbox:
 
     def _start(self, tick: Callable[[float], None]) -> None:
         self.kill()
-        scratch = os.path.realpath(tempfile.mkdtemp(prefix="reachstudy-sandbox-"))
+        terms, site = self.terms, self.terms.site
+        if site and terms.is_shared and not site.is_visible:
+            raise ReachstudyError(
+                f'{courier.worker_name()} cannot see {site.folder}, as workdir = "shared" needs; '
+                "put the study on a shared disk, or remove workdir"
+            )
+        destination = (
+            (terms.results / KEPT if terms.visible_marker else far_destination(terms.sweep))
+            if terms.results
+            else ""
+        )
+        order = Order(
+            str(destination),
+            str(site and site.cwd),
+            bool(site and site.is_visible and terms.visible_marker),
+        )
+        try:
+            self.scratch = scratch = Path(tempfile.mkdtemp(prefix="reachstudy-sandbox-")).resolve()
+            (scratch / NOTES).write_text(json.dumps(order) + "\n")
+        except OSError as error:
+            raise _no_workspace(str(error.strerror)) from None
+        _open.add(self)
         self.pipe, far_end = Pipe()
         with far_end:
             number = far_end.fileno()
@@ -131,8 +170,9 @@ class Sandbox:
             )
         # Any file will do to lock ranges of, so long as all who share a disk take the same.
         here = Path(tempfile.gettempdir(), f"reachstudy-{os.getuid()}.locks")
-        self.pipe.send((self.terms.site, self.terms.visible_marker or here))
-        self._receive(_LOADING, tick)
+        self.pipe.send((site, terms.visible_marker or here, terms.is_shared))
+        if (answer := self._receive(_LOADING, tick))[0] == "refused":
+            raise _no_workspace(answer[1])
 
     def _receive(self, patience: float, tick: Callable[[float], None]) -> tuple[str, Any]:
         assert self.process
@@ -174,4 +214,14 @@ class Sandbox:
             process.wait(2)
         process.kill()
         self.pipe.close()
-        return process.wait()
+        code = process.wait()
+        keep_and_remove(self.scratch)
+        _open.discard(self)
+        return code
+
+
+def _no_workspace(reason: str) -> ReachstudyError:
+    return ReachstudyError(
+        f"{courier.worker_name()} cannot copy the model's folder for its own use: {reason}; make "
+        'room in its temporary folder, point TMPDIR elsewhere, or set workdir = "shared"'
+    )

@@ -1,7 +1,6 @@
 """The sandbox's own process: it does jobs with users' code, and answers through a pipe."""
 
 import os
-import shutil
 import signal
 import sys
 from collections.abc import Callable
@@ -13,7 +12,10 @@ from typing import Any
 from reachstudy.processes import end_with_parent
 from reachstudy.usercode import code as usercode
 from reachstudy.usercode.file_watch import FileWatch
+from reachstudy.usercode.keeping import keep_and_remove
 from reachstudy.usercode.reads import Reads
+from reachstudy.usercode.remote_files import Fetch, fill_on_demand
+from reachstudy.usercode.site import Site
 from reachstudy.usercode.workspace import Workspace
 
 
@@ -22,25 +24,32 @@ def _serve(pipe: Connection, scratch: Path) -> None:
         pipe.send(("fetch", (path, lists)))
         return pipe.recv()
 
-    site, locks = pipe.recv()
-    watch = None
-    if site:
-        workspace, is_remote = Workspace(scratch, site), not site.is_visible
-        os.chdir(workspace.cwd)
-        if is_remote:  # before NumPy is imported, which keeps its own reference to `open`
-            workspace.fill_on_demand(fetch)
-            usercode.MIRROR.append(scratch)
-        else:
-            workspace.fill_from_disk()
-        watch = FileWatch(workspace, locks, is_remote)
-        usercode.AFTER_CALL.append(watch.unlock)
+    (site, locks, is_shared), watch = pipe.recv(), None
+    try:
+        if site:
+            watch = FileWatch(_open_workspace(scratch, site, is_shared, fetch), locks)
+            usercode.AFTER_CALL.append(watch.unlock)
+    except OSError as error:
+        pipe.send(("refused", error.strerror or str(error)))
+        return
     pipe.send(("ready", None))
     while job := pipe.recv():
         with watch.watching(job.code_key) if watch else nullcontext() as reads:
             job.do(_teller(pipe, reads))
         pipe.send(("done", None))
-    if watch and not watch.is_remote:
-        watch.workspace.keep_new_files()
+
+
+def _open_workspace(scratch: Path, site: Site, is_shared: bool, fetch: Fetch) -> Workspace:
+    workspace, is_visible = Workspace(scratch, site), site.is_visible
+    os.chdir(folder := site.cwd if is_shared else workspace.mirror(site.cwd))
+    os.environ["PWD"] = str(folder)
+    if not is_shared:
+        usercode.PLACE_SOURCE.append(workspace.place_source)
+        if is_visible:
+            workspace.fill_from_disk()
+        else:  # before NumPy is imported, which keeps its own reference to `open`
+            fill_on_demand(workspace, fetch)
+    return workspace
 
 
 def _teller(pipe: Connection, reads: Reads | None) -> Callable[..., None]:
@@ -48,7 +57,7 @@ def _teller(pipe: Connection, reads: Reads | None) -> Callable[..., None]:
 
     def tell(kind: str, value: Any = None) -> None:
         nonlocal told
-        if kind == "item" and reads and (sizes := tuple(map(len, reads))) != told:
+        if kind == "item" and reads and (sizes := tuple(map(len, vars(reads).values()))) != told:
             pipe.send(("read", reads))  # now, since the next run may end this process
             told = sizes
         pipe.send((kind, value))
@@ -58,7 +67,7 @@ def _teller(pipe: Connection, reads: Reads | None) -> Callable[..., None]:
 
 def main() -> None:
     scratch = Path(sys.argv[2])
-    end_with_parent(lambda: shutil.rmtree(scratch, ignore_errors=True))
+    end_with_parent(lambda: keep_and_remove(scratch))
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # from outside, so not the model's error
     os.set_inheritable(int(sys.argv[1]), False)
     with suppress(EOFError, ConnectionError):

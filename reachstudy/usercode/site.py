@@ -21,6 +21,11 @@ class Site:
         return cls(folder, cwd, roots, declared)
 
     @property
+    def tops(self) -> list[Path]:
+        """The folders that a workspace has a copy of."""
+        return [self.cwd, *self.roots]
+
+    @property
     def is_visible(self) -> bool:
         """Whether this machine has the client's own folders, and not others of the same name."""
         try:

@@ -12,7 +12,12 @@ class Terms:
     time_limit: float
     site: Site | None = None
     marker: Path | None = None  # a worker that sees this file shares the results folder's disk
+    is_shared: bool = False  # the code works in the real folder, and not in a copy
     sweep: str = field(default_factory=lambda: f"reachstudy-{uuid4().hex}")
+
+    @property
+    def results(self) -> Path | None:
+        return self.marker and self.marker.parents[1]
 
     @property
     def visible_marker(self) -> Path | None:

@@ -14,6 +14,7 @@ from support import ROOT, sobol
 import reachstudy
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
+from reachstudy.study.tables.columns import Needs
 from reachstudy.study.tables.reader import read_table
 
 CAN = {"variables": ["r", "h"], "minimize": "2*pi*r*h + 2*lid", "define": {"lid": "pi*r^2"}}
@@ -210,7 +211,7 @@ def test_tables_as_people_save_them(tmp_path, data, wanted):
 @pytest.mark.parametrize("head", ["t,y\ns,V", "t （s）,y （V）", "Run 7,today\nt,y"])
 def test_the_header_is_the_row_that_the_formulas_name(tmp_path, head):
     (tmp_path / "t.csv").write_text(f"{head}\n1,2\n3,4\n")
-    assert read_table(tmp_path / "t.csv", expected="sum(y - a*t)")["y"].tolist() == [2, 4]
+    assert read_table(tmp_path / "t.csv", needs=Needs("sum(y - a*t)"))["y"].tolist() == [2, 4]
 
 
 def test_a_parameter_with_units_in_its_cells_is_no_label(tmp_path):

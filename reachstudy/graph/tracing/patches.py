@@ -1,6 +1,6 @@
 """While a function is traced, its own modules see versions of `math` and NumPy that take stand-ins.
 
-Libraries and other threads see the real ones.
+So do installed packages that it calls; NumPy, SciPy and pandas themselves see the real ones.
 """
 
 import builtins
@@ -10,28 +10,33 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from types import FrameType, ModuleType
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
+from reachstudy.graph.tracing.arrays import logsumexp
 from reachstudy.graph.tracing.terms import (
     ARRAY_FUNCTIONS,
+    Flag,
     Term,
     Terms,
     as_terms,
+    converted,
     elementwise,
     has_terms,
-    logsumexp,
+    python_extreme,
     refuse,
+    typed,
 )
 from reachstudy.origins import is_local
 
 _CONVERTERS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 _MAKERS = (np.zeros, np.ones, np.empty, np.zeros_like, np.ones_like, np.empty_like, np.eye)
 _PATCHED = ("math", "numpy", "scipy")
+_NOT_FOLLOWED = {*_PATCHED, *sys.stdlib_module_names, "reachstudy", "pandas", "numba", "pyarrow"}
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
@@ -55,22 +60,35 @@ class _Module:
 
 
 class _FloatType(type):
+    dtype = np.dtype(float)  # so that NumPy takes it for a type
+    is_numpy: bool
+
     def __instancecheck__(cls, value: Any) -> bool:
         return isinstance(value, float | Term)
 
     def __call__(cls, value: Any = 0.0) -> Any:
-        return np.asarray(value).item() if has_terms(value) else float(value)
+        return (
+            typed(np.asarray(value).item(), cls.is_numpy)
+            if has_terms(value)
+            else cls.dtype.type(value)
+            if cls.is_numpy
+            else float(value)
+        )
 
 
 class _Float(metaclass=_FloatType):
-    dtype = np.dtype(float)  # so that NumPy takes it for a type
+    is_numpy = False
+
+
+class _Float64(_Float):
+    is_numpy = True
 
 
 def _extreme(usual: Callable[..., Any], name: str) -> Callable[..., Any]:
     def extreme(*values: Any, **options: Any) -> Any:
         items = list(values[0] if len(values) == 1 else values)
         if has_terms(items) and "key" not in options:
-            return reduce(lambda a, b: elementwise(name, a, b), items)
+            return reduce(partial(python_extreme, name), items)
         return usual(items, **options)
 
     return extreme
@@ -82,6 +100,10 @@ def _of_math(usual: Any) -> Callable[..., Any]:
         values = (list(values[0]),) if name == "fsum" else values
         if not has_terms(values) or name == "prod":
             return usual(*values)
+        values = tuple(
+            typed(np.asarray(v).item(), False) if has_terms(v) and name != "fsum" else v
+            for v in values
+        )
         if name == "fsum":
             return sum(values[0])
         if name == "log" and len(values) == 2:
@@ -101,7 +123,14 @@ def _of_numpy(usual: Any) -> Callable[..., Any]:
         if not has_terms(values):
             return usual(*values, **options)
         if any(usual is converter for converter in _CONVERTERS):
-            return as_terms(usual(values[0], **options | {"dtype": object}))
+            dtype = values[1] if values[1:] else options.get("dtype")
+            made = usual(values[0], **options | {"dtype": object})
+            is_same = (
+                isinstance(values[0], Terms)
+                and np.dtype(dtype) in (float, object)
+                and not any(isinstance(v, Flag) for v in made.flat)
+            )
+            return as_terms(made) if is_same else converted(made, dtype)
         if special := ARRAY_FUNCTIONS.get(usual):
             return special(*values, **options)
         if isinstance(values[0], list) and all(np.ndim(item) == 0 for item in values[0]):
@@ -127,7 +156,7 @@ def stand_in(value: Any) -> Any:
     if isinstance(value, ModuleType):
         return _Module(value) if value.__name__.split(".")[0] in _PATCHED else value
     if value is np.float64 or value is float:
-        return _Float
+        return _Float if value is float else _Float64
     if isinstance(value, np.ufunc):
         return _Ufunc(value)  # type: ignore[arg-type]
     if callable(value) and not isinstance(value, type):
@@ -149,6 +178,13 @@ def is_users(frame: FrameType) -> bool:
     return _is_users(frame.f_code.co_filename) and not is_generated
 
 
+def _is_followed(frame: FrameType) -> bool:
+    """The user's code, and that of installed packages other than the numerical libraries."""
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    is_package = frame.f_code.co_filename[:1] != "<" and package not in _NOT_FOLLOWED
+    return frame.f_code.co_name != "<module>" and (is_users(frame) or is_package)
+
+
 @contextmanager
 def users_modules_patched() -> Iterator[None]:
     """Each is patched when the first of its functions is entered."""
@@ -158,7 +194,7 @@ def users_modules_patched() -> Iterator[None]:
     saved: list[tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = []
 
     def on_call(frame: FrameType, *_: Any) -> None:
-        if id(names := frame.f_globals) not in patched and is_users(frame):
+        if id(names := frame.f_globals) not in patched and _is_followed(frame):
             patched[id(names)], before = names, dict(names)
             changes = {k: new for k, v in before.items() if (new := stand_in(v)) is not v}
             changes |= {name: value for name, value in ours.items() if name not in before}
@@ -166,7 +202,12 @@ def users_modules_patched() -> Iterator[None]:
             names.update(changes)
 
     def importing(name: str, names: Any = None, *rest: Any, **options: Any) -> Any:
-        module = usual_import(name, names, *rest, **options)
+        tracing = sys.gettrace()
+        sys.settrace(None)  # a module must not keep a stand-in
+        try:
+            module = usual_import(name, names, *rest, **options)
+        finally:
+            sys.settrace(tracing)
         return stand_in(module) if id(names) in patched else module
 
     with ExitStack() as stack:

@@ -6,12 +6,23 @@ An array is NumPy's own, of objects, so that indexing and broadcasting are NumPy
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from reachstudy.graph.graph import Builder
 from reachstudy.graph.operations import NAMED
+from reachstudy.graph.symbols import Algebra
+from reachstudy.graph.tracing.handlers import is_under_except
+
+ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}  # filled by `arrays`
+_GIVE_FLAGS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isnan"}
+_GIVE_FLAGS |= {"isinf", "isfinite", "logical_and", "logical_or", "logical_not"}
+_KEEP_FLAGS = {"multiply", "minimum", "maximum", "absolute", "positive"}  # in NumPy
+_ON_FLAGS = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+_NEVER_RAISE = {"add", "subtract", "multiply", "negative", "positive", "absolute", "fabs", "where"}
+_NEVER_RAISE |= {"minimum", "maximum", "sin", "cos", "tanh", "atan", "atan2", "erf", "hypot"}
 
 
 class Untraceable(BaseException):
@@ -27,7 +38,7 @@ def refuse(reason: str) -> Callable[..., NoReturn]:
 
 def _node(name: str) -> Callable[..., Any]:
     def apply(*values: Any) -> Any:
-        builder = next((value.builder for value in values if isinstance(value, Term)), None)
+        builder: Any = next((value.builder for value in values if isinstance(value, Term)), None)
         if builder is None:  # constants in an array of objects
             builder = Builder()
             return np.float64(builder.constant(builder.apply(name, *map(builder.number, values))))
@@ -53,6 +64,37 @@ def _truth(value: Any) -> Any:
     return 1 - _equal(value, 0)
 
 
+def _keeping_nan(value: Any, result: Any) -> Any:
+    is_sound = isinstance(value, Term) and value.builder.is_finite(value.node)
+    return result if is_sound else _where(_equal(value, value), result, value)
+
+
+def python_extreme(name: str, held: Any, other: Any) -> Any:
+    """Python's min and max keep what they hold, unless the next is beyond it: NaN never is."""
+    result = elementwise(name, held, other)
+    if not isinstance(other, Term):
+        return result if other == other else held
+    if not other.is_numpy or other.builder.is_finite(other.node):  # Python raises, for a NaN
+        return result
+    return elementwise("where", other == other, result, held)
+
+
+def _halves(value: Any) -> tuple[Any, Any]:
+    high = (spread := value * (2.0**27 + 1)) - (spread - value)
+    return high, value - high
+
+
+def _divmod(a: Any, b: Any) -> tuple[Any, Any]:
+    """As Python's, by the exact product (Dekker, 1971): a / b may round up to a whole number."""
+    product = b * (quotient := _floor(a / b))
+    if not isinstance(b, Term) and abs(math.frexp(b)[0]) == 0.5:
+        return quotient, a - product
+    (b1, b2), (q1, q2) = _halves(b), _halves(quotient)
+    rest = a - product - (b1 * q1 - product + b1 * q2 + b2 * q1 + b2 * q2)
+    is_over = _less(rest / b, 0)
+    return quotient - is_over, rest + is_over * b
+
+
 # By the names of NumPy's and SciPy's ufuncs, and of the `math` module's functions.
 FUNCTIONS: dict[str, Callable[..., Any]] = {name: _node(name) for name in NAMED}
 FUNCTIONS |= {
@@ -66,9 +108,9 @@ FUNCTIONS |= {
     **dict.fromkeys(("positive", "conjugate"), lambda a: a),
     **dict.fromkeys(("radians", "deg2rad"), lambda a: a * (math.pi / 180)),
     **dict.fromkeys(("degrees", "rad2deg"), lambda a: a * (180 / math.pi)),
-    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: _truth(a) * _truth(b)),
-    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: _max(_truth(a), _truth(b))),
-    **dict.fromkeys(("logical_not", "invert"), lambda a: _equal(a, 0)),
+    **{"logical_and": lambda a, b: _truth(a) * _truth(b)},
+    **{"logical_or": lambda a, b: _max(_truth(a), _truth(b))},
+    **{"logical_not": lambda a: _equal(a, 0)},
     **{"less": _less, "less_equal": _at_most, "equal": _equal},
     **{"minimum": _min, "maximum": _max, "negative": _node("negate"), "hypot": _node("hypot")},
     "greater": lambda a, b: _less(b, a),
@@ -80,13 +122,14 @@ FUNCTIONS |= {
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
     "exp2": lambda a: _power(2, a),
-    "sign": lambda a: _less(0, a) - _less(a, 0),
+    "sign": lambda a: _keeping_nan(a, _less(0, a) - _less(a, 0)),
     "copysign": lambda a, b: _where(_less(b, 0), -abs(a), abs(a)),
-    "heaviside": lambda a, b: _where(_equal(a, 0), b, _less(0, a)),
+    "heaviside": lambda a, b: _keeping_nan(a, _where(_equal(a, 0), b, _less(0, a))),
     "floor": _floor,
     "ceil": lambda a: -_floor(-a),
-    "floor_divide": lambda a, b: _floor(a / b),
-    "remainder": lambda a, b: a - b * _floor(a / b),
+    "floor_divide": lambda a, b: _divmod(a, b)[0],
+    "remainder": lambda a, b: _divmod(a, b)[1],
+    "isinf": lambda a: _equal(abs(a), math.inf),
     "isnan": lambda a: 1 - _equal(a, a),
     "isfinite": lambda a: _less(abs(a), math.inf),
     "logaddexp": lambda a, b: _max(a, b) + _log1p(_exp(-abs(a - b))),
@@ -124,16 +167,71 @@ def has_terms(value: Any) -> bool:
     return isinstance(value, Term) or (isinstance(value, np.ndarray) and value.dtype == object)
 
 
-def elementwise(name: str, *values: Any, method: str = "__call__", **options: Any) -> Any:
-    if name not in FUNCTIONS:
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, Flag | bool | np.bool_)
+
+
+def typed(value: Any, is_numpy: bool, is_flag: bool = False) -> Any:
+    if not isinstance(value, Term):
+        return bool(value) if is_flag else float(value)
+    return (Flag if is_flag else Term)(value.builder, value.node, is_numpy)
+
+
+def _applied(name: str, is_numpy: bool, counts: bool, *values: Any) -> Any:
+    """With the types that Python or NumPy would give. A sum along an axis `counts` its flags."""
+    is_numpy |= any(isinstance(v, np.generic) or getattr(v, "is_numpy", False) for v in values)
+    are_flags = all(map(_is_flag, values[name == "where" :]))
+    if name in _ON_FLAGS and not (are_flags and (is_numpy or name != "invert")):
+        raise Untraceable("it uses &, | or ~ on a number's bits; compare first, or use % 2")
+    if name in ("subtract", "negative") and are_flags and is_numpy:
+        raise Untraceable("it subtracts NumPy's booleans; convert them with astype(float)")
+    name = "logical_or" if name == "add" and are_flags and is_numpy and not counts else name
+    if (name := _ON_FLAGS.get(name, name)) not in FUNCTIONS:
         raise Untraceable(f"it calls {name}() on a variable, and that function cannot be compiled")
-    if all(isinstance(value, Term | float | int) for value in values):
-        return FUNCTIONS[name](*values)
+    is_risky = name not in _NEVER_RAISE and name not in _GIVE_FLAGS and not _working
+    if is_risky and (not is_numpy or "raise" in np.geterr().values()) and is_under_except():
+        raise Untraceable(f"an `except` would catch what {name}() raises; use np.where for that")
+    _working.append(name)
+    try:
+        result = FUNCTIONS[name](
+            *(typed(value, False) if _is_flag(value) else value for value in values)
+        )
+    finally:
+        _working.pop()
+    is_flag = name in _GIVE_FLAGS or (are_flags and is_numpy and name in {*_KEEP_FLAGS, "where"})
+    return typed(result, is_numpy, is_flag and not _working)
+
+
+_working: list[str] = []  # the functions that are being spelled out in others
+
+
+def converted(values: Any, dtype: Any) -> Any:
+    """As NumPy makes an array of that type; with none, flags stay flags only among themselves."""
+    objects, kind = np.array(as_objects(values), object), np.dtype(dtype or float)
+    are_flags = all(map(_is_flag, objects.flat))
+    if kind == np.bool_:
+        return elementwise("not_equal", objects, 0)
+    if kind not in (np.float64, np.object_) and not (are_flags and kind.kind in "iu"):
+        raise Untraceable(f"it converts variables to {kind}")
+    keeps = are_flags and (dtype is None or kind == np.object_)
+    convert = np.frompyfunc(
+        lambda v: typed(v, True, keeps) if isinstance(v, Term | bool) else v, 1, 1
+    )
+    return as_terms(convert(objects))
+
+
+def elementwise(
+    name: str, *values: Any, method: str = "__call__", is_numpy: bool = False, **options: Any
+) -> Any:
+    if (dtype := options.pop("dtype", None)) not in (None, object) and name not in _GIVE_FLAGS:
+        values = tuple(converted(value, dtype) for value in values)
+    if all(isinstance(value, Term | float | int) for value in values) and method == "__call__":
+        return _applied(name, is_numpy or name == "where", False, *values)
+    is_joining = method in ("reduce", "accumulate")
     identity = {"identity": {"add": 0.0, "multiply": 1.0}.get(name)}
     ufunc = np.frompyfunc(
-        FUNCTIONS[name], len(values) + (method in ("reduce", "accumulate")), 1, **identity
+        partial(_applied, name, True, is_joining), len(values) + is_joining, 1, **identity
     )
-    options.pop("dtype", None)
     if "out" in options:
         options["out"] = tuple(map(as_objects, options["out"]))
     return as_terms(getattr(ufunc, method)(*map(as_objects, values), **options))
@@ -142,7 +240,7 @@ def elementwise(name: str, *values: Any, method: str = "__call__", **options: An
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *values: Any, **options: Any) -> Any:
     if ufunc is np.matmul:
         return as_terms(np.matmul(*(as_objects(value).astype(object) for value in values)))
-    return elementwise(ufunc.__name__, *values, method=method, **options)
+    return elementwise(ufunc.__name__, *values, method=method, is_numpy=True, **options)
 
 
 def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
@@ -150,11 +248,22 @@ def _operator(name: str, is_reflected: bool = False) -> Callable[..., Any]:
 
 
 class Term:
-    __slots__ = ("builder", "node")
+    """A NumPy number or a Python one: they differ in what raises, and in how flags add."""
+
+    __slots__ = ("builder", "is_numpy", "node")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, builder: Builder, node: int) -> None:
-        self.builder, self.node = builder, node
+    def __init__(self, builder: Algebra, node: int, is_numpy: bool = False) -> None:
+        self.builder, self.node, self.is_numpy = builder, node, is_numpy
+
+    def astype(self, dtype: Any) -> Any:
+        return converted(self, dtype)
+
+    def item(self) -> Any:
+        return typed(self, False, isinstance(self, Flag))
+
+    def sum(self) -> Any:
+        return typed(self, True)
 
     __array_ufunc__ = _array_ufunc
     __add__, __radd__ = _operator("add"), _operator("add", True)
@@ -162,17 +271,24 @@ class Term:
     __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
     __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
     __pow__, __rpow__ = _operator("power"), _operator("power", True)
-    __mod__, __floordiv__ = _operator("remainder"), _operator("floor_divide")
-    __and__ = __rand__ = _operator("logical_and")
-    __or__ = __ror__ = _operator("logical_or")
+    __mod__, __rmod__ = _operator("remainder"), _operator("remainder", True)
+    __floordiv__, __rfloordiv__ = _operator("floor_divide"), _operator("floor_divide", True)
+    __and__ = __rand__ = _operator("bitwise_and")
+    __or__ = __ror__ = _operator("bitwise_or")
     __neg__, __abs__, __invert__ = map(_operator, ("negative", "absolute", "invert"))
     __lt__, __le__, __eq__ = map(_operator, ("less", "less_equal", "equal"))
     __gt__, __ge__, __ne__ = map(_operator, ("greater", "greater_equal", "not_equal"))
     sqrt = _operator("sqrt")
-    __pos__ = conjugate = item = copy = sum = _operator("positive")
+    __pos__ = conjugate = copy = _operator("positive")
     __bool__ = refuse("it branches on a variable or parameter; use np.where, min or max there")
     __int__ = __index__ = __round__ = refuse("it makes a whole number of a variable or parameter")
     __float__ = __hash__ = refuse("it hands a variable to code that needs a plain number")
+
+
+class Flag(Term):
+    """A boolean."""
+
+    __slots__ = ()
 
 
 class Terms(np.ndarray):
@@ -184,53 +300,11 @@ class Terms(np.ndarray):
         return as_terms(super().__array_function__(function, types, values, options))
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
-        if np.dtype(dtype) not in (float, object):
-            raise Untraceable(f"it converts variables to {np.dtype(dtype)}")
-        return self.copy()
+        return converted(self, dtype)
 
-
-def _norm(x: Any, ord: float | None = None, axis: int | None = None) -> Any:
-    size = abs(as_terms(as_objects(x)))
-    if ord is not None and axis is None and np.ndim(size) > 1:
-        raise Untraceable("it takes a norm of a matrix")
-    if ord in (1, math.inf):
-        return np.sum(size, axis) if ord == 1 else np.max(size, axis)
-    return np.sum(size ** (ord or 2), axis) ** (1 / (ord or 2))
-
-
-def _variance(x: Any, axis: int | None = None, ddof: int = 0) -> Any:
-    squares = (x - x.mean(axis, keepdims=True)) ** 2
-    return squares.sum(axis) / ((x.size if axis is None else x.shape[axis]) - ddof)
-
-
-def _polyval(coefficients: Any, x: Any) -> Any:
-    value = 0 * x
-    for coefficient in coefficients:
-        value = value * x + coefficient
-    return value
-
-
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    x, xp, fp = (as_terms(as_objects(values)) for values in (x, xp, fp))
-    value = fp[0] if left is None else left
-    for k in range(len(xp) - 1):
-        piece = (fp[k + 1] - fp[k]) / (xp[k + 1] - xp[k]) * (x - xp[k]) + fp[k]
-        value = elementwise("where", x < xp[k], value, piece)
-    value = elementwise("where", x >= xp[-1], fp[-1], value)
-    return value if right is None else elementwise("where", x > xp[-1], right, value)
-
-
-def logsumexp(x: Any, axis: int | None = None) -> Any:
-    x = as_terms(as_objects(x))
-    return x.max(axis) + np.log(np.exp(x - x.max(axis, keepdims=True)).sum(axis))
-
-
-# Those that NumPy's own code would do by branching, or by converting to floats.
-ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.where: lambda *values: elementwise("where", *values),
-    np.linalg.norm: _norm,
-    np.var: _variance,
-    np.std: lambda *values, **options: _variance(*values, **options) ** 0.5,
-    np.polyval: _polyval,
-    np.interp: _interp,
-}
+    def __setitem__(self, key: Any, value: Any) -> None:
+        """What is put among numbers becomes one."""
+        are_flags = bool(self.size) and _is_flag(self.flat[0])
+        super().__setitem__(
+            key, converted(value, bool if are_flags else float) if has_terms(value) else value
+        )
