@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from reachstudy.analysis.compare import compare
     from reachstudy.answers.results import load
     from reachstudy.engine.state import Scheme
     from reachstudy.errors import DamagedResults, InputError, ReachstudyError
@@ -24,6 +25,7 @@ __all__ = [
     "ReachstudyError",
     "Scheme",
     "check",
+    "compare",
     "from_pyomo",
     "from_scipy",
     "load",
@@ -38,6 +40,7 @@ _HOMES = {
     "ReachstudyError": "errors",
     "Scheme": "engine.state",
     "check": "nightly.check",
+    "compare": "analysis.compare",
     "from_pyomo": "problems.from_pyomo",
     "from_scipy": "problems.from_scipy",
     "minimize": "runner.minimize",

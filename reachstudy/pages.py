@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from reachstudy.text import counted, short
+from reachstudy.text import counted, duration, percent, short
 
 
 @cache
@@ -17,7 +17,12 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"counted": counted, "short": short}
+    environment.filters |= {
+        "counted": counted,
+        "short": short,
+        "percent": percent,
+        "duration": duration,
+    }
     return environment
 
 

@@ -101,3 +101,8 @@ def column_names(wanted: Iterable[str], taken: Iterable[str]) -> list[str]:
         used.add(name)
         names.append(name)
     return names
+
+
+def duration(seconds: float) -> str:
+    unit, size = next((u for u in (("h", 3600), ("min", 60)) if seconds >= 2 * u[1]), ("s", 1))
+    return f"{short(seconds / size, 2)} {unit}"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from reachstudy.analysis.paired import partners
 from reachstudy.analysis.view import KEYED_BY, View
+from reachstudy.study.hashing import is_traced
 
 ACCURACIES = (1e-3, 1e-5, 1e-7)
 _SAMPLED = 50_000  # runs of each scheme
@@ -23,7 +24,8 @@ def costs_to_solve(view: View) -> Costs:
         frames = []
         for part, runs in view.results.read("runs", columns, view.parts(scheme)):
             keys = view.keys(part, runs)
-            if (chosen := keys[by] <= _SAMPLED / most * 2.0**64).any():
+            is_sampled = keys[by] <= _SAMPLED / max(1, most * view.traces) * 2.0**64
+            if (chosen := is_sampled & is_traced(runs["start_id"].to_numpy(), view.traces)).any():
                 runs = runs.filter(chosen)
                 frame = {name: values[chosen] for name, values in keys.items()}
                 frame |= {"unit": np.full(len(runs), view.problems.index(part.problem))}

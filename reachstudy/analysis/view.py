@@ -15,11 +15,12 @@ from reachstudy.answers.results import Results
 from reachstudy.answers.rule import Judge
 from reachstudy.engine.outcome import FAILED
 from reachstudy.methods.registry import scheme_order
+from reachstudy.mixing import absorb, mix
 from reachstudy.problems.problem import Problem
 from reachstudy.store.parts import Part
 from reachstudy.store.schema import has_status
 from reachstudy.study.axes import SETTINGS, SOLVER_SETTINGS
-from reachstudy.study.hashing import absorb, mix
+from reachstudy.study.hashing import is_traced
 
 COSTS = ["cycles", "steps", "evaluations", "alpha_max"]
 KEYED_BY = ["start_id", "case_id", *SETTINGS]
@@ -53,6 +54,11 @@ class View:
     def _solvers(self) -> set[str]:
         records = self.results.manifest["schemes"]
         return {self.results.label(p) for p in self.parts() if records[p.scheme]["is_solver"]}
+
+    @cached_property
+    def traces(self) -> float:
+        """The share of starts that have theirs in every part."""
+        return min(part.traces for part in self.parts())
 
     def is_solver(self, scheme: str) -> bool:
         return scheme in self._solvers
@@ -209,11 +215,19 @@ class View:
     def sample(
         self, scheme: str | None, size: int, columns: list[str]
     ) -> Iterator[tuple[Part, pa.Table]]:
-        """About `size` runs, by id. Ids are hashes, so the smallest are a random sample."""
+        """About `size` runs, that have traces. Ids are hashes, so the smallest are a sample."""
         parts = self.parts(scheme)
-        largest_id = size / sum(part.runs for part in parts) * 2.0**63
-        for part, runs in self.results.read("runs", [*self.judged_by, "run_id", *columns], parts):
-            yield part, runs.filter(runs["run_id"].to_numpy() <= largest_id)
+        largest_id = size / max(1, self.traces * sum(part.runs for part in parts)) * 2.0**63
+        for part, runs in self.results.read(
+            "runs", [*self.judged_by, "run_id", "start_id", *columns], parts
+        ):
+            yield (
+                part,
+                runs.filter(
+                    (runs["run_id"].to_numpy() <= largest_id)
+                    & is_traced(runs["start_id"].to_numpy(), self.traces)
+                ),
+            )
 
     def sampled_runs(self, scheme: str, size: int, columns: list[str]) -> pd.DataFrame:
         frames = [

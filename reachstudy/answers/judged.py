@@ -17,6 +17,7 @@ from reachstudy.answers.stored import Stored
 from reachstudy.store.answer_files import read_answers
 from reachstudy.store.folder import Folder
 from reachstudy.store.parts import Part
+from reachstudy.study.hashing import is_traced
 
 _JUDGED_BY = ["case_id", "status", "objective", "violations"]
 _NOT_EXAMINED = (
@@ -54,7 +55,10 @@ class Judged(Folder):
         then = {key: record.get("answers", {}).get(key) for key in stamp}
         if old and then == stamp and np.array_equal(old.runs, stored.census.runs):
             return old, np.zeros(len(old), bool)
-        answers, is_due = best_runs(stored), np.ones(stored.cases, bool)
+        answers, is_due = (
+            best_runs(stored, is_blank=not self.problem(problem).code),
+            np.ones(stored.cases, bool),
+        )
         answers.remarks[answers.run_id >= 0] = _NOT_EXAMINED
         if not old:
             _take_sizes_of_format_2(answers, record)
@@ -104,7 +108,7 @@ class Judged(Folder):
     def evaluations_to_solve(
         self, part: Part, runs: pa.Table, tolerances: Sequence[float]
     ) -> np.ndarray:
-        """A row for each tolerance. `runs` also has `run_id`, `evaluations` and `tolerance`."""
+        """A row for each tolerance. `runs` has `run_id`, `start_id`, `evaluations`, `tolerance`."""
         problem, is_solver = (
             self.problem(part.problem),
             self.manifest["schemes"][part.scheme]["is_solver"],
@@ -116,9 +120,12 @@ class Judged(Folder):
         if len(runs) < part.runs:
             traces = traces.filter(pc.is_in(traces["run_id"], runs["run_id"]))
         judges = [self.judge(part.problem, tolerance) for tolerance in tolerances]
-        return first_solved(
+        found = first_solved(
             runs, self.ends(part.problem, runs), traces, judges, equalities, is_solver
         )
+        if part.traces < 1:  # it cannot be known without the trace
+            found[:, ~is_traced(runs["start_id"].to_numpy(), part.traces)] = np.nan
+        return found
 
 
 def _take_sizes_of_format_2(answers: Answers, record: dict[str, Any]) -> None:

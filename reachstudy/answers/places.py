@@ -40,11 +40,14 @@ def leaders(
     judge: Judge, case: np.ndarray, x: np.ndarray, objective: np.ndarray | None
 ) -> np.ndarray:
     """For each point, the first of its place. Give the best first, if there is an objective."""
-    from scipy.spatial import KDTree
-
     if not len(case):
         return case
     points = _in_places(judge, case, x, objective)
+    _, firsts, which = np.unique(case, return_index=True, return_inverse=True)
+    if objective is not None and (abs(points - points[firsts[which]]) <= 1).all():
+        return firsts[which]  # the usual case, without the half second that SciPy takes to load
+    from scipy.spatial import KDTree
+
     _, first, cell, counts = np.unique(
         np.round(_CELLS * points) + 0.0,
         axis=0,

@@ -170,6 +170,7 @@ class Results(Judged):
             stored += [
                 "evaluations",
                 "tolerance",
+                "start_id",
                 *self.judged_by({part.problem for part in parts}),
             ]
         if "run_id" in filters:  # a few runs: read whole rows only where they are

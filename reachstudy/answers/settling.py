@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -18,19 +19,24 @@ _CLEARLY = 0.1  # of the error that counts as solved
 _TIED = 1e-3  # of it
 
 
-def best_runs(stored: Stored) -> Answers:
-    """Before any examination: the best run that is within its own `tolerance`."""
+def best_runs(stored: Stored, is_blank: bool) -> Answers:
+    """Before any examination: the best run that is within its own `tolerance`.
+
+    Formulas are always examined, so for them it `is_blank`.
+    """
 
     def rank(runs: Runs, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
         tier = np.where(ends.at_a_point | runs.is_late, 1.0 - runs.is_within_tolerance, np.inf)
         return tier, np.where(tier == 0, -stored.sign * runs.objective, runs.violation)
 
-    best, answers = stored.firsts(rank), Answers.blank(stored.cases, variables=stored.variables)
-    answers.case_id, answers.run_id, answers.x = stored.census.ids, best.run_id, best.x
-    answers.objective = np.where(best.is_within_tolerance, best.objective, np.nan)
-    answers.violation = best.violation
+    answers = Answers.blank(stored.cases, variables=stored.variables)
+    answers.case_id = stored.census.ids
+    if not is_blank:
+        best = stored.firsts(rank)
+        answers.run_id, answers.x, answers.violation = best.run_id, best.x, best.violation
+        answers.objective = np.where(best.is_within_tolerance, best.objective, np.nan)
     counts = ", ".join(f"{count:,} {status}" for status, count in stored.statuses.items())
-    answers.remarks[best.run_id < 0] = (
+    answers.remarks[answers.run_id < 0] = (
         f"No run ended at a point, so there is no answer (all runs: {counts}). "
         "`reachstudy show` gives a run's message."
     )
@@ -49,7 +55,7 @@ class Settling:
     def run(self) -> None:
         answers, stored = self.answers, self.stored
         self.tried: list[np.ndarray] = []
-        self.guesses = np.zeros((stored.cases, stored.variables))  # of sizes, from the starts
+        self.guesses = np.zeros((stored.variables, stored.cases)).T  # of sizes, from the starts
         self.least, self.most = np.outer([np.inf, -np.inf], np.ones(stored.cases))  # objectives
         first = stored.firsts(self._likeliest)
         if len(cases := np.flatnonzero(first.run_id >= 0)):
@@ -69,10 +75,10 @@ class Settling:
 
     def _likeliest(self, runs: Runs, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
         """On its way through the runs, it takes note of what they span."""
-        for k, starts in enumerate(runs.x0.T):
-            np.fmax.at(self.guesses[:, k], ends.case, abs(starts))
-        np.fmin.at(self.least, ends.case, runs.objective)
-        np.fmax.at(self.most, ends.case, runs.objective)
+        for guesses, starts in zip(self.guesses.T, runs.x0.T, strict=True):
+            np.maximum.at(guesses, ends.case, abs(starts))
+        np.minimum.at(self.least, ends.case, np.fmin(runs.objective, np.inf))
+        np.maximum.at(self.most, ends.case, np.fmax(runs.objective, -np.inf))
         has_point = ends.at_a_point | runs.is_late
         is_sound = has_point & (runs.is_converged | (runs.violation == 0))
         kinds = [is_sound & runs.is_converged & runs.is_guarded, is_sound, has_point]
@@ -85,16 +91,17 @@ class Settling:
         judge, answers, case = self.judge, self.answers, ends.case
         is_sure, feasible = runs.is_converged & runs.is_guarded, judge.feasible(ends)
         value = -judge.sign * runs.objective
-        margin = judge.allowed[case] * np.where(answers.optimality[case] == NOISY, 1, _CLEARLY)
+        margin = judge.allowed[case] * np.where((answers.optimality == NOISY)[case], 1, _CLEARLY)
         bar = np.nan_to_num(-judge.sign * judge.found[case] - margin, nan=np.inf)
         is_lacking = np.isnan(judge.found[case])
         beats = (feasible & (value + charge(ends, answers) < bar)) | (is_sure & (value < bar))
         beats &= ~is_lacking | runs.is_within_tolerance
-        beats &= runs.is_converged | ~is_lacking | (answers.optimality[case] != UNBOUNDED)
-        escapes = _has_run_off(runs) & (answers.optimality[case] != UNBOUNDED)
+        beats &= runs.is_converged | ~is_lacking | (answers.optimality != UNBOUNDED)[case]
+        escapes = _has_run_off(runs) & (answers.optimality != UNBOUNDED)[case]
         escapes &= runs.is_guarded | (value < bar)  # a singularity may be too slow to show
         distance = self._distance(case, runs.x, answers.x)
-        ties = judge.reached_the_best(ends) & (answers.optimality[case] == STRICT) & (distance > 1)
+        ties = feasible & (abs(runs.objective - judge.found[case]) <= judge.allowed[case])
+        ties &= (answers.optimality == STRICT)[case] & (distance > 1)
         kinds = [beats & is_sure, escapes & runs.is_guarded, beats, escapes, ties & is_sure, ties]
         tier = np.where(self.is_open[case], np.select(kinds, range(6), np.inf), np.inf)
         rows = np.flatnonzero(tier < np.inf)
@@ -104,7 +111,9 @@ class Settling:
 
     def _distance(self, case: np.ndarray, x: np.ndarray, points: np.ndarray) -> np.ndarray:
         """In widths of a place."""
-        return (abs(x - points[case]) / self.answers.sizes[case]).max(axis=1) / (WIDE * OTHER_PLACE)
+        columns = zip(x.T, points.T, self.answers.sizes.T, strict=True)
+        gaps = (abs(own - centre[case]) / size[case] for own, centre, size in columns)
+        return reduce(np.maximum, gaps) / (WIDE * OTHER_PLACE)
 
     def _examined(self, runs: Runs, cases: np.ndarray) -> Answers:
         self.tried.append(runs.x)

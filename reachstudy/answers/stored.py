@@ -127,6 +127,9 @@ class Stored:
             (first, second), holder = ranks[:, ends.case], held.run_id[ends.case]
             is_ahead = (key < second) | ((key == second) & (runs.run_id < holder))
             rows = np.flatnonzero(((tier < first) | ((tier == first) & is_ahead)) & (tier < np.inf))
+            for measure in (tier, key):  # so that few are left to sort
+                np.minimum.at(least := np.full(self.cases, np.inf), ends.case[rows], measure[rows])
+                rows = rows[~(measure[rows] > least[ends.case[rows]])]
             rows = rows[np.lexsort((runs.run_id[rows], key[rows], tier[rows]))]
             cases, places = np.unique(ends.case[rows], return_index=True)
             for whole, new in zip((*ranks, *held), (tier, key, *runs), strict=True):

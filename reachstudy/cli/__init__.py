@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -8,7 +10,7 @@ from typing import Any
 import click
 
 from reachstudy import __version__
-from reachstudy.cli import look, nightly, sweep
+from reachstudy.cli import compare, look, nightly, service, sweep
 from reachstudy.errors import ReachstudyError
 
 
@@ -38,15 +40,27 @@ class _Notices(logging.Handler):
 @click.group(
     cls=_Commands,
     commands=[
-        *(sweep.init, sweep.run, look.status, look.best, look.report, look.export, look.show),
-        *(nightly.check, nightly.schedule, look.table3, look.list_),
+        *(
+            sweep.init,
+            sweep.run,
+            service.stop,
+            look.status,
+            look.best,
+            look.report,
+            look.export,
+            look.show,
+        ),
+        *(service.serve, compare.compare, nightly.check, nightly.schedule, look.table3, look.list_),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit codes: 0 done, 1 incomplete or drifted, 2 bad input or could not start.",
+    epilog="Exit codes: 0 done, 1 incomplete, drifted or worse, 2 bad input or could not start.",
 )
 @click.version_option(__version__, prog_name="reachstudy")
 def main() -> None:
     """Parameter studies of constrained direct-search schemes, on Dask."""
+    # Imports make most of our objects, and looking through them is a fifth of a small study.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     log = logging.getLogger("reachstudy")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)

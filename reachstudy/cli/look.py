@@ -8,18 +8,26 @@ import click
 
 from reachstudy.cli.options import PATH, json_flag, results_folder, solved_tolerance
 from reachstudy.errors import InputError
-from reachstudy.text import counted, named, percent, short
+from reachstudy.text import counted, percent
 
 
 @click.command()
 @results_folder
 @json_flag
 def status(folder: Path, as_json: bool) -> None:
-    """Show progress, outcomes and damage, also during a run."""
+    """Show progress, outcomes and damage, also during a run.
+
+    If DIR is no results folder, list every study under it.
+    """
+    from reachstudy.cli.service import print_studies
     from reachstudy.cli.terminal import print_table
     from reachstudy.engine.outcome import STATUSES
+    from reachstudy.service.detached import log_tail
+    from reachstudy.store.manifest import is_results_folder
     from reachstudy.store.status import folder_status
 
+    if folder.is_dir() and not is_results_folder(folder) and print_studies(folder, as_json):
+        return
     found = folder_status(folder)
     if as_json:
         click.echo(json.dumps(found, indent=1))
@@ -36,6 +44,8 @@ def status(folder: Path, as_json: bool) -> None:
             click.echo(heading)
         for damage in found["damaged"]:
             click.echo(f"{damage['file']} {damage['fault']}")
+        if found["state"] == "incomplete" and (tail := log_tail(folder)):
+            click.echo(f"Its sweep has stopped, and its log ends:\n{tail}")
         if found["state"] in ("damaged", "incomplete"):
             click.echo("Run the study again with the same --out to complete the folder.")
     click.get_current_context().exit(int(found["state"] != "complete"))
@@ -99,50 +109,15 @@ def report(folder: Path, out: Path | None, solved_tolerance: float) -> None:
 @click.argument("run_id", type=click.IntRange(0, 2**63 - 1), required=False)
 def show(folder: Path, run_id: int | None) -> None:
     """Print one run's trace; without RUN_ID, the first stored."""
-    import numpy as np
-
     from reachstudy.answers.results import load
     from reachstudy.cli.terminal import print_table
-    from reachstudy.study.axes import AXES
+    from reachstudy.nightly.retrace import run_and_trace
+    from reachstudy.report.runs import run_text
 
     results = load(folder)
-    if run_id is None and len(results):
-        run_id = next(results.read("runs", ["run_id"], results.parts()[:1]))[1][0][0].as_py()
-    found = results.runs(run_id=run_id or 0).to_dict("records")
-    if not found:
-        raise InputError(f"{folder} has no run {run_id or 'yet'}; take an id from its report")
-    run = found[0]
-    problem = results.problem(run["problem"])
-    settings = [f"{axis} {run[axis]:g}" for axis in AXES if not np.isnan(run[axis])]
-    verdict = f"{run['status']}, {'solved' if run['solved'] else 'not solved'}"
-    click.echo(
-        f"Run {run_id}: {run['scheme']} on {run['problem']} "
-        f"from {named(problem.variables, run['x0'])}"
-    )
-    if problem.parameters:
-        click.echo(named(problem.parameters, run["parameters"]))
-    click.echo(", ".join(settings))
-    click.echo(": ".join(filter(None, [verdict, run["message"]])) + "\n")
-    trace = results.traces(run_id=run_id, problem=run["problem"], scheme=run["scheme"])
-
-    def stacked(values: np.ndarray, digits: int) -> str:
-        return "\n".join(f"{value:.{digits}g}" for value in values)
-
-    print_table(
-        f"{counted(run['cycles'], 'cycle')}, {counted(run['evaluations'], 'evaluation')}",
-        ["cycle", "x", "objective", "C", "alpha", "lambda", "steps", "evaluations"],
-        (
-            [
-                str(row.cycle),
-                "\n".join(f"{n} = {v:.7g}" for n, v in zip(problem.variables, row.x, strict=True)),
-                f"{row.objective:.10g}",
-                *(stacked(values, 4) for values in (row.constraints, row.alpha, row.multipliers)),
-                short(row.steps),
-                short(row.evaluations),
-            ]
-            for row in trace.itertuples()
-        ),
-    )
+    lines, *table = run_text(results, *run_and_trace(results, run_id, may_run_code=True))
+    click.echo("\n".join(lines) + "\n")
+    print_table(*table)  # type: ignore[arg-type]
 
 
 @click.command()

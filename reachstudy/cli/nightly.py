@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import click
 from reachstudy.cli.options import (
     COUNT,
     PATH,
+    as_words,
     cluster_options,
     json_flag,
     results_folder,
@@ -131,19 +131,10 @@ def schedule(folder: Path, at: str, kind: str, install: bool, remove: bool, **op
         needs += ["sbatch", "qsub", "bsub"]
     history = history_folder(folder, options["history"])
     nightly = Nightly(
-        baseline, history, at, list(_as_words(options)), needs, options["workers"] or 1
+        baseline, history, at, list(as_words(options)), needs, options["workers"] or 1
     )
     entry = getattr(nightly, kind)()
     if install:
         verb = "Replaced" if set_crontab_entry(baseline, entry) else "Installed"
         click.echo(f"{verb} this line in your crontab; the log is {nightly.history}/check.log")
     click.echo(entry)
-
-
-def _as_words(options: dict[str, Any]) -> Iterator[str]:
-    """Options as they would be typed, with absolute paths."""
-    for key, value in options.items():
-        if value:
-            yield f"--{key.replace('_', '-')}"
-            if value is not True:
-                yield str(value.resolve() if isinstance(value, Path) else value)

@@ -1,6 +1,6 @@
 """Arguments that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,3 +48,12 @@ def where(options: dict[str, Any]) -> "Where":
 
     tls = options.pop("tls_ca_file"), options.pop("tls_cert"), options.pop("tls_key")
     return Where(**options, tls=tls)
+
+
+def as_words(options: dict[str, Any]) -> Iterator[str]:
+    """Options as they would be typed, with absolute paths."""
+    for key, value in options.items():
+        if value:
+            yield f"--{key.replace('_', '-')}"
+            if value is not True:
+                yield str(value.resolve() if isinstance(value, Path) else value)

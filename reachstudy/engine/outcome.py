@@ -101,6 +101,26 @@ class Outcome:
         placed = zip(offsets, pieces, strict=True)
         return cls(runs, traces, {k + run: m for k, p in placed for run, m in p.messages.items()})
 
+    def in_order(self, numbers: np.ndarray) -> "Outcome":
+        """`numbers` has each run's place."""
+        order = numbers.argsort()
+        traces = self.traces and self.traces | {"run": numbers[self.traces["run"]]}
+        messages = {int(numbers[run]): text for run, text in self.messages.items()}
+        return Outcome({name: rows[order] for name, rows in self.runs.items()}, traces, messages)
+
+    def traced(self, is_kept: np.ndarray) -> "Outcome":
+        """With the traces of these runs alone."""
+        if is_kept.all() or not self.traces:
+            return self
+        rows, counts = is_kept[self.traces["run"]], self.traces["progress"]
+        points, traces = np.flatnonzero(rows.repeat(counts)), {}
+        for name, column in self.traces.items():
+            if name.startswith("progress_"):
+                traces[name] = column.reshape(max(1, counts.sum()), -1)[points].ravel()
+            else:
+                traces[name] = column[rows]
+        return Outcome(self.runs, traces, self.messages)
+
 
 def _join(pieces: list[np.ndarray]) -> np.ndarray:
     """End to end, turning (components, runs) into the (rows, components) that Arrow stores."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -75,48 +75,54 @@ class VectorizedEvaluator(FunctionEvaluator):
     def search(self, searches: Searches) -> Found:
         if len(self.keywords) == 1:
             return super().search(searches)
-        form, x, parameters, sizes, controls, (lower, upper), runs = searches
-        n, count = x.shape
-        lane: Any = SimpleNamespace(lower=lower, upper=upper, base=list(x), x=list(x), each=range)
-        lane.step, lane.step_tolerance, lane.budget, before = controls
-        lane.steps, lane.evaluations, lane.jumped = np.zeros((3, count))
-        lane.unevaluated, lane.at_base = np.ones(count), np.full(count, -math.inf)
-        lane.running, lane.sizes = 1.0 * (lane.budget > 2 * n), sizes
-        at_base, seen = np.full((1 + self.constraints, count), math.nan), []
+        return search_together(searches, self.evaluate, (self.equalities, self.constraints))
 
-        def merit_at(point: Sequence[np.ndarray], wanted: np.ndarray) -> np.ndarray:
-            merits = np.full(count, -math.inf)
-            if len(chosen := np.flatnonzero(wanted)):
-                points, own = np.array(point)[:, chosen], parameters[:, chosen]
-                values = self.evaluate(points, runs[chosen])
-                seen.append((chosen, points, values))
-                shape = self.equalities, self.constraints
-                merits[chosen] = merit(values, own.__getitem__, shape, form, np.where)
-            return merits
 
-        records, recorded = list[tuple[np.ndarray, ...]](), before
-        while lane.running.any() or lane.unevaluated.any():
-            sweep(lane, merit_at, np.where)
-            if not records:
-                records.append(
-                    (
-                        (first := np.flatnonzero(before == 0)),
-                        1 + before[first],
-                        seen[0][2][:, first],
-                    )
+def search_together(
+    searches: Searches,
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    shape: tuple[int, int],
+) -> Found:
+    """In lock-step. `evaluate` takes points and their runs; `shape` is as the merit has it."""
+    form, x, parameters, sizes, controls, (lower, upper), runs = searches
+    n, count = x.shape
+    lane: Any = SimpleNamespace(lower=lower, upper=upper, base=list(x), x=list(x), each=range)
+    lane.step, lane.step_tolerance, lane.budget, before = controls
+    lane.steps, lane.evaluations, lane.jumped = np.zeros((3, count))
+    lane.unevaluated, lane.at_base = np.ones(count), np.full(count, -math.inf)
+    lane.running, lane.sizes = 1.0 * (lane.budget > 2 * n), sizes
+    at_base, seen = np.full((1 + shape[1], count), math.nan), []
+
+    def merit_at(point: Sequence[np.ndarray], wanted: np.ndarray) -> np.ndarray:
+        merits = np.full(count, -math.inf)
+        if len(chosen := np.flatnonzero(wanted)):
+            points, own = np.array(point)[:, chosen], parameters[:, chosen]
+            values = evaluate(points, runs[chosen])
+            seen.append((chosen, points, values))
+            merits[chosen] = merit(values, own.__getitem__, shape, form, np.where)
+        return merits
+
+    records, recorded = list[tuple[np.ndarray, ...]](), before
+    while lane.running.any() or lane.unevaluated.any():
+        sweep(lane, merit_at, np.where)
+        if not records:
+            records.append(
+                (
+                    (first := np.flatnonzero(before == 0)),
+                    1 + before[first],
+                    seen[0][2][:, first],
                 )
-            base = np.array(lane.base)
-            while seen:
-                chosen, points, values = seen.pop()
-                is_base = (points == base[:, chosen]).all(axis=0)
-                at_base[:, chosen[is_base]] = values[:, is_base]
-            made = before + lane.evaluations
-            due = (lane.running > 0) & is_due(made, recorded, n)
-            records.append((np.flatnonzero(due), made[due], at_base[:, due]))
-            recorded = np.where(due, made, recorded)
-        whose, counts, values = (
-            np.concatenate(part, axis=-1) for part in zip(*records, strict=True)
-        )
-        rows = np.vstack([counts, values]).T[whose.argsort(kind="stable")]
-        results = np.array([lane.at_base, lane.step, lane.steps, lane.evaluations])
-        return Found(base, results, at_base, Held(np.bincount(whose, minlength=count), rows))
+            )
+        base = np.array(lane.base)
+        while seen:
+            chosen, points, values = seen.pop()
+            is_base = (points == base[:, chosen]).all(axis=0)
+            at_base[:, chosen[is_base]] = values[:, is_base]
+        made = before + lane.evaluations
+        due = (lane.running > 0) & is_due(made, recorded, n)
+        records.append((np.flatnonzero(due), made[due], at_base[:, due]))
+        recorded = np.where(due, made, recorded)
+    whose, counts, values = (np.concatenate(part, axis=-1) for part in zip(*records, strict=True))
+    rows = np.vstack([counts, values]).T[whose.argsort(kind="stable")]
+    results = np.array([lane.at_base, lane.step, lane.steps, lane.evaluations])
+    return Found(base, results, at_base, Held(np.bincount(whose, minlength=count), rows))

@@ -5,12 +5,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from reachstudy.compiler import load_compiler
 from reachstudy.engine.cycles import Runs, Shared, Watch, run_cycles
 from reachstudy.engine.interpreted import FunctionEvaluator, ShapeLearnt
+from reachstudy.engine.noisy import NoisyEvaluator
 from reachstudy.engine.outcome import Columns, Outcome
 from reachstudy.engine.state import Evaluator
 from reachstudy.engine.vectorized import VectorizedEvaluator
@@ -84,6 +86,11 @@ def solve_batch(
 
 
 def _solve(batch: Batch, method: Method, time_limit: float, shared: Shared | None) -> Outcome:
+    is_noisy = batch.settings["noise"] > 0
+    if is_noisy.any() and not is_noisy.all():
+        kinds = np.flatnonzero(~is_noisy), np.flatnonzero(is_noisy)
+        pieces = [_solve(batch[runs], method, time_limit, None) for runs in kinds]
+        return Outcome.joined(pieces).in_order(np.concatenate(kinds))
     with ExitStack() as stack:
         steer = stack.enter_context(method.loaded())
         evaluator = stack.enter_context(
@@ -94,10 +101,25 @@ def _solve(batch: Batch, method: Method, time_limit: float, shared: Shared | Non
         deadline = time.monotonic() + time_limit
         derivatives = method.derivatives or method.usual_derivatives(batch.problem)
         is_exact = derivatives == "exact" or bool(batch.gradients and derivatives)
-        while True:
-            with suppress(ShapeLearnt):
-                if method.base == "guarded":
-                    return steer(batch.runs, evaluator, batch.problem, batch.parameters, is_exact)
-                if method.is_solver:
-                    return run_solver(batch.runs, evaluator, steer, deadline, is_exact)
-                return run_cycles(batch.runs, evaluator, steer, shared)
+        if not is_noisy.any():
+            return _run(batch, method, steer, evaluator, deadline, is_exact, shared)
+        noisy: Any = NoisyEvaluator(evaluator, batch.runs, batch.parameters)
+        return noisy.judged_truly(_run(batch, method, steer, noisy, deadline, False, None))
+
+
+def _run(
+    batch: Batch,
+    method: Method,
+    steer: Any,
+    evaluator: Evaluator,
+    deadline: float,
+    is_exact: bool,
+    shared: Shared | None,
+) -> Outcome:
+    while True:
+        with suppress(ShapeLearnt):
+            if method.base == "guarded":
+                return steer(batch.runs, evaluator, batch.problem, batch.parameters, is_exact)
+            if method.is_solver:
+                return run_solver(batch.runs, evaluator, steer, deadline, is_exact)
+            return run_cycles(batch.runs, evaluator, steer, shared)

@@ -1,8 +1,8 @@
 """A results folder as a baseline: its problems and schemes as they are today, and its samples."""
 
 from collections import defaultdict
-from contextlib import chdir
-from dataclasses import dataclass, replace
+from contextlib import chdir, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,48 +11,41 @@ import pyarrow.compute as pc
 
 from reachstudy.answers.results import Results
 from reachstudy.errors import InputError
-from reachstudy.methods.batch import Batch
 from reachstudy.methods.fingerprints import changed_numerics
-from reachstudy.methods.registry import Method, build_method
+from reachstudy.methods.registry import build_method
 from reachstudy.problems.compiled import compile_function
 from reachstudy.problems.problem import Problem
+from reachstudy.runner.reruns import Reruns
 from reachstudy.store import provenance
 from reachstudy.store.data_files import DataFiles, earlier_folder
 from reachstudy.store.parts import Part
 from reachstudy.store.problems import content_hashes, stored_problem
 from reachstudy.store.reading import read_part
-from reachstudy.store.schema import INPUTS, Tables, as_rows, has_status, to_batch
+from reachstudy.store.schema import Tables, as_rows, has_status
 from reachstudy.study.plan import Group, Shape
 from reachstudy.study.study import site_of
 from reachstudy.usercode.code import Source, UserCode, from_reference
 
 
-@dataclass
-class Reruns:
-    """Stored runs as a source of tasks. They are read only as workers become free."""
-
-    results: Results
-    part: Part
-    rows: np.ndarray
-    methods: list[Method]
-    shape: Shape
-    left: int
-    label: str
-
-    def take(self, count: int) -> Batch:
-        rows, self.rows = self.rows[:count], self.rows[count:]
-        self.left = len(self.rows)
-        runs = read_part(self.results.contents, self.part, "runs", INPUTS).take(rows)
-        return replace(to_batch(runs, self.shape.problem, self.methods[0]), numbers=rows)
-
-
 class Baseline:
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: Results, only: Part | None = None) -> None:
+        """With `only`, no code is loaded but that part's."""
         self.results, manifest = results, results.manifest
+        self.names = (
+            ([only.problem], [only.scheme]) if only else (results.problems, results.schemes)
+        )
         self.folder = results.folder.resolve()
         self.is_moved_alone = self._is_moved_alone()
         folder, cwd = (self._place(key) for key in ("folder", "cwd"))
-        with chdir(cwd):  # a model may read a relative path as it is imported
+        records = (
+            manifest[kind][name]
+            for kind, names in zip(("problems", "schemes"), self.names, strict=True)
+            for name in names
+        )
+        has_code = any(record["code"] for record in records)
+        with (
+            chdir(cwd) if has_code else nullcontext()
+        ):  # a model may read a relative path as it is imported
             self._load(folder)
         problems = list(self.problems.values())
         self.site = site_of(problems, list(self.methods.values()), folder, cwd)
@@ -79,13 +72,13 @@ class Baseline:
         return there > here
 
     def _load(self, folder: Path) -> None:
-        results, manifest = self.results, self.results.manifest
+        manifest = self.results.manifest
         self.problems = {
             name: self._problem(name, self._code(manifest["problems"][name], folder))
-            for name in results.problems
+            for name in self.names[0]
         }
         self.methods = {}
-        for name in results.schemes:
+        for name in self.names[1]:
             record = manifest["schemes"][name]
             method = build_method(self._code(record, folder) or record.get("base", name))
             self.methods[name] = replace(method, name=name, options=record.get("options", {}))
@@ -144,7 +137,7 @@ class Baseline:
             traces = traces.filter(pc.is_in(traces["run_id"], runs["run_id"]))
         return {"runs": runs, "traces": traces}
 
-    def reruns(self, part: Part, rows: np.ndarray | None) -> "Reruns":
+    def reruns(self, part: Part, rows: np.ndarray | None) -> Reruns:
         """Without the runs that a clock ended."""
         rows = np.arange(part.runs) if rows is None else rows
         if "timeout" in part.statuses:
@@ -153,7 +146,7 @@ class Baseline:
         cycles = max(self.results.manifest["study"]["max_cycles"])
         shape = Shape(self.problems[part.problem], part.precision, cycles)
         method = replace(self.methods[part.scheme], derivatives=self.results.derivatives(part))
-        return Reruns(self.results, part, rows, [method], shape, len(rows), part.name)
+        return Reruns(self.results.contents, part, rows, [method], shape, len(rows), part.name)
 
     def changed_code(self, scheme: str) -> list[str]:
         """How a scheme's files, or our numerics under it, differ from the baseline's."""

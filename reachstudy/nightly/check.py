@@ -14,15 +14,16 @@ import pyarrow as pa
 from reachstudy.answers.results import Results
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.errors import DamagedResults, InputError, ReachstudyError
-from reachstudy.nightly.baseline import Baseline, Reruns
+from reachstudy.nightly.baseline import Baseline
 from reachstudy.nightly.compare import Tally, differing_runs, first_difference, one_run
 from reachstudy.nightly.verdict import CheckResult, GroupResult
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
+from reachstudy.runner.reruns import Reruns
 from reachstudy.runner.tasks import PRELOAD, compute_tables
 from reachstudy.store.folder import describe_damage
 from reachstudy.store.parts import Part
-from reachstudy.store.schema import DATASETS, Tables, to_batch
+from reachstudy.store.schema import DATASETS, Tables, to_batch, with_traces
 from reachstudy.study.plan import Group
 from reachstudy.text import counted
 from reachstudy.usercode.code import describe_error
@@ -123,6 +124,7 @@ def _compare(
     ):
         for task, done in dispatcher.map(chunker, compute_tables):
             part, new = results.contents.parts[task.label], done.tables
+            new = with_traces(new, part.traces)
             machines += [done.machine] * (done.machine not in machines)
             old = baseline.read(part, task.runs.numbers)
             differs = differing_runs(old, new)
@@ -135,9 +137,10 @@ def _compare(
         unsteady = set()
         second_goes = Chunker([again for again, _, _ in examples.values()], terms)
         for task, done in dispatcher.map(second_goes, compute_tables):
-            group = results.contents.parts[task.label].group
-            if machines == [done.machine] and differing_runs(examples[group][2], done.tables).any():
-                unsteady.add(group)
+            part = results.contents.parts[task.label]
+            differs = differing_runs(examples[part.group][2], with_traces(done.tables, part.traces))
+            if machines == [done.machine] and differs.any():
+                unsteady.add(part.group)
 
     groups, environment = [], baseline.environment(machines)
     for group, tally in sorted(tallies.items()):

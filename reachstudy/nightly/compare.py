@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from reachstudy.answers.results import Results
 from reachstudy.engine.outcome import FAILED
+from reachstudy.mixing import mix
 from reachstudy.store.schema import Tables, as_rows, has_status
-from reachstudy.study.hashing import mix
 from reachstudy.text import counted
 
 # In the order in which a cycle comes to them, so the first that differs is nearest the cause.

@@ -57,10 +57,13 @@ def record(folder: Path, result: CheckResult, strict: bool) -> None:
         file.seek(max(0, file.tell() - 1))
         fresh_line = b"" if file.read(1) in (b"", b"\n") else b"\n"  # after a torn write
         file.write(fresh_line + json.dumps(entry).encode() + b"\n")
-    entries = list(read_history(folder))
-    page = folder / "index.html"
-    values = {"entries": entries[-_SHOWN:], "count": len(entries), **summarise(entries)}
-    page.write_text(render_page("history.html", **values), encoding="utf-8")
+    (folder / "index.html").write_text(history_page(list(read_history(folder))), encoding="utf-8")
+
+
+def history_page(entries: list[Entry]) -> str:
+    return render_page(
+        "history.html", entries=entries[-_SHOWN:], count=len(entries), **summarise(entries)
+    )
 
 
 def read_history(folder: Path) -> Iterator[Entry]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from reachstudy.report.style import Styles, legend, log_scale, panels
 from reachstudy.text import short
@@ -61,7 +61,12 @@ def against_axis(table: pd.DataFrame, styles: Styles) -> Figure:
     log_scale(cost, "y")
     for axes in (share, cost):
         axes.set_xlabel(table["axis"].iloc[0])
-        log_scale(axes, "x")
+        if table["value"].min() > 0:
+            log_scale(axes, "x")
+        else:  # 0 stands a decade below the least
+            axes.set_xscale("symlog", linthresh=table["value"][table["value"] > 0].min())
+            axes.set_xticks(table["value"].unique())
+            axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
     legend(figure, _shown(table, styles))
     return figure
 

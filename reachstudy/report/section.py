@@ -109,7 +109,7 @@ def write_section(view: View, stem: str, folder: Path, styles: Styles) -> Sectio
         has_code=not view.is_pooled and bool(view.stored_problem.code),
         is_comparison=_is_comparison(view),
         scheme_count=len(view.schemes),
-        is_sampled=False,
+        is_sampled=view.traces < 1,
         against=[*answer.sweep.swept, *answer.sweep.drawn] if answer and answer.sweep else [],
         cases=len(data["best"]),
         design=answer.lines() if answer else [],

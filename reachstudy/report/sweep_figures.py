@@ -15,6 +15,7 @@ from reachstudy.answers.designs import Designs
 from reachstudy.report.style import SERIES, Styles, legend, log_scale, panels
 
 _MOST_PANELS, _MOST_PARAMETERS, _MOST_SERIES = 12, 6, 6
+_FOR_DRAWN = 3  # panels against a drawn parameter
 _MARKERS = "os^DvPX"
 _LACKING: dict[str, Any] = {"color": "#D55E00", "marker": "x", "linestyle": ""}
 _DECADES = 30  # a ratio beyond which an axis is logarithmic
@@ -60,7 +61,7 @@ class Sweep:
         if (
             len(self.swept) == 2
             and not (self.drawn or self.places)
-            and min(self.best[self.swept].nunique()) > _MOST_SERIES
+            and min(self.best[self.swept].nunique()) > 3
         ):
             yield "map", self.map(*self.swept)
         for number, name in enumerate([*self.swept, *self.drawn][:_MOST_PARAMETERS], 1):
@@ -87,9 +88,8 @@ class Sweep:
         table.columns = [f"{share:.0%}" for share in table.columns]
         return table.reset_index().drop(columns=[] if self.swept else "problem")
 
-    def _panels(self, extra: int = 0) -> tuple[Figure, list[Axes]]:
-        count = len(self.outputs) + extra
-        return panels(count, 2 if count in (2, 4) else 3, 1.9)
+    def _panels(self, count: int, **sharing: Any) -> tuple[Figure, list[Axes]]:
+        return panels(count, 2 if count in (2, 4) else 3, 1.9, **sharing)
 
     def _scale(self, axes: Axes, which: str, name: str) -> None:
         axis, values = getattr(axes, f"{which}axis"), self.best[name]
@@ -142,14 +142,15 @@ class Sweep:
         return {"no design": _LACKING}
 
     def against(self, name: str) -> Figure:
+        outputs = self.outputs[: _FOR_DRAWN if name in self.drawn else None]
         (figure, grid), series, entries, marks = (
-            self._panels(),
+            self._panels(len(outputs), sharex=True),
             self._series(name),
             Styles(),
             Styles(),
         )
         is_banded = name in self.swept and (self.drawn or not series)
-        for axes, output in zip(grid, self.outputs, strict=True):
+        for axes, output in zip(grid, outputs, strict=True):
             for k, (title, rows) in enumerate(series or [("", self.best)]):
                 colour = SERIES[k] if title or is_banded else None
                 entries |= {title: {"color": colour}} if title else {}
@@ -174,6 +175,8 @@ class Sweep:
             marks |= self._mark_lacking(axes, name)
             self._scale(axes, "x", name)
             axes.set_title(output)
+            axes.locator_params(axis="y", nbins=3)
+            axes.set_xlabel(axes.get_xlabel() * (axes in grid[-2 if len(grid) == 4 else -3 :]))
             _keep_flat(axes, self.best[output])
         legend(figure, entries | marks)
         return figure
@@ -226,7 +229,7 @@ class Sweep:
         return figure
 
     def map(self, across: str, up: str) -> Figure:
-        figure, grid = self._panels(extra=1)
+        figure, grid = self._panels(len(self.outputs) + 1)
         best = self.best.assign(binding=self.kinds.where(~self.is_lacking))
         is_grid = len(best) == best[across].nunique() * best[up].nunique()
         for axes, output in zip(grid, [*self.outputs, "binding"], strict=True):
@@ -268,7 +271,7 @@ class Sweep:
 
     def spreads(self) -> Figure:
         """With too many swept values to tell apart, it has those of the first."""
-        (figure, grid), entries = self._panels(), Styles()
+        (figure, grid), entries = self._panels(len(self.outputs)), Styles()
         first = next(iter(self.best.groupby(self.swept or "problem")))[1]
         for axes, output in zip(grid, self.outputs, strict=True):
             series = self._series() or [(self.designs.case_name(first.index[0], self.swept), first)]
@@ -288,7 +291,7 @@ class Sweep:
                     {title: {"color": SERIES[k], "linewidth": 7, "alpha": 0.6}} if title else {}
                 )
             axes.set(xlabel=output, ylabel="cases" * (axes is grid[0]))
-            axes.locator_params(nbins=4)
+            axes.locator_params(nbins=3)
         legend(figure, entries)
         return figure
 

@@ -32,7 +32,7 @@ def estimate(study: Study) -> Estimate:
     for backlog in plan(study):
         by_schemes[tuple(method.name for method in backlog.methods)].append(backlog)
     totals, cut_short = np.zeros(2), False
-    terms = Terms(min(study.time_limit, _RUN_SECONDS), study.site)
+    terms = Terms(min(study.time_limit, _RUN_SECONDS), study.site, traces=study.traces)
     try:
         for schemes, backlogs in by_schemes.items():
             deadline = time.monotonic() + _TRIAL_SECONDS / len(by_schemes)

@@ -15,56 +15,77 @@ from reachstudy.runner.isolated import examine_isolated
 from reachstudy.runner.jobs import Examining
 from reachstudy.store.writer import Writer
 from reachstudy.text import counted
+from reachstudy.usercode.reads import Reads
 
 log = logging.getLogger("reachstudy")
 _SECONDS = 10.0  # for the cases that are stored together, which is the most that Ctrl-C loses
 _JOBS = 2  # for each thread
-_MOST_TOGETHER = 64  # cases in a job
+_MOST_TOGETHER, _FEWEST_FORMULAS = 64, 1000  # cases in a job: of a function, and of formulas
 
 
 def due_cases(results: Judged, problem: Problem) -> tuple[Answers, np.ndarray]:
     """Those whose examination failed are tried again."""
     answers, is_due = results.recorded(problem.name)
-    return answers, is_due | (~answers.is_examined & (answers.run_id >= 0))
+    return answers, is_due | (~answers.is_examined & (answers.run_id >= 0) & bool(problem.code))
 
 
-def examine_formulas(writer: Writer) -> None:
+def _store(writer: Writer, results: Judged, name: str, answers: Answers) -> None:
+    """With what a list of studies shows of them."""
+    brief = {"cases": len(answers), "verified": int(answers.is_verified.sum())}
+    brief |= {"objective": answers.objective[0], "optimality": answers.optimality[0]}
+    writer.store_answers(name, answers.to_table(), results.stamp(name) | {"brief": brief})
+
+
+def examine_here(writer: Writer) -> None:
+    """The formulas that no workers have seen to."""
     results = Judged(writer.folder, trusted=True)
     for name in results.problems:
         if not results.problem(name).code and results.recorded(name)[1].any():
-            writer.store_answers(name, results.answers(name).to_table(), results.stamp(name))
+            _store(writer, results, name, results.answers(name))
 
 
-def examine_function(writer: Writer, problem: Problem, dispatcher: Dispatcher) -> None:
+def examine_on_workers(writer: Writer, problem: Problem, dispatcher: Dispatcher) -> None:
+    """A function's cases are stored a few at a time, since they may be slow."""
     results, threads = (
         Judged(writer.folder, trusted=True),
         max(1, sum(dispatcher.watch.able.values())),
     )
+    if problem.name not in results.problems:
+        return
     (answers, is_due), stored = due_cases(results, problem), results.stored(problem.name)
+    work = partial(examine_isolated, terms=dispatcher.terms) if problem.code else _of_formulas
 
     def on_workers(parameters: np.ndarray, sources: Sources) -> Answers:
         whole, count = (
             Examining(problem, parameters, sources, dispatcher.terms.time_limit),
             len(sources.x),
         )
-        pieces = np.array_split(
-            np.arange(count), min(count, max(_JOBS * threads, count // _MOST_TOGETHER))
+        jobs = (
+            max(_JOBS * threads, count // _MOST_TOGETHER)
+            if problem.code
+            else min(threads, 1 + count // _FEWEST_FORMULAS)
         )
-        found, work = Answers.blank(count), partial(examine_isolated, terms=dispatcher.terms)
+        pieces, found = np.array_split(np.arange(count), min(count, jobs)), Answers.blank(count)
         for number, (own, reads) in dispatcher.each(work, list(map(whole.of, pieces))):
             writer.note_reads(problem.name, reads)
             found.put(pieces[number], own)
         return found
 
-    cases, done, count = np.flatnonzero(is_due), 0, threads
+    cases, done = np.flatnonzero(is_due), 0
+    count = threads if problem.code else len(cases)
     while done < len(cases):
-        progress = (
-            f"{done:,} of {counted(len(cases), 'case')} done, in "
-            f"{counted(answers.calls[cases[:done]].sum(), 'call')}"
-        )
-        log.info("examining the best point of '%s'%s", problem.name, f": {progress}" * bool(done))
+        if problem.code:
+            calls = counted(answers.calls[cases[:done]].sum(), "call")
+            progress = f": {done:,} of {len(cases):,} cases done, in {calls}" * bool(done)
+            log.info("examining the best point of '%s'%s", problem.name, progress)
         began, some = time.monotonic(), cases[done : done + count]
         Settling(stored, on_workers, answers, np.isin(np.arange(stored.cases), some)).run()
-        writer.store_answers(problem.name, answers.to_table(), results.stamp(problem.name))
+        _store(writer, results, problem.name, answers)
         done, growth = done + len(some), min(16, _SECONDS / (time.monotonic() - began))
         count = max(threads, int(count * growth))
+
+
+def _of_formulas(job: Examining) -> tuple[Answers, Reads]:
+    from reachstudy.answers import examine
+
+    return examine.examine_formulas(job.problem, job.parameters, job.sources), Reads()

@@ -147,7 +147,7 @@ class Solving:
 
 @dataclass(frozen=True)
 class Examining:
-    """One item: the answers for some cases of a Python function."""
+    """One item: the answers for some cases."""
 
     problem: Problem
     parameters: np.ndarray

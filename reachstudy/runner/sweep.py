@@ -12,14 +12,16 @@ from reachstudy.answers.results import Results
 from reachstudy.clusters.where import Where, open_pool
 from reachstudy.engine.outcome import FAILED
 from reachstudy.errors import InputError, located
+from reachstudy.methods.batch import runs_outside_code
 from reachstudy.methods.fingerprints import changed_numerics, numerics
-from reachstudy.problems.problem import Problem
+from reachstudy.methods.registry import Method
 from reachstudy.runner.advice import Advisor
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
-from reachstudy.runner.examination import due_cases, examine_formulas, examine_function
+from reachstudy.runner.examination import due_cases, examine_here, examine_on_workers
 from reachstudy.runner.notebook import notebook_progress
-from reachstudy.runner.tasks import PRELOAD, Done, compute_and_stage
+from reachstudy.runner.reruns import fill_in_traces, lacking_traces
+from reachstudy.runner.tasks import PRELOAD, Done, Task, compute_and_stage
 from reachstudy.runner.trace_check import TraceChecker
 from reachstudy.store.manifest import changed_since
 from reachstudy.store.mending import stored_ids
@@ -33,6 +35,7 @@ from reachstudy.usercode.keeping import describe_kept
 from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
+_AT_HOME_TASKS, _AT_HOME_SECONDS = 4, 1.0
 Progress = Callable[[int, int], None]
 
 
@@ -85,44 +88,83 @@ def sweep(
             )
         checker = TraceChecker(study, writer)
         merger, report = Merger(writer), progress or (lambda stored, planned: None)
-        if missing or any(_unexamined(study, folder)):
-            if missing:
-                report(stored, study.size)
+        terms = Terms(study.time_limit, study.site, writer.marker, study.traces)
+        chunker, advisor = Chunker(backlogs, terms, chunk_size), Advisor(backlogs)
+
+        def store(task: Task, done: Done) -> None:
+            nonlocal stored
+            writer.note_reads(done.parts[0][0].problem, done.reads)
+            if done.machine not in writer.manifest["machines"]:
+                writer.record(machines=[*writer.manifest["machines"], done.machine])
+            for part, files in done.parts:
+                writer.commit(part, files)
+                checker.check_some(part)
+                merger.add(part)
+            advisor.note(task, done)
+            report(stored := stored + len(task) * len(task.methods), study.size)
+
+        writer.announce()
+        if missing:
+            report(stored, study.size)
+        for task, done in _at_home(chunker) if where.is_local and not where.dashboard else ():
+            store(task, done)
+        sparse = [p for p in writer.contents.parts.values() if p.traces < study.traces]
+        if tasks := chunker.tasks_left() + len(sparse) or _unexamined(study, folder):
             _warn_of_shared_files(study)
-            terms = Terms(study.time_limit, study.site, writer.marker)
-            chunker, advisor = Chunker(backlogs, terms, chunk_size), Advisor(backlogs)
             with (
-                open_pool(where, max(1, chunker.tasks_left()), PRELOAD) as pool,
+                open_pool(where, tasks, PRELOAD) as pool,
                 dispatching(pool, terms) as dispatcher,
             ):
                 for task, done in dispatcher.map(chunker, compute_and_stage):
-                    _store(done, writer, merger)
-                    advisor.note(task, done)
-                    checker.check_some(done.parts[0][0])
-                    report(stored := stored + len(task) * len(task.methods), study.size)
-                for problem in _unexamined(study, folder):
-                    examine_function(writer, problem, dispatcher)
+                    store(task, done)
+                if sources := lacking_traces(study, writer.contents):
+                    fill_in_traces(sources, writer, dispatcher)
+                    merger = Merger(writer)
+                for problem in study.problems:
+                    examine_on_workers(writer, problem, dispatcher)
         merger.finish()
-        examine_formulas(writer)
+        examine_here(writer)
         checker.check_the_best()
     return missing
 
 
-def _begin(study: Study, writer: Writer, retry_failed: bool) -> list[Backlog]:
-    def missing() -> list[Backlog]:
-        return plan(study, partial(stored_ids, writer.contents))
+def check_study(study: Study, folder: Path) -> None:
+    """Refuse it now if it does not fit the folder, which stays as it is."""
+    with open_for_study(folder, study, {m.name: numerics(m) for m in study.methods}) as writer:
+        _refuse_changed_numerics(writer, [m for b in _missing(study, writer) for m in b.methods])
 
-    backlogs = missing()
-    failing = {p.scheme for p in writer.contents.parts.values() if p.statuses.keys() & FAILED}
-    retried = [method for method in study.methods if retry_failed and method.name in failing]
-    for method in [*retried, *(method for backlog in backlogs for method in backlog.methods)]:
+
+def _at_home(chunker: Chunker) -> Iterator[tuple[Task, Done]]:
+    """A few tasks of formulas are done sooner here than a cluster starts. If not, it takes over."""
+    outside = (runs_outside_code(s.shape.problem, m) for s in chunker.waiting for m in s.methods)
+    seconds = _AT_HOME_SECONDS * (chunker.tasks_left() <= _AT_HOME_TASKS and not any(outside))
+    while seconds > 0 and (task := chunker.next_task(1)):
+        done = compute_and_stage(task)
+        chunker.learn(task, done.runs, done.seconds)
+        seconds -= done.seconds
+        yield task[: done.runs], done
+
+
+def _missing(study: Study, writer: Writer) -> list[Backlog]:
+    return plan(study, partial(stored_ids, writer.contents))
+
+
+def _refuse_changed_numerics(writer: Writer, methods: list[Method]) -> None:
+    for method in methods:
         if changed := changed_numerics(writer.manifest["schemes"][method.name]["numerics"], method):
             with located(writer.folder):
                 raise changed_since(f"the numerics of scheme '{method.name}'", changed)
+
+
+def _begin(study: Study, writer: Writer, retry_failed: bool) -> list[Backlog]:
+    backlogs = _missing(study, writer)
+    failing = {p.scheme for p in writer.contents.parts.values() if p.statuses.keys() & FAILED}
+    retried = [method for method in study.methods if retry_failed and method.name in failing]
+    _refuse_changed_numerics(writer, [*retried, *(m for b in backlogs for m in b.methods)])
     writer.begin()
     if retry_failed:
         drop_failed(writer, partial(planned_among, study))
-        return missing()
+        return _missing(study, writer)
     return backlogs
 
 
@@ -139,19 +181,9 @@ def _warn_of_shared_files(study: Study) -> None:
         )
 
 
-def _store(done: Done, writer: Writer, merger: Merger) -> None:
-    writer.note_reads(done.parts[0][0].problem, done.reads)
-    if done.machine not in writer.manifest["machines"]:
-        writer.record(machines=[*writer.manifest["machines"], done.machine])
-    for part, files in done.parts:
-        writer.commit(part, files)
-        merger.add(part)
-
-
-def _unexamined(study: Study, folder: Path) -> Iterator[Problem]:
-    """The functions, which need workers for that."""
-    if functions := [problem for problem in study.problems if problem.code]:
-        results = Results(folder, trusted=True)
-        yield from (
-            p for p in functions if p.name in results.problems and due_cases(results, p)[1].any()
-        )
+def _unexamined(study: Study, folder: Path) -> int:
+    """The cases of functions, which need workers for that."""
+    if not (functions := [problem for problem in study.problems if problem.code]):
+        return 0
+    results = Results(folder, trusted=True)
+    return sum(int(due_cases(results, p)[1].sum()) for p in functions if p.name in results.problems)

@@ -88,14 +88,20 @@ def _next_batch(task: Task, done: Done) -> Iterator[Tables]:
         done.runs += len(batch)
         # Through `map`, so that no variable keeps one method's traces while the next one runs.
         outcomes = solve_batch(batch, task.methods)
-        return map(partial(to_tables, batch, ids=Ids(batch)), task.methods, outcomes)
+        return map(
+            partial(to_tables, batch, ids=Ids(batch), traces_share=task.terms.traces),
+            task.methods,
+            outcomes,
+        )
     (method,), pieces = task.methods, []
     outcomes_alike, reads = solve_isolated(batch, method, task.terms, task.seconds - done.seconds)
     done.reads = done.reads.joined(reads)
     for outcome in outcomes_alike:
         count = len(outcome)
         done.evaluations += int(outcome.runs["evaluations"].sum())
-        pieces.append(to_tables(batch[:count], method, outcome, Ids(batch[:count])))
+        pieces.append(
+            to_tables(batch[:count], method, outcome, Ids(batch[:count]), task.terms.traces)
+        )
         batch, done.runs = batch[count:], done.runs + count
     return iter([{name: pa.concat_tables(piece[name] for piece in pieces) for name in DATASETS}])
 
@@ -108,7 +114,11 @@ def compute_and_stage(task: Task) -> Done:
         tables = _next_batch(task, done)
         for method in task.methods:
             origin: Origin = {"numerics": numerics(method), "read": done.reads.hashes}
-            origin |= {"software": [provenance.software()], "machines": [done.machine]}
+            origin |= {
+                "software": [provenance.software()],
+                "machines": [done.machine],
+                "traces": task.terms.traces,
+            }
             part, files = encode_part(next(tables), origin)
             try:
                 if marker := task.terms.visible_marker:

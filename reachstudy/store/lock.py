@@ -1,14 +1,19 @@
 """A lock on a folder that the system frees when its holder dies, however that happens."""
 
 import fcntl
+import json
+import os
+import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from reachstudy.errors import ReachstudyError
 
-LOCK = ".lock"
+LOCK = ".lock"  # while a sweep holds it, it says which process that is
+LOG = "run.log"  # of a detached sweep
 
 
 def is_locked(folder: Path) -> bool:
@@ -34,4 +39,35 @@ def locked(folder: Path, refusal: str) -> Iterator[None]:
                 raise ReachstudyError(reason) from None
         else:
             raise ReachstudyError(refusal)
-        yield
+        lock.truncate(0)
+        try:
+            yield
+        finally:
+            lock.truncate(0)
+
+
+def process_identity(pid: int) -> list[str]:
+    """Unlike its id, this is never used again. Empty if there is no such process."""
+    try:
+        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+    except OSError:
+        return []
+    return [] if state == "Z" else [boot.strip(), fields[18]]  # when it started, in ticks
+
+
+def note_holder(folder: Path, stored: int) -> None:
+    holder = {
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "identity": process_identity(os.getpid()),
+    }
+    (folder / LOCK).write_text(json.dumps(holder | {"began": time.time(), "stored": stored}))
+
+
+def holder(folder: Path) -> dict[str, Any]:
+    """The sweep that holds the folder, or that died holding it; empty for none."""
+    try:
+        return dict(json.loads((folder / LOCK).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}

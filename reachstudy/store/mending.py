@@ -66,7 +66,9 @@ def _labelled(contents: Contents, part: Part) -> Part:
     runs = read_part(
         contents, part, "runs", ["problem", "scheme", "precision", "status", "derivatives"]
     )
-    found = Part.of(runs, part.checksums)
+    found = Part.of(
+        runs, part.checksums, read_origin(contents.folder, part.name).get("traces", 1.0)
+    )
     derivatives = found.derivatives * (part.version >= 3)
     return replace(found, name=part.name, version=part.version, derivatives=derivatives)
 

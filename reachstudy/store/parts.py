@@ -34,9 +34,10 @@ class Part:
     checksums: Checksums
     version: int = 1
     derivatives: str = ""
+    traces: float = 1.0  # the share of starts whose runs have theirs
 
     @classmethod
-    def of(cls, runs: pa.Table, checksums: Checksums) -> "Part":
+    def of(cls, runs: pa.Table, checksums: Checksums, traces: float) -> "Part":
         return cls(
             name_of(checksums),
             **{column: runs[column][0].as_py() for column in ("problem", "scheme", "precision")},
@@ -44,6 +45,7 @@ class Part:
             checksums=checksums,
             version=FORMAT_VERSION,
             derivatives=runs["derivatives"][0].as_py() or "",
+            traces=traces,
         )
 
     @property
@@ -61,7 +63,7 @@ class Part:
     @property
     def kind(self) -> tuple[object, ...]:
         """Parts of one kind can be merged."""
-        return *self.group, self.derivatives
+        return *self.group, self.derivatives, self.traces
 
     def file(self, dataset: str) -> str:
         return f"{dataset}/{self.name}.parquet"
@@ -101,7 +103,7 @@ def encode_part(tables: Tables, origin: Origin) -> tuple[Part, Files]:
         for dataset, table in tables.items()
     }
     checksums = {dataset: [len(data), crc32(data)] for dataset, data in files.items()}
-    return Part.of(tables["runs"], checksums), files
+    return Part.of(tables["runs"], checksums, origin.get("traces", 1.0)), files
 
 
 def read_origin(folder: Path, name: str) -> Origin:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from reachstudy.engine.outcome import MESSAGES, STATUSES, Outcome
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
 from reachstudy.problems.problem import Problem
 from reachstudy.study.axes import AXES, SETTINGS, SOLVER_SETTINGS, WHOLE_AXES, settings_of
-from reachstudy.study.hashing import Ids
+from reachstudy.study.hashing import Ids, is_traced
 
 _WHOLE, _REAL, _TEXT = pa.int64(), pa.float64(), pa.string()
 _VECTOR = pa.list_(pa.field("element", _REAL, nullable=False))
@@ -67,7 +68,11 @@ DATASETS = {"runs": RUNS, "traces": TRACES}
 Tables = dict[str, pa.Table]  # by dataset
 
 
-def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Tables:
+def to_tables(
+    batch: Batch, method: Method, outcome: Outcome, ids: Ids, traces_share: float = 1
+) -> Tables:
+    if traces_share < 1:
+        outcome = outcome.traced(is_traced(ids.starts, traces_share))
     status = outcome.runs["status"]
     runs = batch.settings | outcome.runs
     runs |= {
@@ -83,7 +88,7 @@ def to_tables(batch: Batch, method: Method, outcome: Outcome, ids: Ids) -> Table
         "case_id": ids.cases,
         "parameters": batch.parameters.T,
     }
-    if not outcome.traces:
+    if not len(outcome.traces.get("run", ())):
         return {"runs": _table(RUNS, runs), "traces": TRACES.empty_table()}
     traces = outcome.traces | {"run_id": runs["run_id"].take(outcome.traces["run"])}
     ends = np.append(0, traces["progress"].cumsum())
@@ -137,6 +142,16 @@ def as_rows(column: pa.ChunkedArray, width: int | None = None) -> np.ndarray:
 def has_status(runs: pa.Table, statuses: Sequence[str]) -> np.ndarray:
     column = runs["status"].combine_chunks().dictionary_encode()
     return np.isin(column.dictionary.to_pylist(), statuses).take(column.indices.to_numpy())
+
+
+def with_traces(tables: Tables, share: float) -> Tables:
+    """Only those that a part with this share would have."""
+    runs = tables["runs"]
+    kept = runs["run_id"].filter(is_traced(runs["start_id"].to_numpy(), share))
+    return {
+        "runs": runs,
+        "traces": tables["traces"].filter(pc.is_in(tables["traces"]["run_id"], kept)),
+    }
 
 
 def to_batch(runs: pa.Table, problem: Problem, method: Method) -> Batch:

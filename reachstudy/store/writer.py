@@ -15,7 +15,7 @@ from reachstudy.store import mending
 from reachstudy.store.answer_files import ANSWERS, encode_answers
 from reachstudy.store.data_files import DataFiles, earlier_folder
 from reachstudy.store.ledger import LEDGER, Contents, ledger_line
-from reachstudy.store.lock import locked
+from reachstudy.store.lock import LOG, locked, note_holder
 from reachstudy.store.manifest import (
     MANIFEST,
     Manifest,
@@ -37,6 +37,7 @@ log = logging.getLogger("reachstudy")
 _SET_ASIDE = "set-aside"
 _LITTER = {
     ".lock",
+    LOG,
     ".draft",
     ".manifest.json",
     ".ds_store",
@@ -141,6 +142,11 @@ class Writer:
             with self._writing():
                 self._write_ledger()
 
+    def announce(self) -> None:
+        """For `stop`, and for the time left."""
+        with self._writing():
+            note_holder(self.folder, self.contents.statuses.total())
+
     def _write_inputs(self) -> None:
         for problem in self._problems:
             if file := inputs_file(problem):
@@ -215,6 +221,7 @@ class Writer:
 
     def _origin(self, part: Part) -> Origin:
         return {
+            "traces": part.traces,
             "numerics": self.manifest["schemes"][part.scheme]["numerics"],
             "files": self.manifest["problems"][part.problem].get("files", {}),
             **{key: self.manifest[key] for key in ("software", "machines")},

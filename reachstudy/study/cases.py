@@ -15,9 +15,10 @@ from pydantic import Field, create_model
 from reachstudy import limits
 from reachstudy.errors import InputError, located
 from reachstudy.graph.formula import LONG_NAME
+from reachstudy.mixing import mix
 from reachstudy.problems.table import ProblemTable
 from reachstudy.study.axes import expand_range, twelve_digits
-from reachstudy.study.hashing import case_ids, digest, mix
+from reachstudy.study.hashing import case_ids, digest
 from reachstudy.study.tables.columns import Columns, Needs
 from reachstudy.study.tables.reader import table_of
 from reachstudy.validation import Many, Number, Table, validate

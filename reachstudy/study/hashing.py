@@ -1,33 +1,17 @@
 """The ids of runs and starts. Stored results depend on these functions never changing."""
 
 import hashlib
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from reachstudy.methods.batch import Batch
 from reachstudy.methods.registry import Method
+from reachstudy.mixing import absorb, mix
 
 
 def digest(content: Any) -> str:
     return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
-
-
-def mix(words: np.ndarray) -> np.ndarray:
-    """SplitMix64: each bit of the input flips about half the bits of the output."""
-    words = words + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words ^= words >> np.uint64(shift)
-        words *= np.uint64(factor)
-    words ^= words >> np.uint64(31)
-    return words
-
-
-def absorb(words: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
-    for column in columns:
-        words = mix(words ^ (column + 0.0).view(np.uint64))
-    return words
 
 
 def _as_id(words: np.ndarray) -> np.ndarray:
@@ -37,6 +21,11 @@ def _as_id(words: np.ndarray) -> np.ndarray:
 def case_ids(parameters: np.ndarray) -> np.ndarray:
     """0 for a problem that has no parameters."""
     return _as_id(absorb(np.zeros(parameters.shape[1], np.uint64), parameters))
+
+
+def is_traced(start_ids: np.ndarray, share: float) -> np.ndarray:
+    """By start, so that pairs stay whole; and a larger share takes in a smaller one's."""
+    return mix(start_ids.view(np.uint64)) <= share * 2.0**64
 
 
 class Ids:

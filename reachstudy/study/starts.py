@@ -13,10 +13,10 @@ from reachstudy import limits
 from reachstudy.errors import InputError, located, suggest
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.scope import Scope
+from reachstudy.mixing import mix
 from reachstudy.problems.problem import Box, Problem
 from reachstudy.problems.table import OPEN, of_parameters, sized
 from reachstudy.study.cases import Cases
-from reachstudy.study.hashing import mix
 from reachstudy.study.sobol import sobol_points
 from reachstudy.study.tables.reader import read_table
 from reachstudy.text import counted

@@ -26,7 +26,7 @@ from reachstudy.study.tables.columns import Needs
 from reachstudy.study.tables.reader import table_of
 from reachstudy.text import read_toml
 from reachstudy.usercode.site import Site
-from reachstudy.validation import Many, Positive, plain, validate
+from reachstudy.validation import Many, Number, Positive, plain, validate
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Study:
     starts_table: Any
     site: Site | None  # if it has code of the user's
     derivatives: list[str]  # empty for each method's usual ones
+    traces: float  # the share of starts whose runs' traces are stored
 
     def methods_for(self, problem: Problem) -> list[Method]:
         return [each for m in self.methods for each in m.variants(problem, self.derivatives)]
@@ -63,6 +64,7 @@ class Study:
             **{axis: values.tolist() for axis, values in self.axes.items()},
             "derivatives": self.derivatives or None,
             "time_limit": self.time_limit,
+            "traces": self.traces,
             "starts": self.starts_table,
             "problem": {problem.name: problem.table for problem in self.problems},
         }
@@ -77,6 +79,7 @@ class _StudyFile(Axes):
     schemes: Annotated[Many[Any], Field(min_length=1)] = Field(TABLE3_SCHEMES)
     derivatives: Annotated[Many[Literal["exact", "differences"]], Field(min_length=1)] | None = None
     time_limit: Annotated[Positive, Field(le=1e6)] = 3600.0
+    traces: Annotated[Number, Field(ge=0, le=1)] = 1.0
     starts: Any = None
     problem: dict[str, Any] = Field(default_factory=dict)
     solver: dict[str, Any] = Field(default_factory=dict)
@@ -105,8 +108,22 @@ def _build(document: dict[str, Any], folder: Path) -> Study:
     site = site_of(problems, methods, folder.resolve(), Path.cwd())
     derivatives = _derivatives(file, problems, methods)
     study = Study(
-        problems, methods, axes, starts, cases, file.time_limit, file.starts, site, derivatives
+        problems,
+        methods,
+        axes,
+        starts,
+        cases,
+        file.time_limit,
+        file.starts,
+        site,
+        derivatives,
+        file.traces,
     )
+    is_exact = any(m.derivatives == "exact" for p in problems for m in study.methods_for(p))
+    if is_exact and axes["noise"].any():
+        log.warning(
+            "noise: a noisy function has no exact derivatives, so its runs take differences"
+        )
     if study.size > limits.RUNS:
         raise InputError(
             f"the study has {study.size:,} runs and the limit is {limits.RUNS:,}; "

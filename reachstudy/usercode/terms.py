@@ -12,6 +12,7 @@ class Terms:
     time_limit: float
     site: Site | None = None
     marker: Path | None = None  # a worker that sees this file shares the results folder's disk
+    traces: float = 1.0  # the share of starts whose runs' traces are stored
     is_shared: bool = False  # the code works in the real folder, and not in a copy
     sweep: str = field(default_factory=lambda: f"reachstudy-{uuid4().hex}")
 

@@ -27,7 +27,7 @@ class Program(ABC):
             np.zeros(len(self.budget), bool),
         )
         self.is_kinked = np.zeros(len(self.budget), bool)
-        self.is_distorted = runs.precision < FULL_PRECISION or runs.settings["noise"].any()
+        self.is_distorted = runs.precision < FULL_PRECISION
 
     @property
     def functions(self) -> int:

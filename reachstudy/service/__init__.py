@@ -1,0 +1,1 @@
+"""Sweeps that outlive a terminal, and one place to watch them. The folders are the only state."""
