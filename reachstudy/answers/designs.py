@@ -57,7 +57,7 @@ class Designs:
         """Their labels and parameters."""
         kinds = zip(self.problem.parameters.items(), self.stored.values, strict=True)
         values = {name: row.astype(kind) for (name, kind), row in kinds}
-        rows = (
+        rows: np.ndarray | list[int] = (
             case_ids(np.array([values[name] for name in self.record["tabled"]]))
             if self.labels
             else []

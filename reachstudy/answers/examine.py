@@ -58,7 +58,7 @@ def examine(subject: Subject, sources: Sources) -> Answers:
         solved = subject.refine(x)
         point = Point(subject, solved, sources.guesses)
         for _ in range(1 if model else 2):
-            sharper = point.sharpened(~_is_noisy(point, np.zeros(len(x))).any(axis=1))
+            sharper = point.sharpened(~np.any(_is_noisy(point, np.zeros(len(x))), axis=1))
             if (abs(sharper.x - point.x) <= 4 * EPSILON * abs(point.x)).all():
                 break
             point = Point(subject, solved := sharper, sources.guesses)
@@ -113,8 +113,8 @@ def _classify(
         reason = solved.messages[case] or MESSAGES[solved.status[case]]
         answers.remark(case, remarks.not_verified(reason.partition(";")[0]))
     directions: dict[int, list[np.ndarray]] = {}
-    for case, direction in flat.directions:
-        directions.setdefault(case, []).append(direction)
+    for whose, direction in flat.directions:
+        directions.setdefault(whose, []).append(direction)
     for case in verdict(is_loose & (answers.optimality == STRICT), NOT_UNIQUE):
         own = flat.is_loose[case], np.array(directions[case])
         answers.remark(case, remarks.undetermined(point, case, *own))
@@ -240,7 +240,7 @@ def _with_the_models_own(answers: Answers, model: Model) -> Answers:
     """Its outputs, and what went wrong with it."""
     is_lost = ~np.isfinite(answers.x).all(axis=1) | ~np.isfinite(answers.violations).all(axis=1)
     is_lost |= np.isnan(answers.objective) & (answers.optimality == UNVERIFIED)
-    for case in np.flatnonzero(is_lost | model.is_late):
+    for case in np.flatnonzero(is_lost | model.is_late).tolist():
         answers.optimality[case], answers.size[case] = UNVERIFIED, np.nan
         answers.remarks[case] = (
             LATE if model.is_late[case] else failed(model.errors.get(case, "it is undefined there"))

@@ -20,7 +20,9 @@ def add_errors(
     is_sound = answers.is_verified & np.isfinite(whole).all(axis=(1, 2))
     jacobians = np.where(is_sound[:, None, None], whole[:, :-1], 0).swapaxes(1, 2)
     flats = np.bincount([case for case, _ in flat.directions], minlength=len(whole))
-    inverses, ranks = _inverses(point, np.linalg.qr(jacobians * point.sizes[:, None], "r"), flats)
+    inverses, ranks = _inverses(
+        point, np.asarray(np.linalg.qr(jacobians * point.sizes[:, None], mode="r")), flats
+    )
     answers.freedom[is_sound] = freedom = (count - ranks)[is_sound]
     variances = np.ones(len(whole))
     if not is_absolute:
@@ -104,7 +106,7 @@ def _profile(
         last[going[is_short]], inner[going[is_short]] = solved.x[is_short], here[is_short]
         outer[going[~is_short]] = here[~is_short]
         if not attempt:
-            misleads = ~(abs(ratio - 1) < _NEARLY_LINEAR).reshape(2, -1).all(axis=0)
+            misleads = ~np.logical_and(*(abs(ratio - 1) < _NEARLY_LINEAR).reshape(2, -1))
         aim = here / np.clip(ratio, 1 / _FASTEST, _FASTEST)
         aim = np.where(is_short & (attempt > 1) & np.isinf(outer[going]), _FASTEST * here, aim)
         is_inside = (

@@ -80,7 +80,7 @@ class Model(Subject):
     def outputs(self, x: np.ndarray) -> list[Mapping[str, Any]]:
         """It also learns the function's shape, so it comes first."""
         given = keywords(self.problem, self.parameters)
-        return [self.call(x[case], case, given[case])[1] for case in self.everyone]
+        return [self.call(x[case], case, own)[1] for case, own in enumerate(given)]
 
     def evaluator(self, parameters: np.ndarray, cases: np.ndarray) -> Evaluator:
         return _Calls(self, parameters, cases, None)  # type: ignore[return-value]

@@ -18,7 +18,7 @@ def _in_places(
         scaled = np.nan_to_num((x - judge.answers.x[case].T) / widths, posinf=0, neginf=0)
     if objective is not None:  # the points of a ridge are one optimum
         is_best = abs(objective - judge.found[case]) <= judge.allowed[case]
-        scaled *= ~(is_best & judge.answers.is_loose.any(axis=1)[case])
+        scaled *= ~(is_best & judge.answers.is_loose[case].any(axis=-1))
     return np.vstack([scaled, 2.0 * WIDE * case]).T
 
 

@@ -73,13 +73,17 @@ class Point:
     def along_the_axes(self, lengths: np.ndarray) -> np.ndarray:
         return self.changes(lengths[:, :, None] * np.eye(self.n))
 
+    def _is_no_worse(self, moves: np.ndarray) -> np.ndarray:
+        changes, here = self.changes(moves), self.values[:, None]
+        changes[..., 1:] = self.unmet(here + changes) - self.unmet(here)
+        return (changes <= NOISES * self.noise[:, None]).all(axis=2)
+
     def _size_the_variables(self, guesses: np.ndarray) -> None:
         """Its value; or, if that is as good as 0, how far it must go to matter to some function."""
         x, slopes = abs(self.x), abs(self.gradients)
-        changes = self.changes(-self.x[:, None] * np.vstack([np.eye(self.n), np.ones(self.n)]))
-        here = self.values[:, None]
-        changes[..., 1:] = self.unmet(here + changes) - self.unmet(here)
-        is_no_worse = (changes <= NOISES * self.noise[:, None]).all(axis=2)
+        moves = -self.x[:, None] * np.vstack([np.eye(self.n), np.ones(self.n)])
+        is_no_worse = self._is_no_worse(moves)
+        is_no_worse &= self._is_no_worse(moves / 2 * is_no_worse[..., None])  # no hill between
         self.is_zero = (x == 0) | is_no_worse[:, :-1] | is_no_worse[:, -1:]
         sizes, curvatures = np.where(self.is_zero, 0, x), abs(diagonal(self.hessian))
         for _ in range(_PASSES):

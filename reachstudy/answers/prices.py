@@ -43,7 +43,8 @@ def multiplier_ranges(point: Point, weights: np.ndarray | None = None) -> np.nda
         if weights is None:  # what no variable would feel is rounding
             stakes = np.where(normals == 0, np.inf, point.stakes[cases, None] / abs(normals))
             ends *= ~(abs(ends) * scales <= 16 * accuracy * finite(stakes.min(axis=2)))
-        found[np.ix_([0, 1], cases, limits if weights is None else range(found.shape[2]))] = ends
+        columns = limits if weights is None else np.arange(found.shape[2])
+        found[np.ix_(np.arange(2), cases, columns)] = ends
     return found
 
 
@@ -79,7 +80,7 @@ def _programs(
     if len(aims) == 1:
         return np.full(1, np.nan)
     halves = zip(*(np.array_split(array, 2) for array in (aims, rows, levels)), strict=True)
-    return np.concatenate([_programs(*half, bounds) for half in halves])
+    return np.concatenate([_programs(a, r, s, bounds) for a, r, s in halves])
 
 
 def limit_slopes(point: Point, ranges: np.ndarray, is_verified: np.ndarray) -> np.ndarray:

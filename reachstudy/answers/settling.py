@@ -155,7 +155,7 @@ class Settling:
         reasons, wins = np.where(is_interior, answers.remarks[cases], reasons), wins | is_interior
         is_twin = (abs(lead) <= tie) & found.is_verified & (holder == STRICT)
         is_twin &= self._distance(cases, found.x, answers.x) > 1
-        for row in np.flatnonzero(is_twin):
+        for row in np.flatnonzero(is_twin).tolist():
             self._tie(cases[row], found, row)
         answers.put(cases[wins], found, wins)
         for case, reason in zip(cases[reasons != ""], reasons[reasons != ""], strict=True):

@@ -116,7 +116,7 @@ class Stored:
         """Of each case. Among equals it is the least id, whatever the order of the parts."""
         numbers, flags = np.full((2, self.cases), np.nan), np.zeros((6, self.cases), bool)
         points = np.full((2, self.cases, self.variables), np.nan)
-        held = Runs(np.full(self.cases, -1), *numbers, *flags, *points)  # type: ignore[call-arg]
+        held = Runs(np.full(self.cases, -1), *numbers, *flags, *points)
         ranks = np.full((2, self.cases), np.inf)
         for part, table in self.read(
             [*_RANKED_BY, "violations"] + ["message"] * ("diverged" in self.statuses)

@@ -197,7 +197,8 @@ class Formulas(Subject):
         program = self.solver.program
         assert isinstance(program, Exact)
         found = program.code.residuals
-        return found and found(x.T, self.parameters, self.everyone if cases is None else cases)
+        cases = self.everyone if cases is None else cases
+        return found(x.T, self.parameters, cases) if found else None
 
     def rise_with_squares(self, x: np.ndarray) -> np.ndarray:
         algebra = Algebra()

@@ -44,16 +44,8 @@ def print_designs(results: Results, tolerance: float, most_rows: int | None = No
             _print_one(designs)
         else:
             _print_many(designs, most_rows)
-        ranked = (
-            texts.ranked_sensitivities(designs).dropna()[:_MOST_SENSITIVITIES]
-            if designs.parameters
-            else []
-        )
-        if len(ranked) and not most_rows:
-            _say(
-                "largest elasticities: "
-                + ", ".join(f"{row.parameter} {row.elasticity:+.3g}" for row in ranked.itertuples())
-            )
+        if designs.parameters and not most_rows:
+            _print_elasticities(designs)
         if calls := designs.answers.calls.sum():
             _say(f"examined with {counted(calls, 'call')} of the function")
         for warning in warnings(designs):
@@ -113,3 +105,9 @@ def _print_many(designs: Designs, most_rows: int | None) -> None:
         _say(line)
     if some:
         click.echo(f"  All of them: reachstudy best {shlex.quote(str(designs.results.folder))}")
+
+
+def _print_elasticities(designs: Designs) -> None:
+    if len(ranked := texts.ranked_sensitivities(designs).dropna()[:_MOST_SENSITIVITIES]):
+        each = (f"{row.parameter} {row.elasticity:+.3g}" for row in ranked.itertuples())
+        _say(f"largest elasticities: {', '.join(each)}")

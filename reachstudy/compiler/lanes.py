@@ -72,7 +72,9 @@ def search_all(
 
 
 @njit(nogil=True)
-def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: Any) -> Any:
+def _search_all(
+    sweep: Any, table: np.ndarray, starts: np.ndarray, parameters: np.ndarray, controls: np.ndarray
+) -> Any:
     n, count = starts.shape
     points, found = np.empty((n, count)), np.empty((4, count))
     counts, records, recorded = (
@@ -134,7 +136,9 @@ def _search_all(sweep: Any, table: Any, starts: Any, parameters: Any, controls: 
 
 
 @njit(inline="always")
-def _record(records: Any, place: Any, run: Any, made: Any, table: Any, lane: Any) -> None:
+def _record(
+    records: np.ndarray, place: int, run: int, made: int, table: np.ndarray, lane: int
+) -> None:
     row = np.uint64(place)
     records[row, 0], records[row, 1] = run, made
     for k in range(records.shape[1] - 2):
@@ -142,7 +146,7 @@ def _record(records: Any, place: Any, run: Any, made: Any, table: Any, lane: Any
 
 
 @njit
-def _doubled(records: Any) -> Any:
+def _doubled(records: np.ndarray) -> np.ndarray:
     longer = np.empty((2 * len(records), records.shape[1]))
     for row in range(len(records)):
         for k in range(records.shape[1]):
@@ -151,7 +155,7 @@ def _doubled(records: Any) -> Any:
 
 
 @njit
-def _by_run(records: Any, counts: Any) -> Any:
+def _by_run(records: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A counting sort, which fills `counts` and leaves the runs' numbers out."""
     for row in range(len(records)):
         counts[np.uint64(records[row, 0])] += 1
@@ -187,7 +191,9 @@ def apply_to_all(
 
 
 @njit(nogil=True)
-def _apply_to_all(kernel: Any, table: Any, x: Any, parameters: Any, runs: Any) -> Any:
+def _apply_to_all(
+    kernel: Any, table: np.ndarray, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray
+) -> Any:
     (n, count), inputs = x.shape, len(x) + len(parameters)
     results = np.empty((len(table) - inputs, count))
     for first in range(0, count, LANES):

@@ -4,6 +4,7 @@ Numba's own cache misses edits in other files, is not locked, and fails where no
 """
 
 import hashlib
+import logging
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -26,10 +27,15 @@ def cpu() -> tuple[str, str]:
     )
 
 
-def load(name: str, functions: Sequence[Any], call_each: Callable[[], object]) -> None:
+def load(
+    name: str, functions: Sequence[Any], call_each: Callable[[], object], notice: str = ""
+) -> None:
+    """The `notice` is given if they have to be compiled."""
     kind = hashlib.sha256(repr(cpu()).encode()).hexdigest()[:8]
     modules = [function.__module__ for function in functions]
     with preparing(), LOCK, cache.entry(f"{name}-{kind}", modules) as folder:
+        if notice and not (folder and any(folder.iterdir())):
+            logging.getLogger("reachstudy").info(notice)
         usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
             for function in functions if folder else ():

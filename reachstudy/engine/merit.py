@@ -6,9 +6,11 @@ Like the search, it is written once and runs on floats (Python models) and on SI
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+
+from reachstudy.graph.real import Number, Where
 
 FULL_PRECISION = 53
 
@@ -21,7 +23,7 @@ class Form(NamedTuple):
     precision: int
 
 
-def rounded(value: Any, precision: int) -> Any:
+def rounded(value: Number, precision: int) -> Number:
     """Round to `precision` significant bits by Veltkamp's splitting."""
     if precision == FULL_PRECISION:
         return value
@@ -43,12 +45,12 @@ def pack_parameters(
 
 
 def merit(
-    values: Iterable[Any],
-    parameter: Callable[[int], Any],
+    values: Iterable[Number],
+    parameter: Callable[[int], Number],
     shape: tuple[int, int],
     form: Form,
-    where: Callable[[Any, Any, Any], Any],
-) -> Any:
+    where: Where[Number],
+) -> Number:
     """R from f0 and the constraints' values, or -inf where any of them is not finite.
 
     `parameter` reads a row of `pack_parameters`. `shape` counts the equalities, and all the
@@ -59,12 +61,16 @@ def merit(
     total = next(constraints)
     if form.power > 1:
         gap = total - parameter(0)
-        total = gap * abs(gap) * 0.5 if form.power == 2 else gap * gap * gap * (1 / 3)
+        size = cast(Number, abs(gap))
+        total = gap * size * 0.5 if form.power == 2 else gap * gap * gap * (1 / 3)
     for v, c in enumerate(constraints):
         multiplier, alpha = parameter(1 + v), parameter(1 + m + v)
         if v >= equalities:
             limit = parameter(1 + 2 * m + v - equalities)
             c = where(limit < c, limit + (c - c), c)  # c - c keeps an infinite c from hiding
-        total = total - alpha * abs(c) if form.absolute else total + c * (multiplier - alpha * c)
+        if form.absolute:
+            total = total - alpha * cast(Number, abs(c))
+        else:
+            total = total + c * (multiplier - alpha * c)
     total = rounded(total, form.precision)
     return where(total < math.inf, total, -math.inf)

@@ -5,37 +5,38 @@ model, which is called only where `wanted`. On stand-ins for SIMD vectors it com
 formula inlined, into code that advances many searches in lock-step.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, MutableSequence, Sequence
+from typing import Protocol
 
-Where = Callable[[Any, Any, Any], Any]
-Merit = Callable[[Sequence[Any], Any], Any]  # (x, wanted) -> a value, -inf if not finite
+from reachstudy.graph.real import Number, Where
+
+Merit = Callable[[Sequence[Number], Number], Number]  # (x, wanted) -> a value, -inf if not finite
 
 
-class Lane(Protocol):
+class Lane(Protocol[Number]):
     """The state of a search. Flags are 0.0 or 1.0, so that they can be added to counts."""
 
-    step: Any
-    step_tolerance: Any
-    budget: Any
-    steps: Any
-    evaluations: Any
-    running: Any
-    unevaluated: Any  # x is a start or a jump
-    jumped: Any
-    at_base: Any
-    at_x: Any
-    base: Any
-    x: Any
-    lower: Any
-    upper: Any
-    sizes: Any  # the unit of the step in each variable; none if that is 1
+    step: Number
+    step_tolerance: Number
+    budget: Number
+    steps: Number
+    evaluations: Number
+    running: Number
+    unevaluated: Number  # x is a start or a jump
+    jumped: Number
+    at_base: Number
+    at_x: Number
+    base: MutableSequence[Number]
+    x: MutableSequence[Number]
+    lower: MutableSequence[Number]
+    upper: MutableSequence[Number]
+    sizes: MutableSequence[Number]  # the unit of the step in each variable; none if that is 1
 
-    def each(self, count: int) -> Iterable[Any]:
+    def each(self, count: int) -> Iterable[int]:
         """As `range`, for a loop whose body keeps all that it changes in the lane."""
 
 
-def sweep(s: Lane, merit: Merit, where: Where) -> None:
+def sweep(s: Lane[Number], merit: Merit[Number], where: Where[Number]) -> None:
     """Evaluate x if it is new, explore around it, then jump or return to the base."""
     s.at_x = where(s.unevaluated > 0, merit(s.x, s.unevaluated), s.at_base)
     s.at_base = where(s.jumped > 0, s.at_base, s.at_x)
@@ -46,7 +47,7 @@ def sweep(s: Lane, merit: Merit, where: Where) -> None:
         _explore(s, k, merit, where)
     s.steps += s.running
 
-    moved = 0.0
+    moved: Number | float = 0.0
     for k in range(n):
         unit = s.sizes[k] if len(s.sizes) else 1.0
         moved = where(abs(s.x[k] - s.base[k]) > s.step * (0.5 * unit), s.running, moved)
@@ -64,12 +65,12 @@ def sweep(s: Lane, merit: Merit, where: Where) -> None:
     s.unevaluated = s.running * s.jumped
 
 
-def _clip(s: Lane, k: Any, value: Any, where: Where) -> Any:
+def _clip(s: Lane[Number], k: int, value: Number, where: Where[Number]) -> Number:
     value = where(value > s.lower[k], value, s.lower[k])
     return where(value < s.upper[k], value, s.upper[k])
 
 
-def _explore(s: Lane, k: Any, merit: Merit, where: Where) -> None:
+def _explore(s: Lane[Number], k: int, merit: Merit[Number], where: Where[Number]) -> None:
     centre, step = s.x[k], s.step * s.sizes[k] if len(s.sizes) else s.step
     plus, minus = centre + step, centre - step
     s.x[k] = plus = where(plus < s.upper[k], plus, s.upper[k])

@@ -64,7 +64,7 @@ def _comparison(ufunc: np.ufunc, flag: Callable[..., StandIn]) -> Operation:
 def _extreme(beats: Rule) -> Operation:
     """The first of two that tie. Undefined stays undefined."""
     return _exact(
-        lambda a, b: np.where(np.isnan(b) | beats(b, a), b, a),
+        lambda a, b: np.asarray(np.where(np.isnan(b) | beats(b, a), b, a)),
         lambda a, b: b.equals(b).where(beats(b, a).where(b, a), b),
         lambda r, a, b: 1 - beats(b, a),
         lambda r, a, b: beats(b, a),

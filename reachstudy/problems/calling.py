@@ -40,7 +40,7 @@ def three_parts(result: Any, has_residuals: bool = False) -> tuple[Any, Any, Any
     is_parts = isinstance(result, tuple | list)
     if is_parts and has_residuals:
         is_parts = isinstance(result, tuple) and bool(result) and np.ndim(result[0]) > 0
-    parts = result if is_parts else (result, (), ())
+    parts: Sequence[Any] = result if is_parts else (result, (), ())
     if len(parts) - (len(parts) == 4 and isinstance(parts[3], Mapping)) != 3 or parts[0] is None:
         raise TypeError("the function must return (objective, equalities, inequalities)")
     return parts[0], () if parts[1] is None else parts[1], () if parts[2] is None else parts[2]

@@ -69,7 +69,9 @@ class ProblemTable(Table):
         """All its text that may name a column; none for a function."""
         texts = [self.minimize, self.maximize, self.fit, self.sigma, self.optimum]
         for group in (self.constraints, self.define, self.lower, self.upper, self.start):
-            texts += group.values() if isinstance(group, dict) else np.ravel(group).tolist()
+            texts += (
+                group.values() if isinstance(group, dict) else np.ravel(np.asarray(group)).tolist()
+            )
         return "" if self.function is not None else " ".join(t for t in texts if isinstance(t, str))
 
 

@@ -119,13 +119,11 @@ class Sweep:
                 "linestyle": "",
                 "color": "#555555" if colour else SERIES[kind],
             }
-            axes.plot(
-                across[own.index],
-                own[output],
-                **look | {"color": colour or SERIES[kind]},
-                markersize=size,
-                rasterized=len(self.best) > 200,
-            )
+            drawn: dict[str, Any] = look | {
+                "color": colour or SERIES[kind],
+                "rasterized": len(self.best) > 200,
+            }
+            axes.plot(across[own.index], own[output], markersize=size, **drawn)
             entries |= {self.titles[kind]: look} if kind in self.titles else {}
         return entries
 
@@ -207,7 +205,8 @@ class Sweep:
                 rows["objective"].to_numpy(),
                 slopes[rows.index].to_numpy(),
             )
-            entries[title or "the best objective"] = look = {"color": SERIES[k], "marker": "o"}
+            look: dict[str, Any] = {"color": SERIES[k], "marker": "o"}
+            entries[title or "the best objective"] = look
             axes.plot(cap, objective, **look)
             some = slice(None, None, -(-len(rows) // 12))
             axes.plot(

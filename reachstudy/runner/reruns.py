@@ -96,7 +96,8 @@ def fill_in_traces(sources: list[Reruns], writer: Writer, dispatcher: Dispatcher
         found[part.name].append(
             traces.filter(pc.is_in(traces["run_id"], runs["run_id"].filter(is_alike)))
         )
-        left[part.name], unlike = left[part.name] - len(task), unlike + np.count_nonzero(~is_alike)
+        left[part.name] -= len(task)
+        unlike += int(np.count_nonzero(~is_alike))
         if not left[part.name]:
             store(part)
     if unlike:

@@ -10,10 +10,8 @@ from types import CodeType
 @cache
 def _guarded_offsets(code: CodeType) -> list[range]:
     """Those under an `except`, and not merely under a `with` or a `finally`."""
-    entries, names = (
-        dis.Bytecode(code).exception_entries,
-        {i.offset: i.opname for i in dis.get_instructions(code)},
-    )  # type: ignore[attr-defined]
+    entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
+    names = {i.offset: i.opname for i in dis.get_instructions(code)}
 
     def catches(target: int, depth: int = 0) -> bool:
         first, second, *rest = [

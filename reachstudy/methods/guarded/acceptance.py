@@ -35,7 +35,8 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         is_correctable &= (
             memory.trial in (Trial.NEWTON, Trial.PLAIN) and is_defined and not step.is_elastic
         )
-        least = tunables.POOR if is_correctable else least
+        is_leap = step.radius >= tunables.FIRST_RADIUS  # on a poor model, it may clear a basin
+        least = max(least, tunables.POOR) if is_correctable or is_leap else least
         widest = max(tunables.FUNNEL, 2 * step.infeasibility)
         if is_level(s, run):  # there is nothing to leave the feasible set for
             widest = max(step.infeasibility / 2, 16 * tunables.EPSILON, memory.resolution)

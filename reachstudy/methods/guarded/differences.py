@@ -334,7 +334,7 @@ class Differences(Program):
             )
             if not len(rows := rows[(wanted != widths).any(axis=1)]):
                 break
-        is_kinked = (narrowings > tunables.MOST_NARROWINGS).any(axis=1)
+        is_kinked = narrowings.max(axis=1) > tunables.MOST_NARROWINGS
         self.widths[runs[is_kinked]] *= tunables.NARROWING ** np.minimum(
             narrowings[is_kinked], tunables.MOST_NARROWINGS
         )

@@ -93,8 +93,8 @@ class Code:
         ] = True
         reaches = np.where(is_curved | self.has_kinks, 1, LINEAR_REACH)
         self.pattern = Pattern(
-            np.uint32(starts),
-            np.uint32(places["columns"]),
+            np.asarray(starts, np.uint32),
+            np.asarray(places["columns"], np.uint32),
             sum(not row[0] for row in rows),
             reaches,
         )

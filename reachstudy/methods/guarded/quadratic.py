@@ -37,9 +37,20 @@ class Quadratic(NamedTuple):
 
 def new_quadratic(n: int, m: int) -> Quadratic:
     most = n + m + 1
-    given = np.zeros((n, n)), np.zeros((5, n)), np.zeros(m), np.zeros((m, n)), np.zeros(m)
-    working = np.zeros(most, np.uint32), *np.zeros((3, most)), np.zeros((most, n + most))
-    return Quadratic(*given, np.zeros(m + n), *working, np.zeros((most, most)))
+    return Quadratic(
+        lower=np.zeros((n, n)),
+        vectors=np.zeros((5, n)),
+        levels=np.zeros(m),
+        normals=np.zeros((m, n)),
+        sides=np.zeros(m),
+        multipliers=np.zeros(m + n),
+        members=np.zeros(most, np.uint32),
+        signs=np.zeros(most),
+        weights=np.zeros(most),
+        shifts=np.zeros(most),
+        q=np.zeros((most, n + most)),
+        r=np.zeros((most, most)),
+    )
 
 
 @inlined
@@ -136,7 +147,7 @@ def _take_in(
                 and shift > 0
                 and (member >= m or p.sides[member] != 0)
             ):
-                stride, leaving = max(p.weights[place], 0.0) / shift, place
+                stride, leaving = max(p.weights[place], 0.0) / shift, np.intp(place)
         for place in range(count):
             p.weights[place] -= stride * p.shifts[place]
         add(p.vectors, Z, stride * length, p.q, count, n)

@@ -48,7 +48,7 @@ class Remedies:
             self._follow_the_kicks(runs[is_away])
         verdicts = s.step["verdict"][runs] * ~(is_away | self.program.is_exhausted[runs])
         for verdict in np.flatnonzero(np.bincount(verdicts)[1:]) + 1:
-            remedies[verdict](runs[verdicts == verdict])
+            remedies[int(verdict)](runs[verdicts == verdict])
         runs = runs[s.memory["undefined"][runs] >= tunables.UNDEFINED_TRIALS]
         self._follow_edges(its.running(runs[self.away[runs] == 0]))
 

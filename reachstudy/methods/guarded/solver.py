@@ -20,6 +20,8 @@ from reachstudy.methods.guarded.state import Model, Pattern, Trial, Verdict, new
 from reachstudy.methods.guarded.step import propose
 from reachstudy.methods.guarded.subproblem import new_scaled
 
+_COMPILING = "compiling the solver, once for this installation; it takes about half a minute"
+
 
 class Solver:
     def __init__(
@@ -110,8 +112,9 @@ class Solver:
         if len(outward := runs[s.memory["outward"][runs] >= tunables.RUNAWAY_STEPS]):
             is_far = abs(s.at.x[outward]) > tunables.RUNAWAY * its.first_sizes[outward]
             its.end(outward[is_far.any(axis=1)], Status.DIVERGED)
-        if len(low := runs[s.trial.values[runs, 0] < -(2.0**512)]):  # its square would overflow
-            its.end(low[s.step["is_accepted"][low] | s.step["is_feasible"][low]], Status.DIVERGED)
+        reached = np.where(s.step["is_feasible"][runs], s.trial.values[runs, 0], np.inf)
+        is_low = np.fmin(reached, s.at.values[runs, 0]) < -(2.0**512)  # its square would overflow
+        its.end(runs[is_low], Status.DIVERGED)
         return its.running(runs)
 
     def _add_the_cuts(self, runs: np.ndarray) -> None:
@@ -152,4 +155,4 @@ def load() -> None:
         judge(s, pattern, model, runs)
         factorise(model.factor, model.factor, runs)
 
-    machine_code.load("guarded", [propose, judge, factorise], on_no_runs)
+    machine_code.load("guarded", [propose, judge, factorise], on_no_runs, _COMPILING)

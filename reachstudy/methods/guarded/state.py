@@ -140,7 +140,9 @@ def new_state(
 ) -> State:
     runs = len(x)
     return State(
-        *(new_point(x, values, m) for _ in range(3)),  # type: ignore[arg-type]
+        at=new_point(x, values, m),
+        trial=new_point(x, values, m),
+        best=new_point(x, values, m),
         lower=lower,
         upper=upper,
         sizes=np.ones(x.shape),

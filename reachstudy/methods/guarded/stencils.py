@@ -108,7 +108,7 @@ def hessians(
             fits = ((s.lower[own] <= points) & (points <= s.upper[own])).all(axis=1)
             rises = np.full((len(own), s.at.values.shape[1]), np.nan)
             rises[fits] = program.values(points[fits], own[fits]) - s.at.values[own[fits]]
-            for k, step in zip((i, others), pair, strict=True):
+            for k, step in zip((np.full_like(others, i), others), pair, strict=True):
                 rises -= axes.rises[whose, k] - (1 - sign) * step[:, None] * axes.slopes[whose, k]
             estimates.append(
                 program.weighted(rises[:, None], weights[whose])[:, 0] / (pair[0] * pair[1])

@@ -81,7 +81,7 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
         floor = max(floor, curvature * (s.at.x[run, i] / s.sizes[run, i]) ** 2)
     s.step[run].floor = tunables.FINEST * floor
 
-    if s.step[run].is_elastic:  # H has the penalty's curvature, which is set by this scale
+    if s.step[run].is_elastic:  # far from feasible, curvature must not raise the scale
         steepest = min(steepest, s.scales[run, 0])
 
     for v in range(functions):
