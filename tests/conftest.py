@@ -1,9 +1,12 @@
 import logging
+import shutil
 import signal
 
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
+from playwright.sync_api import sync_playwright
+from support import need
 
 from reachstudy.cli import main
 from reachstudy.methods.fingerprints import numerics
@@ -14,6 +17,12 @@ def pytest_sessionstart(session):
     """Fill the cache of compiled code once, before the test processes would each do so."""
     if not hasattr(session.config, "workerinput"):
         numerics(build_method("guarded"))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"client", "browser"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
@@ -47,3 +56,11 @@ def cli(tmp_path, monkeypatch):
     log = logging.getLogger("reachstudy")
     yield lambda *words: CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
     log.handlers, log.propagate = [], True
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
+    with sync_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-component-update"]
+        yield playwright.chromium.launch(executable_path=path, args=flags)

@@ -12,6 +12,7 @@ import pandas as pd
 import psutil
 import pytest
 
+import reachstudy
 from reachstudy.methods.batch import solve_batch
 from reachstudy.store.schema import PROGRESS
 from reachstudy.study.plan import plan
@@ -128,3 +129,9 @@ def case(name, **changes):
         if "function" in table:
             table["function"] = str(CASES / table["function"])
     return document | changes
+
+
+def studied(folder, table, **keys):
+    """One problem under `guarded`, by default."""
+    study = {"schemes": "guarded", "problem": {"p": table}} | keys
+    return reachstudy.run(study, folder, study.pop("client", None))

@@ -4,7 +4,6 @@ It is a chain of stages. Each stage is a short loop over the lanes, WIDTH at a t
 not depend on each other, so the CPU overlaps them, and its values fit in the registers.
 """
 
-import re
 from collections.abc import Callable, Iterator
 
 from llvmlite import binding, ir
@@ -14,6 +13,7 @@ from reachstudy.compiler import LOCK
 from reachstudy.compiler.lanes import KERNEL, ROW_LENGTH
 from reachstudy.compiler.machine_code import cpu
 from reachstudy.compiler.simd import INDEX, VECTOR, WIDTH, Vector
+from reachstudy.internals import with_volatile_accesses
 
 _LONGEST_STRETCH = 600
 
@@ -178,7 +178,7 @@ def object_code(body: Callable[[Table], None]) -> bytes:
     table.end_stage()
     table.builder.ret_void()
     # Left free, LLVM would merge rereads, and make masked stores, which are slow on AMD's CPUs.
-    code = re.sub(r'( store|"reread[.\d]*" = load) ', r"\1 volatile ", str(module))
+    code = with_volatile_accesses(str(module))
     machine, parsed = _machine(), binding.parse_assembly(code)
     parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)
     return machine.emit_object(parsed)

@@ -9,6 +9,7 @@ from uuid import uuid4
 
 import psutil
 
+from reachstudy.internals import is_cancelled
 from reachstudy.usercode.site import Site
 
 _ASK_AGAIN_SECONDS = 30
@@ -43,10 +44,8 @@ def tell(sweep: str, **message: Any) -> None:
 
 
 def stop_if_unwanted() -> None:
-    if worker := _worker():
-        task = worker.state.tasks.get(worker.get_current_task())
-        if not task or task.state == "cancelled":
-            raise Unwanted
+    if (worker := _worker()) and is_cancelled(worker):
+        raise Unwanted
 
 
 def fetch(sweep: str, path: Path, lists: bool) -> dict[Path, Path | None]:

@@ -13,7 +13,11 @@ VALLEY = {"minimize": "(x1 - 1)^2 + 10*(x2 - x1^2)^2", "constraints": "x1 + x2 =
 def test_a_schemes_count_is_within_a_fifth_of_that_of_its_whole_history(
     client, tmp_path, monkeypatch
 ):
-    study = {"problem": {"p": VALLEY}, "schemes": ["powell", "guarded"], "starts": sobol(12, -2, 2)}
+    study = {
+        "problem": {"p": VALLEY},
+        "schemes": ["powell", "quadratic-fit"],
+        "starts": sobol(12, -2, 2),
+    }
     results = reachstudy.run(study, tmp_path, client)
     judge, sweep, held = results.judge("p"), interpreted.sweep, []
 

@@ -1,5 +1,6 @@
 """A folder goes on for as long as its methods give the same numbers."""
 
+import json
 import shutil
 import sys
 
@@ -21,17 +22,39 @@ def test_format_1_folders_can_be_extended(name):
     assert not fingerprints.changed_numerics({}, method)
 
 
-def test_only_a_change_of_numbers_blocks_and_only_its_own_scheme(client, tmp_path):
+@pytest.fixture(scope="module")
+def edited(tmp_path_factory):
+    """A folder with a copy of the package, in which one scheme has another constant."""
+    folder = tmp_path_factory.mktemp("edited")
+    code = shutil.copytree(ROOT / "reachstudy", folder / "reachstudy") / "methods/paper.py"
+    code.write_text(code.read_text().replace("slow", "sluggish").replace("1.2 * abs", "1.21 * abs"))
+    return folder
+
+
+@pytest.mark.slow
+def test_a_changed_constant_in_a_scheme(edited, tmp_path):
+    baseline = shutil.copytree(ROOT / "tests/data/format-1", tmp_path / "base")
+    result = command("check", baseline, "--json", cwd=edited)
+    found = json.loads(result.stdout)
+    assert (result.returncode, found["verdict"]) == (1, "drifted")
+    differing = [group for group in found["groups"] if group["differing"]]
+    assert {(group["scheme"], group["example"]["field"]) for group in differing} == {
+        ("quadratic-fit", "alpha")
+    }
+    assert [c for c in found["changes"] if "numerics" in c] == [
+        "the numerics of quadratic-fit: probes"
+    ]
+
+
+def test_only_a_change_of_numbers_blocks_and_only_its_own_scheme(client, edited, tmp_path):
     def run(count, schemes):
         study = paper_study(tmp_path / "s.toml", count, f"schemes = {schemes}")
-        return command("run", study, "--out", "out", "--workers", 1, cwd=tmp_path)
+        return command("run", study, "--out", tmp_path / "out", "--workers", 1, cwd=edited)
 
     both = ["powell", "quadratic-fit"]
     reachstudy.run(
         paper_study(tmp_path / "s.toml", 2, f"schemes = {both}"), tmp_path / "out", client
     )
-    code = shutil.copytree(ROOT / "reachstudy", tmp_path / "reachstudy") / "methods/paper.py"
-    code.write_text(code.read_text().replace("slow", "sluggish").replace("1.2 * abs", "1.21 * abs"))
     assert run(2, both).returncode == 0  # it needs no run of the changed scheme
     assert run(3, ["powell"]).returncode == 0
     before, refused = snapshot(tmp_path / "out"), run(3, both)

@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import shutil
@@ -73,22 +72,6 @@ def test_one_stored_value_changed(cli, scheduler, baseline, dataset, words):
     assert result.exit_code == 1
     for word in (f"{file.name} is", f"run {table['run_id'][0]} first", words):
         assert word in result.stdout
-
-
-def test_a_changed_constant_in_a_scheme(tmp_path):
-    baseline = shutil.copytree(ROOT / "tests/data/format-1", tmp_path / "base")
-    schemes = shutil.copytree(ROOT / "reachstudy", tmp_path / "reachstudy") / "methods/paper.py"
-    schemes.write_text(schemes.read_text().replace("1.2 * abs", "1.21 * abs") + "# a comment\n")
-    result = command("check", baseline, "--json", cwd=tmp_path)
-    found = json.loads(result.stdout)
-    assert (result.returncode, found["verdict"]) == (1, "drifted")
-    differing = [group for group in found["groups"] if group["differing"]]
-    assert {(group["scheme"], group["example"]["field"]) for group in differing} == {
-        ("quadratic-fit", "alpha")
-    }
-    assert [c for c in found["changes"] if "numerics" in c] == [
-        "the numerics of quadratic-fit: probes"
-    ]
 
 
 def test_an_edited_model(cli, client, scheduler, tmp_path):

@@ -117,7 +117,8 @@ def test_a_long_pyomo_sum(model):
     model.cost.expr = (
         sum((model.flow["a", 1] - k / 1000) ** 2 for k in range(3001)) + model.flow["b", 1]
     )
-    assert reachstudy.solve(reachstudy.from_pyomo(model)).x == pytest.approx([1.5, 1.5], abs=1e-3)
+    run = reachstudy.solve(reachstudy.from_pyomo(model), derivatives="differences")
+    assert run.x == pytest.approx([1.5, 1.5], abs=1e-3)
 
 
 def test_what_pyomo_cannot_carry_over_is_named(model):

@@ -1,11 +1,10 @@
 import re
 import shlex
-import shutil
 
 import pandas as pd
 import pytest
-from playwright.sync_api import expect, sync_playwright
-from support import need, sobol, write_model
+from playwright.sync_api import expect
+from support import sobol, write_model
 
 import reachstudy
 from reachstudy import analysis
@@ -33,14 +32,6 @@ def report(tmp_path_factory, client):
     return folder / "report"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    path = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update"]
-        yield playwright.chromium.launch(executable_path=path, args=flags)
-
-
 @pytest.fixture
 def tab(browser):
     """A phone-sized tab. Any console error or request beyond the page fails the test."""
@@ -65,7 +56,7 @@ def drawn_figures(tab):
 def test_the_page_in_a_browser(tab, report):
     tab.goto((report / "index.html").as_uri())
     assert tab.locator("h3:visible").all_inner_texts() == [
-        *("The best design", "What to use", "What to beware of", "Which optima are there?"),
+        *("The best design", "What to use", "Which optima are there?"),
         *("The cost of reaching a target", "Table 3, extended", "Paired comparisons"),
         *("The reachability function", "Failures", "Provenance"),
     ]
@@ -129,7 +120,7 @@ def test_many_problems_get_pages_of_their_own(tab, client, tmp_path, monkeypatch
     ("parameters", "figures"),
     [
         ({"a": [1, 2, 9]}, ["parameter-1"]),
-        ({"a": [1, 2, 9], "b": [0.1, 1]}, ["map", "parameter-1", "parameter-2"]),
+        ({"a": [1, 1.5, 2, 9], "b": [0.1, 0.2, 0.5, 1]}, ["map", "parameter-1", "parameter-2"]),
         ({"a": {"normal": [2, 0.1]}}, ["parameter-1", "spreads"]),
     ],
 )
@@ -140,8 +131,8 @@ def test_a_sweep_shows_its_designs(client, tmp_path, parameters, figures):
     assert "price_sum" in text
     for name in figures:
         drawn = (tmp_path / f"report/figures/p-53-{name}.svg").read_text()
-        assert name == "spreads" or "binding: sum, cap" in drawn
-        assert ("no start was feasible" in drawn) == ("spreads" not in figures)
+        assert name == "spreads" or "cap" in drawn
+        assert ("no design" in drawn) == ("spreads" not in figures)
 
 
 def test_text_stays_text_in_exports():
@@ -158,7 +149,7 @@ def test_text_stays_text_in_exports():
     [
         ({"problems": "paper", "schemes": "powell"}, "powell solved 100%"),
         ({"problem": {"p": BOWL}, "schemes": "guarded"}, "cannot be judged against itself"),
-        ({"problems": "paper", "schemes": "scipy:SLSQP", "starts": sobol(4)}, "no two schemes"),
+        ({"problems": "paper", "schemes": "scipy:SLSQP", "starts": sobol(4)}, "scipy:SLSQP solved"),
         ({"problems": "paper"}, "With only 1 start"),
         (
             {"problem": {"p": BOWL}, "schemes": ["powell", "quadratic-fit"], "starts": sobol(8)},

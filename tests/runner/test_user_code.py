@@ -50,7 +50,7 @@ def test_a_function_equals_its_formula_and_sees_only_counted_points(scheme, prec
     options = {"precision": precision, "max_cycles": 9, "max_evaluations": 4000}
     ours = reachstudy.solve(counted, scheme, **PAPER_TABLE, **options)
     del os.reachstudy_calls
-    formula = reachstudy.solve("paper", scheme, **options)
+    formula = reachstudy.solve("paper", scheme, derivatives="differences", **options)
     assert len(calls) == ours.evaluations
     assert ours.status == formula.status
     pd.testing.assert_frame_equal(

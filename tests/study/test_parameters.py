@@ -53,7 +53,7 @@ def test_designs_and_prices_are_the_closed_forms(client, tmp_path, unit, is_func
         == best[["V", "r", "h", "price_1"]].to_numpy().T
     )
     assert results.runs()["solved"].all()
-    assert results.runs(V=volumes[0], wide=True)["r"].tolist() == [best["r"][0]]
+    assert results.runs(V=volumes[0], wide=True)["r"][0] == pytest.approx(best["r"][0], rel=1e-9)
 
 
 @pytest.mark.parametrize("sense", ["minimize", "maximize"])

@@ -6,11 +6,13 @@ import traceback
 from functools import cache
 from types import CodeType
 
+from reachstudy.internals import exception_table
+
 
 @cache
 def _guarded_offsets(code: CodeType) -> list[range]:
     """Those under an `except`, and not merely under a `with` or a `finally`."""
-    entries = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
+    entries = exception_table(code)
     names = {i.offset: i.opname for i in dis.get_instructions(code)}
 
     def catches(target: int, depth: int = 0) -> bool:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from reachstudy.compiler.internals import compiled, inlined
+from reachstudy.compiler.jit import compiled, inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.merit import reduction, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial

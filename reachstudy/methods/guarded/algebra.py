@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from reachstudy.compiler.internals import compiled, inlined
+from reachstudy.compiler.jit import compiled, inlined
 from reachstudy.methods.guarded.tunables import EPSILON
 
 _LOST = 16 * EPSILON  # of a diagonal entry: a smaller pivot is rounding

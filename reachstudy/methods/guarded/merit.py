@@ -5,7 +5,7 @@ C is a constraint's value, less an inequality's best slack (Nocedal and Wright, 
 
 import numpy as np
 
-from reachstudy.compiler.internals import inlined
+from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded.state import Pattern, State
 
 

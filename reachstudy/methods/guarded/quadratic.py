@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.compiler.internals import inlined
+from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded.algebra import add, dot, solve_lower, solve_upper
 from reachstudy.methods.guarded.tunables import EPSILON
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from reachstudy.compiler.internals import compiled, inlined
+from reachstudy.compiler.jit import compiled, inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import dot
 from reachstudy.methods.guarded.merit import fall, noise, violation

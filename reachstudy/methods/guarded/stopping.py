@@ -1,6 +1,6 @@
 """The one place that decides whether a run is at its end. Only the point itself has a say."""
 
-from reachstudy.compiler.internals import inlined
+from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.merit import noise, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial, Verdict

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.compiler.internals import inlined
+from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import add, cholesky, dot, fold, solve_lower, solve_upper
 from reachstudy.methods.guarded.merit import noise

@@ -1,0 +1,26 @@
+"""All that we take from a library without its promise. A test names the versions that were tried."""
+
+import dis
+import re
+from types import CodeType
+from typing import Any
+
+# Numba counts references to every array that a function is given, and the counts take longer than
+# a small problem's arithmetic. A function with this option may not allocate.
+WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
+
+
+def with_volatile_accesses(llvm_text: str) -> str:
+    """Each store, and each load named "reread". llvmlite's builder has no word for volatile."""
+    return re.sub(r'( store|"reread[.\d]*" = load) ', r"\1 volatile ", llvm_text)
+
+
+def is_cancelled(dask_worker: Any) -> bool:
+    """The task of this thread. Dask lets one run on, and tells it nothing."""
+    task = dask_worker.state.tasks.get(dask_worker.get_current_task())
+    return not task or task.state == "cancelled"
+
+
+def exception_table(code: CodeType) -> list[Any]:
+    """Entries with the `start` and `end` of some bytecode, and the `target` that handles it."""
+    return dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]

@@ -1,0 +1,160 @@
+"""The answer is right, or says that it is not."""
+
+import shutil
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from support import CASES, ROOT, case, sobol, studied, write_model
+
+import reachstudy
+from reachstudy import analysis
+from reachstudy.report import write_report
+
+
+def answer(name, folder, client=None):
+    results = reachstudy.run(CASES / f"{name}.toml", folder, client)
+    return results, results.best().iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"),
+    [("timestamps", 0.0485002), ("minor-peak", 0.2331685), ("yield-curve", 4.020684e-8)],
+)
+def test_a_fit_is_not_solved_a_percent_above_its_best(tmp_path, name, objective):
+    results, best = answer(name, tmp_path)
+    assert (best.objective, best.optimality) == (pytest.approx(objective, 1e-5, 0), "strict")
+    runs = results.runs()
+    assert runs["solved"].any()
+    assert runs["objective"][runs["solved"]].max() < 1.001 * objective
+
+
+@pytest.mark.parametrize(
+    ("name", "optimality", "words"),
+    [
+        ("endless-span", "unbounded", ["span", "5.32"]),
+        ("lifetimes", "unbounded", ["shift"]),
+        ("twin-parameters", "not unique", ["delay"]),
+        ("ridge", "not unique", ["x1"]),
+        ("pk", "not unique", ["ties"]),
+        ("wide-box-infeasible", "infeasible", ["demand", "pipe"]),
+    ],
+)
+def test_what_is_wrong_with_an_answer_is_named(tmp_path, name, optimality, words):
+    results, best = answer(name, tmp_path)
+    assert best.optimality == optimality
+    assert [word for word in words if word not in best.remarks] == []
+    if name == "ridge":
+        assert len(analysis.optima(results)) == 1
+    if name == "lifetimes":
+        assert best.objective == pytest.approx(-118.08409)
+
+
+def test_a_model_that_never_changes_solves_nothing(client, tmp_path):
+    results, best = answer("always-fails", tmp_path, client)
+    assert (best.optimality, results.runs()["solved"].any()) == ("unverified", False)
+    assert "never changed" in best.remarks
+
+
+def test_a_noisy_best_is_no_lucky_draw(client, tmp_path):
+    _, best = answer("noisy-limit", tmp_path, client)
+    assert (best.optimality, best.objective) == ("noisy", pytest.approx(10.627, rel=0.03))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("bound", [5, 1e6])
+def test_no_verdict_depends_on_the_box_the_starts_or_the_units(tmp_path, unit, bound):
+    table = {"minimize": f"x1 + {unit}*x2", "constraints": {"need": f"x1*x2 >= 4*{unit}"}}
+    table |= {"lower": 0, "upper": [bound * unit, 5]}
+    results = studied(tmp_path, table, starts={"kind": "sobol", "count": 4})
+    best, judge = results.best().iloc[0], results.judge("p")
+    assert (best.optimality, best.remarks, best.binding) == ("strict", "", "need")
+    assert [best.x1 / unit, best.x2, best.price_need] == pytest.approx([2, 2, 0.5], rel=1e-9)
+    assert judge.allowances[0, 0] / unit == pytest.approx(8e-5)
+    assert 1e-6 < judge.allowed[0] / unit < 1e-4
+
+
+def test_a_variable_that_nothing_depends_on(tmp_path):
+    table = {"variables": ["used", "idle"], "minimize": "(used - 1)^2", "start": [3, 3]}
+    best = studied(tmp_path, table).best().iloc[0]
+    assert (best.optimality, "idle" in best.remarks) == ("not unique", True)
+
+
+def test_the_best_is_better_than_runs_that_stopped_short(tmp_path):
+    table = {"minimize": "100*(x2 - x1^2)^2 + (1 - x1)^2", "start": [-1.2, 1]}
+    results = studied(tmp_path, table, schemes="powell", max_evaluations=30, starts=sobol(4, -2, 0))
+    assert results.best().loc[0, ["x1", "x2"]].tolist() == pytest.approx([1, 1])
+    assert not results.runs()["solved"].any()
+
+
+def test_a_small_variable_is_not_at_its_bound(tmp_path):
+    _, best = answer("gibbs", tmp_path)
+    assert (best.C2H4, best.binding) == (pytest.approx(2.345e-7, rel=1e-3), "C, H, O")
+
+
+def test_two_starts_give_no_chance_of_a_new_optimum(tmp_path):
+    results, _ = answer("two-starts", tmp_path / "out")
+    assert "chance" not in write_report(results, tmp_path / "report").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "limit", "down", "up"),
+    [
+        ("dispatch", "demand", [13.2, 14, 30, 30, 45], [13.2, 30, 30, 45, 45]),
+        ("vertex-price", "demand", [1], [2]),
+        ("duplicate-limit", "daily", [0], [0.5]),
+        ("sleeves", "budget", [-np.inf], [np.inf]),
+    ],
+)
+def test_prices_have_two_sides(tmp_path, name, limit, down, up):
+    results = reachstudy.run(case(name), tmp_path)
+    prices = results.prices().query("name == @limit")
+    assert [*prices["down"], *prices["up"]] == pytest.approx([*down, *up], abs=1e-7)
+    expected = np.where(np.equal(down, up), up, np.nan)
+    assert results.best()[f"price_{limit}"].tolist() == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_degenerate_linear_programs_against_solving_them_again(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    rows, corner = random.integers(-2, 4, (6, 3)), random.integers(1, 4, 3)
+    rows[:3] += 7 * np.eye(3, dtype=int)
+    rows[~rows.any(axis=1)] = 1
+    costs, sides = [1, 2, 1, *random.integers(0, 2, 3)] @ rows, rows @ corner  # all six bind
+    units, scales = 10.0 ** random.integers(-6, 7, 3), 10.0 ** random.integers(-6, 7, 6)
+
+    def formula(row):
+        return " + ".join(f"({a})*x{k + 1}/{units[k]}" for k, a in enumerate(row))
+
+    def cost(shift):
+        found = linprog(costs, -rows, -(sides + shift), bounds=(None, None))
+        return found.fun if found.success else np.inf
+
+    limits = {f"c{v}": f"{s}*({formula(rows[v])}) >= {s * sides[v]}" for v, s in enumerate(scales)}
+    table = {"minimize": formula(costs), "constraints": limits, "start": (5 * units).tolist()}
+    prices = studied(tmp_path, table).prices()
+    for side, step in (("down", -1e-3), ("up", 1e-3)):
+        expected = [(cost(step * row) - cost(0)) / step for row in np.eye(6)]
+        assert (prices[side] * scales).tolist() == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_old_folder_of_formulas_is_verified_at_once_and_left_alone(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/format-2", tmp_path / "old")
+    assert reachstudy.load(folder).best()["optimality"].eq("strict").all()
+    assert not (folder / "answers").exists()
+
+
+def test_an_interrupted_examination_is_taken_up_again(client, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model = write_model(tmp_path, "def f(x): return (x[0] - 2) ** 2 + 1")
+    table, keys = {"function": f"{model}:f", "start": [0]}, {"client": client, "schemes": "powell"}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("reachstudy.runner.sweep.examine_on_workers", interrupt)
+        studied(tmp_path / "out", table, **keys)
+    before = reachstudy.load(tmp_path / "out")
+    assert before.best()["optimality"].tolist() == ["unverified"]
+    after = studied(tmp_path / "out", table, **keys)
+    assert after.best()["optimality"].tolist() == ["strict"]
+    assert after.contents.parts == before.contents.parts
