@@ -1,4 +1,4 @@
-"""All that we take from a library without its promise. A test names the versions that were tried."""
+"""All that we take from libraries without their promise. A test names the versions tried."""
 
 import dis
 import re

@@ -55,15 +55,17 @@ def examine(subject: Subject, sources: Sources) -> Answers:
     if model and not (model.outputs(x) and model.shape):
         return _with_the_models_own(Answers.blank(len(x), variables=x.shape[1]), model)
     for moves in range(_MOST_MOVES + 1):
-        solved = subject.refine(x)
-        point = Point(subject, solved, sources.guesses)
+        solved = subject.refine(x, sources.guesses)
+        point = Point(subject, solved)
         for _ in range(1 if model else 2):
             sharper = point.sharpened(~np.any(_is_noisy(point, np.zeros(len(x))), axis=1))
             if (abs(sharper.x - point.x) <= 4 * EPSILON * abs(point.x)).all():
                 break
-            point = Point(subject, solved := sharper, sources.guesses)
+            point = Point(subject, solved := sharper)
         ranges, is_feasible = multiplier_ranges(point), point.holds(point.values, subject.everyone)
-        is_settled = (solved.status == Status.CONVERGED) | (solved.messages == messages.PLATEAU)
+        has_converged = solved.status == Status.CONVERGED
+        has_converged |= (solved.messages == messages.STALLED) & point.is_stationary
+        is_settled = has_converged | (solved.messages == messages.PLATEAU)
         is_rough = _is_noisy(point, np.zeros(len(x))).any(axis=1)
         flat = flatness(point, ranges, is_settled & is_feasible & ~is_rough)
         is_beaten = np.isfinite(flat.better).all(axis=1)
@@ -76,7 +78,7 @@ def examine(subject: Subject, sources: Sources) -> Answers:
     lengths |= {"parameters": len(subject.parameters), "fitted": point.n * is_fit}
     answers = Answers.blank(len(x), **lengths)
     answers.size, answers.is_loose = objective_size(point, flat), flat.is_loose
-    answers.optimality[(solved.status == Status.CONVERGED) & is_feasible & ~is_beaten] = STRICT
+    answers.optimality[has_converged & is_feasible & ~is_beaten] = STRICT
     _classify(answers, point, solved, flat, sources)
     _add_the_point(answers, point, ranges, flat)
     if whole is not None and is_fit:
@@ -182,7 +184,7 @@ def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Fla
         answers.x, values = _averaged(subject, point, is_noisy)
         answers.objective[is_noisy] = sign * values[is_noisy, 0]
     answers.violations, answers.sizes, answers.scales = (
-        point.unmet(values),
+        subject.unmet(values),
         point.sizes,
         point.scales[:, :m],
     )
@@ -215,7 +217,7 @@ def _averaged(model: Model, point: Point, is_noisy: np.ndarray) -> tuple[np.ndar
     """The points and their values, from means of repeated calls."""
     model.is_averaged, x = is_noisy, point.x
     if (2 * REPEATS * model.seconds[is_noisy] < min(_AVERAGING_SECONDS, model.time_limit)).all():
-        x = np.where(is_noisy[:, None], Subject.refine(model, x).x, x)
+        x = np.where(is_noisy[:, None], Subject.refine(model, x, point.sizes).x, x)
     values, model.is_averaged = model.values(x, model.everyone), np.zeros(len(x), bool)
     return x, values
 

@@ -99,7 +99,7 @@ def _profile(
         own, here, held = cases[going], distance[going], variables[going]
         x = last[going] + moves[going] * (here * (inner[going] == 0))[:, None]
         x[np.arange(len(x)), held] = centre[going, held] + moves[going, held] * here
-        solved = subject.pinned(np.clip(x, lower[going], upper[going]), own, held)
+        solved = subject.pinned(np.clip(x, lower[going], upper[going]), own, point.sizes[own], held)
         rise = np.maximum(subject.squares(solved, own) - answers.squares[own], 0)
         ratio = np.where(point.holds(solved.values, own), np.sqrt(rise / rises[own]), np.inf)
         is_short = ratio < 1

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.answers.point import NOISES, Point, alike, diagonal, finite
+from reachstudy.answers.point import Point, alike, diagonal, finite
+from reachstudy.answers.subject import NOISES
 
 _FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
 _FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge
@@ -112,7 +113,7 @@ def _probe(
         is_open = np.tile(rises[: 2 * count] > _STEEPEST * tie[: 2 * count], 2)[stage]
         is_open &= ~np.tile((abs(rises) <= tie).reshape(4, -1).any(axis=0), 2)
         if len(own := stage[is_open & (lengths[stage] > _NEAR / 16)]):
-            solved = subject.pinned(x[own], cases[own], pivots[own])
+            solved = subject.pinned(x[own], cases[own], sizes[own], pivots[own])
             rise = solved.values[:, 0] - point.values[cases[own], 0]
             x[own], rises[own] = (
                 solved.x,

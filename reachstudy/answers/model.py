@@ -19,6 +19,7 @@ from reachstudy.usercode.code import AFTER_CALL, describe_error
 
 REPEATS = 16  # of a noisy function, for a mean
 _JITTER = 2.0**-12  # of each variable: noise that repeats at one point does not at these
+_ALIKE = 2.0**-10  # of the slopes on its two sides
 _STEP = 2.0**-17  # of a parameter: the cube root of the rounding, for a central difference
 
 
@@ -90,8 +91,8 @@ class Model(Subject):
     ) -> Program:
         return Differences(runs, _Calls(self, parameters, cases, shifts))  # type: ignore[arg-type]
 
-    def refine(self, x: np.ndarray) -> Solved:
-        found, program = super().refine(x), self.solver.program
+    def refine(self, x: np.ndarray, guesses: np.ndarray) -> Solved:
+        found, program = super().refine(x, guesses), self.solver.program
         assert isinstance(program, Differences)
         self._survey = program.survey(self.solver.its.s, self.everyone)
         return found
@@ -109,12 +110,22 @@ class Model(Subject):
         return solved.values[:, 0]
 
     def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
-        """NaN for a whole number, which the function is given as an int."""
-        columns = []
-        for k, kind in enumerate(self.problem.parameters.values()):
-            above, below = parameter_steps(self.parameters[:, cases], k)
-            rise = self.values(x, cases, above) - self.values(x, cases, below)
-            columns.append(rise / (above - below)[k, :, None] * (np.nan if kind is int else 1))
+        """NaN where the two sides differ, or the function takes only whole numbers."""
+        here, columns = self.values(x, cases), []
+
+        def sides(k: int, share: float) -> list[np.ndarray]:
+            own = self.parameters[:, cases]
+            return [
+                (self.values(x, cases, beside) - here) / (beside - own)[k, :, None]
+                for beside in parameter_steps(own, k, share)
+            ]
+
+        for k in range(len(self.parameters)):
+            up, down = sides(k, _STEP)
+            is_smooth = abs(up - down) <= _ALIKE * (abs(up) + abs(down))
+            if not is_smooth.all():  # a curvature's part grows with the step, and a kink's does not
+                is_smooth |= abs(np.subtract(*sides(k, 16 * _STEP))) > 4 * abs(up - down)
+            columns.append(np.where(is_smooth, (up + down) / 2, np.nan))
         return np.stack(columns, axis=2)
 
 

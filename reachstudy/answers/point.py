@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from reachstudy.answers.subject import Solved, Subject
+from reachstudy.answers.subject import NOISES, Solved, Subject
 
-NOISES = 16  # a change of fewer noise levels is none
 _PROBE = 1 / 2  # of a variable's size
 _PASSES = 3  # in which variables at 0 take sizes from their neighbours
 _AT_A_BOUND = 2.0**-40  # of a variable's size
@@ -36,15 +35,14 @@ def alike(marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 class Point:
-    def __init__(self, subject: Subject, solved: Solved, guesses: np.ndarray) -> None:
-        """`guesses` are sizes for the variables, for where the problem gives none."""
+    def __init__(self, subject: Subject, solved: Solved) -> None:
         self.subject, self.x, self.values = subject, solved.x, solved.values
         self.solved = solved
         (count, self.n), self.m = self.x.shape, self.values.shape[1] - 1
         self.is_equality = np.arange(self.m + 2 * self.n) < subject.equalities
         self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
-        self._take(np.zeros((count, self.m)))
-        self._size_the_variables(guesses)
+        self._take(none := np.zeros((count, self.m)))
+        self._size_the_variables(none)
         self._size_the_constraints()
         self._find_what_binds()
         self._find_multipliers()
@@ -58,33 +56,19 @@ class Point:
         self.steep = np.where(np.isinf(slopes.gradients[:, 0]), slopes.gradients[:, 0], 0)
         self.is_smooth = np.isfinite(slopes.gradients).all(axis=(1, 2))
         self.gradients, self.hessian, self.noise, self.doubts = map(finite, slopes)
-
-    def changes(self, moves: np.ndarray) -> np.ndarray:
-        """Of each function, over some moves of each case; NaN where there is no room."""
-        lower, upper = self.subject.lower[:, None], self.subject.upper[:, None]
-        points = self.x[:, None] + moves
-        cases, rows = np.nonzero(
-            ((lower <= points) & (points <= upper)).all(axis=2) & moves.any(axis=2)
+        self.hessian *= abs(self.hessian) > 4 * np.sqrt(
+            self.doubts[:, None] * self.doubts[..., None]
         )
-        found = np.full((*moves.shape[:2], 1 + self.m), np.nan)
-        found[cases, rows] = self.subject.values(points[cases, rows], cases) - self.values[cases]
-        return found
 
     def along_the_axes(self, lengths: np.ndarray) -> np.ndarray:
-        return self.changes(lengths[:, :, None] * np.eye(self.n))
+        return self.subject.changes(self.x, self.values, lengths[:, :, None] * np.eye(self.n))
 
-    def _is_no_worse(self, moves: np.ndarray) -> np.ndarray:
-        changes, here = self.changes(moves), self.values[:, None]
-        changes[..., 1:] = self.unmet(here + changes) - self.unmet(here)
-        return (changes <= NOISES * self.noise[:, None]).all(axis=2)
-
-    def _size_the_variables(self, guesses: np.ndarray) -> None:
+    def _size_the_variables(self, multipliers: np.ndarray) -> None:
         """Its value; or, if that is as good as 0, how far it must go to matter to some function."""
         x, slopes = abs(self.x), abs(self.gradients)
-        moves = -self.x[:, None] * np.vstack([np.eye(self.n), np.ones(self.n)])
-        is_no_worse = self._is_no_worse(moves)
-        is_no_worse &= self._is_no_worse(moves / 2 * is_no_worse[..., None])  # no hill between
-        self.is_zero = (x == 0) | is_no_worse[:, :-1] | is_no_worse[:, -1:]
+        self.is_zero, is_slight = self.subject.zeros(self.x, self.values, self.noise)
+        if is_slight.any():  # the slope of x² at 1e-16 would make x seem to matter from 1e16 on
+            slopes = abs(finite(self.subject.slopes(self.x * ~is_slight, multipliers).gradients))
         sizes, curvatures = np.where(self.is_zero, 0, x), abs(diagonal(self.hessian))
         for _ in range(_PASSES):
             terms = (slopes * sizes[:, None]).sum(axis=2)
@@ -97,7 +81,7 @@ class Point:
             reaches = finite(np.where(reaches > 0, reaches, np.inf).min(axis=1))
             sizes = np.where(sizes > 0, sizes, np.maximum(reaches, x * (reaches > 0)))
         self.is_guessed = sizes == 0
-        self.sizes = np.where(self.is_guessed, np.maximum(guesses, x), sizes)
+        self.sizes = np.where(self.is_guessed, np.maximum(self.subject.guesses, x), sizes)
 
     def _size_the_constraints(self) -> None:
         """The sum of their terms. And what the functions do, a little way along each axis."""
@@ -116,15 +100,11 @@ class Point:
         self.binds = self.is_equality | (self.slack <= leeway)
         self.binds[:, rest] &= np.hstack([self.steep >= 0, self.steep <= 0])  # it falls inward
 
-    def unmet(self, values: np.ndarray) -> np.ndarray:
-        own = values[..., 1:]
-        return np.where(self.is_equality[: self.m], abs(own), np.maximum(0.0 - own, 0))
-
     def holds(self, values: np.ndarray, cases: np.ndarray, share: float = 0) -> np.ndarray:
         """Whether these values meet the constraints, within the noise and a share of the scales."""
         allowed = (share or self.subject.accuracy) * self.scales[cases, : self.m]
         allowed += NOISES / 2 * self.noise[cases, 1:]
-        return (self.unmet(values) <= allowed).all(axis=1) & np.isfinite(values[:, 0])
+        return (self.subject.unmet(values) <= allowed).all(axis=1) & np.isfinite(values[:, 0])
 
     def normals(self, cases: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Of the limits that are marked, with each in its scale and each variable in its size."""
@@ -170,6 +150,12 @@ class Point:
         return self.subject.is_kinked(self.x, self.sizes)
 
     @cached_property
+    def is_stationary(self) -> np.ndarray:
+        """To the last bits of its slopes, so that no step could have been expected to gain."""
+        allowed = self.subject.accuracy / 64 * self.stakes
+        return self.is_regular & (abs(self.left_over) <= allowed).all(axis=1)
+
+    @cached_property
     def is_regular(self) -> np.ndarray:
         """Whether multipliers explain the point. On a kink or an edge they do not."""
         blur = np.sqrt(self.level[:, None] * self.stakes) + self.level[:, None]
@@ -198,7 +184,7 @@ class Point:
         x = np.clip(self.x + steps * self.sizes, subject.lower, subject.upper)
         x = np.where(below, subject.lower, np.where(above, subject.upper, x))
         values = subject.values(x, subject.everyone)
-        gain = (abs(self.multipliers[:, : self.m]) * self.unmet(self.values)).sum(axis=1)
+        gain = (abs(self.multipliers[:, : self.m]) * self.subject.unmet(self.values)).sum(axis=1)
         is_kept = self.holds(values, subject.everyone) & (
             values[:, 0] <= self.values[:, 0] + self.tie + 2 * gain
         )

@@ -104,7 +104,9 @@ def _solved_again(
     parameters: list[np.ndarray],
 ) -> np.ndarray:
     twice = np.tile(cases, 2)
-    solved = point.subject.shifted(point.x[twice], twice, np.vstack(shifts), np.hstack(parameters))
+    solved = point.subject.shifted(
+        point.x[twice], twice, point.sizes[twice], np.vstack(shifts), np.hstack(parameters)
+    )
     is_sure = (solved.status == Status.CONVERGED) & point.holds(solved.values, twice)
     is_impossible = (solved.messages == INFEASIBLE) | np.isnan(solved.values[:, 0])
     rises = np.where(is_sure, solved.values[:, 0] - point.values[twice, 0], np.nan)

@@ -104,7 +104,7 @@ def conflicts(point: Point, cases: np.ndarray, names: Sequence[str]) -> list[str
     """For each case, the limits whose normals balance those of the violated ones."""
     from scipy.optimize import nnls
 
-    found, unmet = dict[int, str](), point.unmet(point.values)
+    found, unmet = dict[int, str](), point.subject.unmet(point.values)
     worst = np.nan_to_num(unmet / point.scales[:, : point.m], posinf=1e300).argmax(axis=1)
     for marks, rows in alike(
         np.hstack([point.binds[cases], worst[cases, None] == np.arange(point.m)])

@@ -23,9 +23,11 @@ from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.scheme import steps_in
 from reachstudy.methods.guarded.solver import Solver
-from reachstudy.methods.guarded.tunables import EPSILON
+from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
 from reachstudy.problems.problem import Problem
 
+NOISES = 16  # a change of fewer noise levels is none
+_SLIGHT = 2.0**-20  # of what all the variables add to a function
 _SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
 _EVALUATIONS_PER_VARIABLE = 5000
 _AT_A_SWITCH = 2.0**-20  # of each variable's size
@@ -45,9 +47,19 @@ class Slopes(NamedTuple):
     doubts: np.ndarray  # of each diagonal entry of the Hessian
 
 
+class Zeros(NamedTuple):
+    """The variables whose values say nothing of their sizes."""
+
+    is_zero: (
+        np.ndarray
+    )  # nearly slight; or on its way to 0, alone or with all others, it is no worse
+    is_slight: np.ndarray  # on that way, each function changes by next to nothing, and in a line
+
+
 class Subject(ABC):
     accuracy: float  # of a slope, as a share of the largest
     equalities: int
+    guesses: np.ndarray  # of the variables' sizes, for where the refined points give none
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         """`parameters` has a column for each case."""
@@ -97,26 +109,69 @@ class Subject(ABC):
         found[:, 0] *= -1
         return found
 
-    def refine(self, x: np.ndarray) -> Solved:
-        """Each case's point, taken as near to a local optimum as rounding allows."""
-        found, self.solver = self._solve(x, self.everyone, self.lower, self.upper, self.parameters)
+    def changes(self, x: np.ndarray, values: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """Of each function, over some moves of each case; NaN where there is no room."""
+        points, lower, upper = x[:, None] + moves, self.lower[:, None], self.upper[:, None]
+        is_inside = ((lower <= points) & (points <= upper)).all(axis=2)
+        cases, rows = np.nonzero(is_inside & moves.any(axis=2))
+        found = np.full((*moves.shape[:2], values.shape[1]), np.nan)
+        found[cases, rows] = self.values(points[cases, rows], cases) - values[cases]
         return found
 
-    def pinned(self, x: np.ndarray, cases: np.ndarray, variables: np.ndarray) -> Solved:
+    def unmet(self, values: np.ndarray) -> np.ndarray:
+        own = values[..., 1:]
+        is_equality = np.arange(own.shape[-1]) < self.equalities
+        return np.where(is_equality, abs(own), np.maximum(0.0 - own, 0))
+
+    def zeros(self, x: np.ndarray, values: np.ndarray, noise: np.ndarray | float) -> Zeros:
+        moves = -x[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
+        whole, half = (self.changes(x, values, share * moves) for share in (1, 1 / 2))
+        terms = np.nan_to_num(abs(whole[:, :-1]), posinf=0).sum(axis=1)
+        floor = NOISES * np.maximum(noise, EPSILON * (abs(values) + terms))[:, None]
+        little = _SLIGHT * terms[:, None] + floor
+        is_little, bends = (abs(whole) <= little).all(axis=2)[:, :-1], abs(whole - 2 * half)[:, :-1]
+        is_slight, is_faint = (is_little & (bends <= k * floor).all(axis=2) for k in (1, CLEARLY))
+        harms, here = np.array([whole, half]), values[:, None]
+        harms[..., 1:] = self.unmet(here + harms) - self.unmet(here)
+        is_no_worse = (harms <= floor).all(axis=(0, 3))
+        together = self.changes(x, values, -(x * is_slight)[:, None])
+        return Zeros(
+            (x == 0) | is_faint | is_no_worse[:, :-1] | is_no_worse[:, -1:],
+            is_slight & (abs(together) <= little).all(axis=2),
+        )
+
+    def refine(self, x: np.ndarray, guesses: np.ndarray) -> Solved:
+        """Each case's point, taken as near to a local optimum as rounding allows."""
+        is_zero, is_slight = self.zeros(x, self.values(x, self.everyone), 0.0)
+        x, sizes, box = x * ~is_slight, guesses * is_zero, (self.lower, self.upper)
+        found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes)
+        self.guesses = np.where(x == 0, self.solver.its.first_sizes, guesses)
+        return found
+
+    def pinned(
+        self, x: np.ndarray, cases: np.ndarray, sizes: np.ndarray, variables: np.ndarray
+    ) -> Solved:
         """The same from other points, each with one variable held where it is."""
         is_held = np.arange(x.shape[1]) == variables[:, None]
-        box = (np.where(is_held, x, side[cases]) for side in (self.lower, self.upper))
-        return self._solve(x, cases, next(box), next(box), self.parameters[:, cases])[0]
+        box = np.where(is_held, x, self.lower[cases]), np.where(is_held, x, self.upper[cases])
+        return self._solve(x, cases, box, self.parameters[:, cases], sizes)[0]
 
     def shifted(
-        self, x: np.ndarray, cases: np.ndarray, shifts: np.ndarray, parameters: np.ndarray
+        self,
+        x: np.ndarray,
+        cases: np.ndarray,
+        sizes: np.ndarray,
+        shifts: np.ndarray,
+        parameters: np.ndarray,
     ) -> Solved:
         """The shifts are added to the constraints, to x - lower, and to upper - x."""
         own, below, above = np.split(shifts, [-2 * x.shape[1], -x.shape[1]], axis=1)
         lower, upper = self.problem.box(parameters)
         lower, upper = lower.T - below, upper.T + above
         x = np.clip(x, lower, upper)
-        found = self._solve(x, cases, lower, upper, parameters, own if own.any() else None)[0]
+        found, _ = self._solve(
+            x, cases, (lower, upper), parameters, sizes, shifts=own if own.any() else None
+        )
         found.values[:, 1:] += own
         found.values[(lower > upper).any(axis=1)] = np.nan
         return found
@@ -125,15 +180,16 @@ class Subject(ABC):
         self,
         x: np.ndarray,
         cases: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
+        box: tuple[np.ndarray, np.ndarray],
         parameters: np.ndarray,
+        sizes: np.ndarray,
         shifts: np.ndarray | None = None,
     ) -> tuple[Solved, Solver]:
         given = _SETTINGS | {"max_evaluations": _EVALUATIONS_PER_VARIABLE * (x.shape[1] + 1)}
         settings = {name: np.full(len(x), value) for name, value in given.items()}
-        runs = Runs(x.T.copy(), (lower.T, upper.T), settings, 53, self.problem.sign)
-        solver = Solver(self.program(runs, parameters, cases, shifts), is_local=True)
+        runs = Runs(x.T.copy(), (box[0].T, box[1].T), settings, 53, self.problem.sign)
+        program = self.program(runs, parameters, cases, shifts)
+        solver = Solver(program, np.maximum(sizes, abs(x)), is_local=True)
         its, messages = solver.run(steps_in), np.full(len(x), "", object)
         messages[list(its.messages)] = list(its.messages.values())
         x = solver.program.points(its.s.at, np.arange(len(x))).T

@@ -1,8 +1,6 @@
 """The answers, for the terminal."""
 
 import shlex
-import shutil
-import textwrap
 
 import click
 import pandas as pd
@@ -10,31 +8,12 @@ import pandas as pd
 from reachstudy.analysis.remarks import warnings
 from reachstudy.answers.designs import Designs
 from reachstudy.answers.results import Results
-from reachstudy.cli.terminal import print_table
+from reachstudy.cli.terminal import print_table, say, terminal_width
 from reachstudy.report import designs as texts
 from reachstudy.text import counted
 
-_WIDTH = 100  # where there is no terminal to ask
 _WIDEST_CELL = 36
 _MOST_SENSITIVITIES = 5
-
-
-def _width() -> int:
-    return shutil.get_terminal_size((_WIDTH, 24)).columns
-
-
-def _say(text: str, indent: str = "  ") -> None:
-    """A line breaks between its items, and never inside `name = value`."""
-    glued = text.replace(" = ", "\0=\0")
-    lines = textwrap.fill(
-        glued,
-        _width(),
-        initial_indent=indent,
-        subsequent_indent="    ",
-        break_on_hyphens=False,
-        break_long_words=False,
-    )
-    click.echo(lines.replace("\0", " "))
 
 
 def print_designs(results: Results, tolerance: float, most_rows: int | None = None) -> None:
@@ -47,21 +26,21 @@ def print_designs(results: Results, tolerance: float, most_rows: int | None = No
         if designs.parameters and not most_rows:
             _print_elasticities(designs)
         if calls := designs.answers.calls.sum():
-            _say(f"examined with {counted(calls, 'call')} of the function")
+            say(f"examined with {counted(calls, 'call')} of the function")
         for warning in warnings(designs):
             click.echo(f"  warning: {warning}")
 
 
 def _print_one(designs: Designs) -> None:
     first, *rest = texts.one_design(designs)
-    _say(f"{designs.problem.name}: {first}", "")
+    say(f"{designs.problem.name}: {first}", "")
     for line in rest:
-        _say(line)
+        say(line)
     if designs.is_fit and designs.has_design[case := designs.best.index[0]]:
         table = texts.fit_text(designs, case)
         print_table("", list(table), table.to_numpy())
         for line in texts.fit_notes(designs, case, _rivals(designs)):
-            _say(line)
+            say(line)
 
 
 def _rivals(designs: Designs) -> pd.DataFrame:
@@ -87,22 +66,28 @@ def _print_many(designs: Designs, most_rows: int | None) -> None:
     some = f"{len(shown)} of " * (len(shown) < len(table))
     widths = {c: 2 + max(len(c), min(shown[c].str.len().max(), _WIDEST_CELL)) for c in shown}
     keys = [name for name in shown if name in designs.keys and name not in designs.choices]
-    while sum(map(widths.__getitem__, keys)) > _width() / 2:
+    while sum(map(widths.__getitem__, keys)) > terminal_width() / 2:
         keys.pop()
     blocks = [list(keys)]
     for name in (name for name in shown if name not in keys):
-        if sum(widths[c] for c in [*blocks[-1], name]) > _width() and len(blocks[-1]) > len(keys):
+        if sum(widths[c] for c in [*blocks[-1], name]) > terminal_width() and len(blocks[-1]) > len(
+            keys
+        ):
             blocks.append(list(keys))
         blocks[-1].append(name)
     title = f"{designs.problem.name}: the best design in {some}{len(table):,} cases"
     for block in blocks:
         print_table(
-            title * (block is blocks[0]), block, shown[block].to_numpy(), left=0, width=_width()
+            title * (block is blocks[0]),
+            block,
+            shown[block].to_numpy(),
+            left=0,
+            width=terminal_width(),
         )
     if designs.is_fit:
-        _say(f"± is the standard error; {texts.scaling(designs)}")
+        say(f"± is the standard error; {texts.scaling(designs)}")
     for line in texts.all_designs(designs):
-        _say(line)
+        say(line)
     if some:
         click.echo(f"  All of them: reachstudy best {shlex.quote(str(designs.results.folder))}")
 
@@ -110,4 +95,4 @@ def _print_many(designs: Designs, most_rows: int | None) -> None:
 def _print_elasticities(designs: Designs) -> None:
     if len(ranked := texts.ranked_sensitivities(designs).dropna()[:_MOST_SENSITIVITIES]):
         each = (f"{row.parameter} {row.elasticity:+.3g}" for row in ranked.itertuples())
-        _say(f"largest elasticities: {', '.join(each)}")
+        say(f"largest elasticities: {', '.join(each)}")

@@ -12,7 +12,7 @@ from reachstudy.analysis.remarks import remarks
 from reachstudy.analysis.view import views
 from reachstudy.answers.results import Results
 from reachstudy.cli.designs import print_designs
-from reachstudy.cli.terminal import print_table
+from reachstudy.cli.terminal import print_table, say
 from reachstudy.engine.outcome import FAILED
 from reachstudy.study.axes import SETTINGS
 from reachstudy.text import counted, percent, short
@@ -54,10 +54,10 @@ def print_summary(results: Results, solved_tolerance: float) -> None:
         )
     for problem in results.problems:
         for remark in remarks(results, problem, solved_tolerance):
-            click.echo(f"{problem}: {remark}")
+            say(f"{problem}: {remark}", "")
     print_failures(results)
     if kept := describe_kept(results.folder):
-        click.echo(kept)
+        say(kept, "")
     click.echo()
     print_designs(results, solved_tolerance, _MOST_CASES)
 
@@ -74,7 +74,7 @@ def print_failures(results: Results) -> None:
                 f"{count} ended as {status}; the first, {first['run_id']}: {first['message']}"
             )
             if status == "error" and math.isfinite(first["objective"]):  # it worked elsewhere
-                click.echo(
+                say(
                     "If that only means that the model has no value at that point, add "
                     f'undefined_on = ["{first["message"].partition(":")[0]}"] to the problem, '
                     "and run again with --retry-failed."

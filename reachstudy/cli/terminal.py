@@ -1,12 +1,35 @@
-"""Tables for the terminal."""
+"""Tables and paragraphs for the terminal."""
 
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 
+import click
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+_WIDTH = 100  # where there is no terminal to ask
+
+
+def terminal_width() -> int:
+    return shutil.get_terminal_size((_WIDTH, 24)).columns
+
+
+def say(text: str, indent: str = "  ") -> None:
+    """A line breaks between its items, and never inside `name = value`."""
+    glued = text.replace(" = ", "\0=\0")
+    lines = textwrap.fill(
+        glued,
+        terminal_width(),
+        initial_indent=indent,
+        subsequent_indent="    ",
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+    click.echo(lines.replace("\0", " "))
 
 
 def print_table(

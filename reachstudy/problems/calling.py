@@ -30,7 +30,10 @@ def keywords(problem: Problem, parameters: np.ndarray) -> list[dict[str, float]]
     """For each column."""
     kinds = problem.parameters.items()
     return [
-        {name: kind(value) for (name, kind), value in zip(kinds, case, strict=True)}
+        {
+            name: kind(value) if value.is_integer() else value
+            for (name, kind), value in zip(kinds, case, strict=True)
+        }
         for case in parameters.T.tolist()
     ]
 

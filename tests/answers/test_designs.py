@@ -77,3 +77,12 @@ def test_the_starter_design_fits_a_terminal(cli):
     shown = cli("run", "study.toml").stdout
     assert "verified" in shown
     assert max(map(len, shown.splitlines())) <= 100
+
+
+def test_a_function_has_no_slope_in_a_count_or_at_a_kink(client, tmp_path):
+    source = "def f(x, n, a, b): return (x[0] - 1)**2 + sum(range(n)) + abs(a - 2) + (b - 3)**2"
+    table = {"function": f"{write_model(tmp_path, source)}:f", "start": [0]}
+    table["parameters"] = {"n": 3, "a": 2, "b": 3}
+    found = studied(tmp_path / "out", table, client=client).sensitivities()
+    slopes = found.set_index("parameter")["slope"][["n", "a", "b"]].tolist()
+    assert slopes == pytest.approx([np.nan, np.nan, 0], abs=1e-9, nan_ok=True)

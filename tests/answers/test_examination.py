@@ -1,5 +1,6 @@
 """The answer is right, or says that it is not."""
 
+import re
 import shutil
 
 import numpy as np
@@ -9,6 +10,7 @@ from support import CASES, ROOT, case, sobol, studied, write_model
 
 import reachstudy
 from reachstudy import analysis
+from reachstudy.problems.table import library
 from reachstudy.report import write_report
 
 
@@ -23,7 +25,8 @@ def answer(name, folder, client=None):
 )
 def test_a_fit_is_not_solved_a_percent_above_its_best(tmp_path, name, objective):
     results, best = answer(name, tmp_path)
-    assert (best.objective, best.optimality) == (pytest.approx(objective, 1e-5, 0), "strict")
+    assert best.objective == pytest.approx(objective, 1e-5, 0)
+    assert best.optimality == ("not unique" if name == "minor-peak" else "strict")  # peaks swap
     runs = results.runs()
     assert runs["solved"].any()
     assert runs["objective"][runs["solved"]].max() < 1.001 * objective
@@ -94,7 +97,7 @@ def test_a_small_variable_is_not_at_its_bound(tmp_path):
 
 def test_two_starts_give_no_chance_of_a_new_optimum(tmp_path):
     results, _ = answer("two-starts", tmp_path / "out")
-    assert "chance" not in write_report(results, tmp_path / "report").read_text()
+    assert "new optimum" not in write_report(results, tmp_path / "report").read_text()
 
 
 @pytest.mark.parametrize(
@@ -158,3 +161,17 @@ def test_an_interrupted_examination_is_taken_up_again(client, tmp_path, monkeypa
     after = studied(tmp_path / "out", table, **keys)
     assert after.best()["optimality"].tolist() == ["strict"]
     assert after.contents.parts == before.contents.parts
+
+
+@pytest.mark.parametrize("name", ["hs7", "hs10", "hs27", "hs39", "hs43"])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_variable_that_is_0_at_the_optimum_gets_no_warning(tmp_path, name, unit):
+    def scaled(formula):
+        return re.sub(r"x\d", rf"(\g<0>/{unit})", formula)
+
+    given = library()[name]
+    table = {"minimize": scaled(given["minimize"]), "start": np.multiply(given["start"], unit)}
+    table["constraints"] = list(map(scaled, given["constraints"]))
+    best = studied(tmp_path, table).best().iloc[0]
+    assert (best.optimality, best.remarks, best.share) == ("strict", "", 1)
+    assert best.objective == pytest.approx(given["optimum"])

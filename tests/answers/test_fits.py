@@ -53,11 +53,11 @@ def test_no_false_error_at_a_bound_or_for_what_is_undetermined(tmp_path):
     table = FIT | {"variables": ["a", "b", "k", "c"], "fit": "y ~ a*b*exp(-k*t) + c", "start": 1}
     found = studied(tmp_path, table | {"lower": {"c": 0.5}}).fit().set_index("variable")
     assert found["standard_error"].isna().tolist() == [True, True, False, True]
-    assert "bound" in found["note"]["c"]
+    assert "bound" in found["remarks"]["c"]
 
 
 def test_a_misleading_interval_is_the_profiles(tmp_path):
-    t, y = np.array([1.0, 2, 3, 4, 6]), np.array([0.9, 2.1, 2.4, 3.5, 4.1])
+    t, y = np.array([1.0, 2, 3, 4, 6]), np.array([1.2, 2.2, 2.5, 3.2, 3.6])
     table = {"variables": ["v", "K"], "data": {"t": t, "y": y}, "fit": "y ~ v*t/(K + t)"}
     row = studied(tmp_path, table | {"start": 5}).fit().iloc[1]
 

@@ -146,3 +146,12 @@ def test_a_large_constraint_is_met_to_its_last_bits():
     starts = {"kind": "sobol", "count": 256}
     _, found = outcomes({"problem": {"p": table}, "schemes": "guarded", "starts": starts})
     assert found["guarded"].runs["violation"].max() < 1e-9 * 3.3e5
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "differences"])
+@pytest.mark.parametrize(("constant", "unit"), [(0, 1), (1e9, 1e-9), (1e-9, 1e9)])
+def test_equations_with_a_constant_objective(constant, unit, derivatives):
+    equations = [f"(x1/{unit})^2 + x2^2 == 25", f"x1/{unit}*x2 == 12"]
+    table = {"minimize": str(constant), "constraints": equations, "start": [2 * unit, 1]}
+    run = reachstudy.solve(table, derivatives=derivatives)
+    assert (run.status, run.x / [unit, 1]) == ("converged", pytest.approx([4, 3]))

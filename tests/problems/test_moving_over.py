@@ -5,6 +5,7 @@ import threading
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo import dae, network
 from scipy import optimize, sparse
 from support import write_model
 
@@ -129,3 +130,78 @@ def test_what_pyomo_cannot_carry_over_is_named(model):
     model.flow["b", 1].domain = pyo.Integers
     with pytest.raises(reachstudy.InputError, match=r"flow\[b,1\] is not continuous"):
         reachstudy.from_pyomo(model)
+
+
+@pytest.fixture
+def capped():
+    m = pyo.ConcreteModel()
+    m.a = pyo.Var(initialize=0.5)
+    m.cost = pyo.Objective(expr=(m.a - 7) ** 2)
+    return m
+
+
+def solution(model):
+    return reachstudy.solve(reachstudy.from_pyomo(model)).x
+
+
+def test_params_of_awkward_names_and_values(capped):
+    m = capped
+    m.x0, m.least = (pyo.Param(initialize=value, mutable=True) for value in (1, -np.inf))
+    m.charge = pyo.Param(["H+", "H-"], initialize={"H+": 5, "H-": 3}, mutable=True)
+    m.many = pyo.Param(range(1200), initialize=1 / 1200, mutable=True)
+    m.a.setlb(m.least)
+    m.cap = pyo.Constraint(
+        expr=m.a <= m.x0 + m.charge["H+"] - m.charge["H-"] + sum(m.many.values())
+    )
+    assert solution(m) == pytest.approx([4])
+
+
+def test_expanded_ports(capped):
+    m = capped
+    m.b = pyo.Var(bounds=(0, 3))
+    m.source, m.sink = (network.Port(initialize={"flow": each}) for each in (m.a, m.b))
+    m.pipe = network.Arc(source=m.source, destination=m.sink)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    assert solution(m) == pytest.approx([3, 3])
+
+
+def test_a_discretised_differential_equation(capped):
+    m = capped
+    m.t = dae.ContinuousSet(bounds=(0, 1))
+    m.y = pyo.Var(m.t, initialize=1)
+    m.rate = dae.DerivativeVar(m.y)
+    m.growth = pyo.Constraint(m.t, rule=lambda m, t: m.rate[t] == m.y[t])
+    m.y[0].fix(1)
+    m.end = pyo.Constraint(expr=m.a == m.y[1])
+    pyo.TransformationFactory("dae.collocation").apply_to(m, nfe=4, ncp=3)
+    assert reachstudy.solve(reachstudy.from_pyomo(m)).objective == pytest.approx((np.e - 7) ** 2)
+
+
+def test_the_objective_is_called_before_the_constraints():
+    shared = {}
+
+    def cost(x):
+        shared["sum"] = x.sum()
+        return x @ x
+
+    limit = {"type": "ineq", "fun": lambda x: shared["sum"] - 2}
+    found = reachstudy.minimize(cost, [3, 0], constraints=limit)
+    assert [*found.x, *found.jac] == pytest.approx([1, 1, 2, 2], rel=1e-6)
+    assert found.constr_violation < 1e-9
+
+
+def test_a_given_jac_spares_the_differences():
+    start = [-1.2, 1, 0.5, 2]
+    plain = reachstudy.minimize(optimize.rosen, start)
+    exact = reachstudy.minimize(optimize.rosen, start, jac=optimize.rosen_der)
+    assert exact.x == pytest.approx(np.ones(4))
+    assert exact.nfev < plain.nfev / 2
+
+
+def test_scipys_other_methods_callbacks_and_warnings():
+    assert reachstudy.minimize(optimize.rosen, [0, 0], method="L-BFGS-B").success
+    stopped = reachstudy.minimize(optimize.rosen, [0, 0], callback=lambda x, state: state.nit == 3)
+    assert stopped.nit == 3
+    kept = optimize.LinearConstraint([[1, 1]], ub=1, keep_feasible=True)
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
+        reachstudy.minimize(optimize.rosen, [0, 0], constraints=kept)

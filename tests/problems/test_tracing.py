@@ -1,13 +1,14 @@
 """`compile` and `vectorized`."""
 
 import math
+from contextlib import suppress
 from math import exp
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
-from support import sobol, write_model
+from support import sobol, studied, write_model
 
 import reachstudy
 from reachstudy.compiler.evaluator import FormulaEvaluator
@@ -157,3 +158,70 @@ def test_a_vectorized_function_makes_the_same_runs(client, tmp_path):
         )
 
     pd.testing.assert_frame_equal(runs("plain"), runs("columns", vectorized=True), check_exact=True)
+
+
+UNARY = [
+    *("abs({})", "np.sqrt({})", "np.log({})", "np.nan_to_num({})", "np.sign({})", "-{}"),
+    *("np.floor({})", "round({})", "int({})", "np.array([{}], dtype=int)[0]", "math.exp({})"),
+]
+BINARY = [
+    *(f"({{}} {sign} {{}})" for sign in ("+", "-", "*", "/", "//", "%")),
+    *(f"{name}({{}}, {{}})" for name in ("max", "min", "np.maximum", "np.fmin", "np.hypot")),
+    *(f"(({{}} > 0) {sign} ({{}} < 1))" for sign in "+&|^*"),
+    *("np.sum([{} > 0, {} > 0])", "np.where({} > 0.5, {}, 2)", "np.max([{}, {}])"),
+]
+
+
+def generated(random, depth):
+    if not depth:
+        return random.choice(["x[0]", "x[1]", "x[1]", "0.7"])
+    form = random.choice([*UNARY, *BINARY])
+    return form.format(*(generated(random, random.integers(depth)) for _ in range(form.count("{"))))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_generated_model_is_compiled_right_or_refused(monkeypatch):
+    """The checks against the function are switched off, so that the tracer alone must be right."""
+    monkeypatch.setattr("reachstudy.problems.compiled.check_at", lambda *_, **__: None)
+    random, compiled = np.random.default_rng(0), 0
+    for _ in range(150):
+        text = f"lambda x: 1.0 * {generated(random, 4)}"
+        table = {"function": (function := eval(text)), "compile": True, "start": [0.6, 1.3]}
+        try:
+            (problem,) = load_study({"problem": {"p": table}}).problems
+        except reachstudy.InputError:
+            continue
+        at, compiled = FormulaEvaluator(problem, np.empty((0, 1))).at(0), compiled + 1
+        for x in np.vstack([random.uniform(-3, 3, (12, 2)), random.integers(-2, 3, (6, 2))]):
+            with suppress(ArithmeticError, ValueError):
+                expected = function(x)
+                assert -at(x)[0] == pytest.approx(expected, 1e-12, nan_ok=True), (text, x)
+    assert compiled > 75
+
+
+def test_an_except_branch_is_not_dropped():
+    def model(x):
+        try:
+            return x[0] - math.log(x[0])
+        except ValueError:
+            return 1e3
+
+    with pytest.raises(reachstudy.InputError, match="except"):
+        reachstudy.solve(model, start=[2], compile=True)
+
+
+def test_a_mismatch_at_the_best_stops_the_sweep(tmp_path):
+    def model(x):
+        is_real = type(x[0]) is np.float64
+        return (x[0] - 2) ** 2 + (is_real and abs(x[0] - 2) < 1e-4)
+
+    with pytest.raises(reachstudy.ReachstudyError, match="x1 = 2"):
+        studied(tmp_path, {"function": model, "compile": True, "start": [0]})
+
+
+def test_an_installed_package_is_traced(tmp_path, monkeypatch):
+    (site := tmp_path / "site-packages").mkdir()
+    write_model(site, "from math import exp\ndef rate(t): return exp(float(t)) - 2*t", "rates.py")
+    monkeypatch.syspath_prepend(site)
+    model = write_model(tmp_path, "import rates\ndef f(x): return rates.rate(x[0])")
+    assert reachstudy.solve(f"{model}:f", start=[0], compile=True).x == pytest.approx(math.log(2))

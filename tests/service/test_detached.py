@@ -55,7 +55,7 @@ def test_a_mistake_is_seen_at_once(cli, tmp_path):
 
 def test_a_process_that_has_taken_over_the_id_is_left_alone(cli, tmp_path):
     cli("run", paper_study(tmp_path / "s.toml", 2), "--out", out := tmp_path / "out")
-    with subprocess.Popen(["sleep", "60"]) as other, locked(out):
+    with subprocess.Popen(["sleep", "60"]) as other, locked(out, "taken"):
         (out / ".lock").write_text(json.dumps({"pid": other.pid, "identity": "another's"}))
         assert (cli("stop", out).exit_code, other.poll(), is_locked(out)) == (2, None, True)
         other.kill()

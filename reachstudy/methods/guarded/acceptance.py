@@ -39,7 +39,8 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         least = max(least, tunables.POOR) if is_correctable or is_leap else least
         widest = max(tunables.FUNNEL, 2 * step.infeasibility)
         if is_level(s, run):  # there is nothing to leave the feasible set for
-            widest = max(step.infeasibility / 2, 16 * tunables.EPSILON, memory.resolution)
+            share = 1 / 2 if step.infeasibility < tunables.SETTLED else 1.0
+            widest = max(share * step.infeasibility, 16 * tunables.EPSILON, memory.resolution)
         step.is_accepted = ratio >= least and infeasibility <= widest
         step.is_accepted |= actual == 0 == step.predicted
         step.is_accepted &= (
@@ -51,6 +52,7 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         memory.undefined += not is_defined
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
+        step.is_repriced = False
         if step.is_accepted:
             _accept(s, run, ratio, infeasibility)
         else:
@@ -130,3 +132,16 @@ def _reject(s: State, run: int, is_defined: bool, is_correctable: bool) -> None:
             Trial.PLAIN,
             tunables.SHRINKAGE * min(step.radius, memory.radius),
         )
+        _take_the_first_multipliers(s, run)
+
+
+@inlined
+def _take_the_first_multipliers(s: State, run: int) -> None:
+    """Without any, H lacks the constraints' curvature, and next to an optimum no step is good."""
+    step, had, has = s.step[run], False, False
+    for v in range(s.scales.shape[1] - 1):
+        had, has = had or s.at.multipliers[run, v] != 0, has or s.trial.multipliers[run, v] != 0
+    if has and not had and step.infeasibility < tunables.SETTLED:
+        copy_row(s.trial.multipliers, s.at.multipliers, run)
+        step.is_repriced = True
+        s.memory[run].drift += tunables.SETTLED

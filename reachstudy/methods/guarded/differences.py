@@ -179,7 +179,8 @@ class Differences(Program):
             s.memory["drift"][runs] = 0
         if self.has_factor and self.functions == 1:  # its Jacobian is enough, unless steps fail
             is_sound = s.step["is_firm"][runs] & (s.memory["rejections"][runs] < tunables.TROUBLE)
-            self.linearise(s, model, runs[is_sound & s.step["is_accepted"][runs]])
+            if len(moved := runs[is_sound & s.step["is_accepted"][runs]]):
+                self.linearise(s, model, moved)
             runs = runs[~is_sound]
         if not len(runs):
             return

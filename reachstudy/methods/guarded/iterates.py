@@ -14,7 +14,7 @@ _COUNTS = "error", "rate", "trial", "rejections", "idle", "setbacks", "outward",
 
 
 class Iterates:
-    def __init__(self, program: Program, sizes: np.ndarray | None = None) -> None:
+    def __init__(self, program: Program, sizes: np.ndarray | None) -> None:
         given, self.program = program.runs, program
         x0, everyone = given.x0.T, np.arange(given.x0.shape[1])
         box = (np.broadcast_to(side.T, x0.shape).copy() for side in given.box)
@@ -30,13 +30,12 @@ class Iterates:
         s.memory["least_penalty"] = np.clip(penalty, tunables.LEAST_PENALTY, tunables.WARY_PENALTY)
         s.memory["tolerance"], s.memory["best_violation"] = given.settings["tolerance"], np.inf
         s.memory["is_exact"] = program.is_exact
-        s.sizes[:] = first_sizes(s, given.settings["step"]) if sizes is None else sizes
+        s.sizes[:] = first_sizes(s, given.settings["step"], sizes)
         self.trace.hold(s.at.values, everyone)
         safeguards.find_a_defined_point(s, program, everyone)
         self.begin_again(everyone)
         self.linearise(self.running(everyone))
-        if sizes is None:
-            size_the_zeros(s, program, self.model)
+        size_the_zeros(s, program, self.model)
         self.first_sizes = s.sizes.copy()
 
     def running(self, runs: np.ndarray) -> np.ndarray:

@@ -3,14 +3,16 @@
 import numpy as np
 
 from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.state import Model, State
-from reachstudy.methods.guarded.tunables import STALE, STEPS_IN_A_SIZE
+from reachstudy.methods.guarded.tunables import EPSILON, SIZING_TRIALS, STALE, STEPS_IN_A_SIZE
 
 
-def first_sizes(s: State, step: np.ndarray) -> np.ndarray:
+def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndarray:
     width = s.upper - s.lower
     guess = np.where(np.isfinite(width), width, STEPS_IN_A_SIZE * step[:, None])
-    return np.where(width > 0, np.minimum(np.where(s.at.x != 0, abs(s.at.x), guess), width), 1.0)
+    given = np.where(s.at.x != 0, abs(s.at.x), guess) if given is None else given
+    return np.where(width > 0, np.minimum(given, width), 1.0)
 
 
 def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
@@ -38,6 +40,27 @@ def size_the_zeros(s: State, program: Program, model: Model) -> None:
     if len(runs := np.flatnonzero(is_zero.any(axis=1))):
         reaches = np.minimum(_reaches(s, program, model, runs), (s.upper - s.lower)[runs])
         s.sizes[runs] = np.where(is_zero[runs] & np.isfinite(reaches), reaches, s.sizes[runs])
+        is_unknown = is_zero[runs] & (np.isinf(reaches) | (not program.is_exact))
+        for k in np.flatnonzero(is_unknown.any(axis=0)):
+            _size_by_trial(s, program, model, runs[is_unknown[:, k]], k)
+
+
+def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k: int) -> None:
+    """No slope in it, or only the noise of one: it is tried as if it acted as a square."""
+    slopes = abs(program.pattern.gradients(model.entries[runs], program.functions))
+    here, sizes = s.at.values[runs, : program.functions], s.sizes[runs, k]
+    terms = row_sums(slopes * abs(s.at.x[runs])[:, None])
+    terms[:, 1:] += abs(here[:, 1:])
+    rows = np.flatnonzero(terms.any(axis=1))
+    for _ in range(SIZING_TRIALS):
+        own, moves = runs[rows], np.outer(sizes[rows], np.arange(s.sizes.shape[1]) == k)
+        changes = program.values(inside(s, own, s.at.x[own], moves), own)[:, : program.functions]
+        shares = np.where(terms[rows] > 0, abs(changes - here[rows]) / terms[rows], 0).max(axis=1)
+        fits = (shares > 1 / STALE) & (shares < STALE)
+        s.sizes[own[fits], k] = sizes[rows[fits]]
+        sizes[rows] /= np.sqrt(np.clip(np.nan_to_num(shares, nan=np.inf), EPSILON, 1 / EPSILON))
+        if not len(rows := rows[~fits]):
+            break
 
 
 def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:

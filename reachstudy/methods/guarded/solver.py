@@ -98,7 +98,8 @@ class Solver:
         s.trial.values[runs] = program.values(s.trial.x.take(runs, axis=0), runs)
         judge(s, program.pattern, its.model, runs)
         its.trace.steps[runs] += 1
-        its.is_stale[runs] = is_accepted = s.step["is_accepted"][runs]
+        is_accepted = s.step["is_accepted"][runs]
+        its.is_stale[runs] = is_accepted | (s.step["is_repriced"][runs] & program.is_exact)
         its.trace.hold(s.at.values, runs[is_accepted & (self.remedies.away[runs] == 0)])
         if len(kinked):
             self._cut(kinked, radii)

@@ -89,6 +89,7 @@ STEP = np.dtype(
         ("is_firm", bool),  # the model's optimum is strict
         ("is_shifted", bool),  # it is not even convex
         ("is_accepted", bool),
+        ("is_repriced", bool),  # rejected, but its multipliers were taken
     ],
     align=True,
 )

@@ -100,6 +100,8 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
         if v and s.memory[run].error > 0:
             decay = tunables.SCALE_DECAY if s.memory[run].trial == Trial.NEWTON else 1.0
             largest = max(largest, min(decay * s.scales[run, v], 1e3 * largest))
+        if not (v or felt) and s.memory[run].error > 0:  # or it would fade with the multipliers
+            largest = max(largest, s.scales[run, 0])
         if v and s.memory[run].is_unweighted:
             largest = s.scales[run, v]
         if largest > 1e-290:  # otherwise its last scale stands

@@ -78,7 +78,7 @@ def table_of(given: Any, folder: Path, needs: Needs) -> Columns:
     return columns
 
 
-def _name_rows(columns: Columns, noun: str, numbers: Sequence[int], what: str) -> None:
+def _name_rows(columns: Columns, noun: str, numbers: Sequence[int | str], what: str) -> None:
     if len(numbers):
         places = f"{noun}{'s' * (len(numbers) > 1)} {listed(list(map(str, numbers)), 12)}"
         log.warning("%s, %s: %s", Path(str(columns.source)).name, places, what)
@@ -134,7 +134,7 @@ def _from_rows(
     )
     positions, width = layout.positions, layout.width
     numbers, lines = {name: array("d") for name in positions}, array("q")
-    marks, notes = {name: _Marks() for name in positions}, defaultdict[str, list[int]](list)
+    marks, notes = {name: _Marks() for name in positions}, defaultdict[str, list[int | str]](list)
     labels = _places_for_labels(columns, first, layout, bool(wanted))
     columns.texts = {name: [] for name in positions if columns.needs.keeps_labels}
     for line, cells in _data_rows(chain(first, rows), layout, labels, numbers, notes):
@@ -195,7 +195,7 @@ def _data_rows(
     layout: header.Layout,
     labels: list[int],
     numbers: dict[str, Any],
-    notes: dict[str, list[int]],
+    notes: dict[str, list[int | str]],
 ) -> Iterator[Row]:
     """`numbers` are those read so far. What is left out, or may be misread, goes into `notes`."""
     follows_summary = False
@@ -228,7 +228,7 @@ def _data_rows(
             if is_summary(
                 label, [pair for pair in own if not math.isnan(pair[0])], follows_summary
             ):
-                notes["left out as a total or a statistic"].append(line)
+                notes["left out as a total or a statistic"].append(f"{line} ({label[:20]})")
                 follows_summary = True
                 continue
         follows_summary = False
