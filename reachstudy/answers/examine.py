@@ -29,6 +29,7 @@ from reachstudy.methods.guarded import messages
 from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
+_DEGENERATE = "the constraints are degenerate there, and refining it lost them"
 _MOST_MOVES = 2  # to a better point that a probe has met
 _FIT_SIZE = 10  # sums of squares: so a fit is solved within 0.01%
 _ROUNDED_TO_ZERO = (2.0**8 * EPSILON) ** 2  # a sum of squares, as a share of its terms'
@@ -55,8 +56,8 @@ def examine(subject: Subject, sources: Sources) -> Answers:
     if model and not (model.outputs(x) and model.shape):
         return _with_the_models_own(Answers.blank(len(x), variables=x.shape[1]), model)
     for moves in range(_MOST_MOVES + 1):
-        solved = subject.refine(x, sources.guesses)
-        point = Point(subject, solved)
+        point = _refined(subject, x, sources)
+        solved = point.solved
         for _ in range(1 if model else 2):
             sharper = point.sharpened(~np.any(_is_noisy(point, np.zeros(len(x))), axis=1))
             if (abs(sharper.x - point.x) <= 4 * EPSILON * abs(point.x)).all():
@@ -86,6 +87,17 @@ def examine(subject: Subject, sources: Sources) -> Answers:
         fits.add_errors(answers, point, flat, whole, sources.is_few)
         answers.residuals = whole[:, -1, : whole.shape[2] * bool(model and sources.is_few)]
     return _with_the_models_own(answers, model) if model else answers
+
+
+def _refined(subject: Subject, x: np.ndarray, sources: Sources) -> Point:
+    """Where that loses a feasible point, the run's own stands, unverified."""
+    point = Point(subject, solved := subject.refine(x, sources.guesses))
+    is_lost = sources.is_feasible & ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
+    if not is_lost.any():
+        return point
+    x = np.where(is_lost[:, None], sources.x, solved.x)
+    solved.status[is_lost], solved.messages[is_lost] = Status.CYCLE_LIMIT, _DEGENERATE
+    return Point(subject, solved._replace(x=x, values=subject.values(x, subject.everyone)))
 
 
 def _is_noisy(point: Point, size: np.ndarray) -> np.ndarray:
@@ -150,6 +162,7 @@ def _classify(
     is_infeasible = ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
     is_infeasible |= is_stuck & ~point.holds(point.values, subject.everyone, 2.0**-40)
     is_infeasible &= np.isfinite(point.values).all(axis=1) & ~is_endless
+    is_infeasible &= solved.messages != _DEGENERATE
     if len(cases := verdict(is_infeasible, INFEASIBLE)):
         answers.remarks[cases] = remarks.conflicts(point, cases, names)
     answers.objective = np.where(

@@ -38,10 +38,11 @@ class Sources(NamedTuple):
     ran_off: np.ndarray  # as `guarded` has found
     is_singular: np.ndarray  # towards the edge of the domain
     is_constant: np.ndarray  # all the case's runs have one objective
+    is_feasible: np.ndarray  # `guarded` has converged there
     is_few: bool  # the problem has few cases, so that each may have profiles and residuals
 
     def of(self, cases: np.ndarray) -> "Sources":
-        return Sources._make([*(array[cases] for array in self[:6]), self.is_few])
+        return Sources._make([*(array[cases] for array in self[:-1]), self.is_few])
 
 
 def _each(blank: Any, *axes: str) -> Any:

@@ -122,6 +122,7 @@ class Settling:
             *(runs.x[cases], runs.x0[cases], guesses, (runs.is_diverged & runs.is_guarded)[cases]),
             runs.is_singular[cases],
             (self.least == self.most)[cases],
+            (runs.is_converged & runs.is_guarded)[cases],
             self.stored.cases <= _FEW,
         )
         found = self.examine(self.stored.values[:, cases], sources)

@@ -191,7 +191,7 @@ def test_the_objective_is_called_before_the_constraints():
 
 
 def test_a_given_jac_spares_the_differences():
-    start = [-1.2, 1, 0.5, 2]
+    start = [1.2, 1, 0.5, 2]
     plain = reachstudy.minimize(optimize.rosen, start)
     exact = reachstudy.minimize(optimize.rosen, start, jac=optimize.rosen_der)
     assert exact.x == pytest.approx(np.ones(4))

@@ -87,6 +87,7 @@ def _halves(value: Any) -> tuple[Any, Any]:
 def _divmod(a: Any, b: Any) -> tuple[Any, Any]:
     """As Python's, by the exact product (Dekker, 1971): a / b may round up to a whole number."""
     product = b * (quotient := _floor(a / b))
+    quotient = _where(_equal(b, 0), quotient, quotient + (a - a))  # infinity has no quotient
     if not isinstance(b, Term) and abs(math.frexp(b)[0]) == 0.5:
         return quotient, a - product
     (b1, b2), (q1, q2) = _halves(b), _halves(quotient)

@@ -373,6 +373,8 @@ class Differences(Program):
             is_sharp = bends.max(axis=1) > tunables.CLEARLY * np.maximum(
                 bends.min(axis=1) / 16, noise
             )
+            middle = np.sqrt(np.maximum(bends[:, 0], noise) * np.maximum(bends[:, 2], noise))
+            is_sharp &= (bends[:, 1] < middle / 8) | (bends[:, 1] > 8 * middle)  # no exponential
             self.is_kinked[runs] = is_sharp.any(axis=1) & (s.step["length"][runs] > tunables.WIDTH)
 
     def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:

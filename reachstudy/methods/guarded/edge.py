@@ -105,5 +105,6 @@ def follow_the_edge(
     x, values = edge.project(ends, rows)
     is_better = merit(s, own, values, equalities) <= merit(s, own, s.at.values[own], equalities)
     is_optimal = (statuses == Status.CONVERGED) & (falls(x, values, rows)[:, 0] > 0)
+    is_near = (abs(x - s.at.x[own]) < tunables.KICK * s.sizes[own]).all(axis=1)  # or look again
     went = go_to(s, own, x, values, is_better | is_optimal)
-    return np.union1d(own[went], unbounded), own[went & is_optimal], unbounded
+    return np.union1d(own[went], unbounded), own[went & is_optimal & is_near], unbounded

@@ -54,7 +54,10 @@ class Remedies:
 
     def _accept(self, runs: np.ndarray) -> None:
         """Near 0, all stages of a slow approach look alike, and that may lead to a saddle."""
-        s, least = self.s, self.its.first_sizes[runs] / tunables.CLEARLY
+        s, x = self.s, abs(self.s.at.x[runs])
+        if (is_small := ((x > 0) & (tunables.STALE * x < s.sizes[runs])).any(axis=1)).any():
+            runs = np.setdiff1d(runs, self._resize(runs[is_small]))
+        least = self.its.first_sizes[runs] / tunables.CLEARLY
         if not (is_near_zero := abs(s.at.x[runs]) < least).any():
             return self._converge(runs)
         is_slow = (s.sizes[runs] < least) | (s.memory["contraction"][runs, None] < tunables.POOR)
@@ -93,7 +96,8 @@ class Remedies:
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
         is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * self.its.first_sizes[runs]).any(axis=1)
-        is_plateau |= is_far & (self.restarts[runs] < self.most_restarts // 2)
+        is_flat = ~s.step["is_firm"][runs] & bool(self.most_restarts) & (not s.alpha.size)
+        is_plateau |= is_far & (is_flat | (self.restarts[runs] < self.most_restarts // 2))
         self._start_elsewhere(runs[~went & is_plateau], PLATEAU)
         self.is_widened[runs] = False
         self._begin_to_kick(runs[~went & ~is_plateau])
@@ -110,11 +114,15 @@ class Remedies:
     def _settled(self, runs: np.ndarray) -> np.ndarray:
         """Those that are on no edge and have sizes of their own. The others begin again."""
         runs = np.setdiff1d(runs, self._follow_edges(runs[self.s.memory["undefined"][runs] > 0]))
-        is_stale = self.resizings[runs] < tunables.MOST_SEARCHES
-        is_stale[is_stale] = forget_the_way(self.s, self.program, self.its.model, runs[is_stale])
-        self.resizings[runs[is_stale]] += 1
-        self.its.begin_again(runs[is_stale])
-        return runs[~is_stale]
+        return np.setdiff1d(runs, self._resize(runs))
+
+    def _resize(self, runs: np.ndarray) -> np.ndarray:
+        """Those whose sizes are left from far behind begin again, and are returned."""
+        runs = runs[self.resizings[runs] < tunables.MOST_SEARCHES]
+        runs = runs[forget_the_way(self.s, self.program, self.its.model, runs)]
+        self.resizings[runs] += 1
+        self.its.begin_again(runs)
+        return runs
 
     def _kick(self, runs: np.ndarray) -> None:
         if len(runs):

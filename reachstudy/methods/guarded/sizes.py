@@ -5,7 +5,13 @@ import numpy as np
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.state import Model, State
-from reachstudy.methods.guarded.tunables import EPSILON, SIZING_TRIALS, STALE, STEPS_IN_A_SIZE
+from reachstudy.methods.guarded.tunables import (
+    CLEARLY,
+    EPSILON,
+    SIZING_TRIALS,
+    STALE,
+    STEPS_IN_A_SIZE,
+)
 
 
 def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndarray:
@@ -15,8 +21,8 @@ def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndar
     return np.where(width > 0, np.minimum(given, width), 1.0)
 
 
-def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """How far each variable must go to matter as much as some function's terms; or infinity."""
+def _terms(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The sum of each function's, after the slopes and the curvatures that they come from."""
     x, functions, entries = abs(s.at.x[runs]), program.functions, model.entries[runs]
     slopes = abs(program.pattern.gradients(entries, functions))
     curvatures = abs(program.pattern.hessians(entries, functions).diagonal(0, 1, 2))
@@ -25,6 +31,12 @@ def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.n
     terms = row_sums(slopes * x[:, None])
     terms[:, 1:] += abs(s.at.values[runs, 1:functions])
     terms[:, 0] += row_sums(curvatures * x * x)
+    return slopes, curvatures, terms
+
+
+def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """How far each variable must go to matter as much as some function's terms; or infinity."""
+    slopes, curvatures, terms = _terms(s, program, model, runs)
     reaches = terms[:, :, None] / slopes
     reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
     reach, newton = (
@@ -47,10 +59,8 @@ def size_the_zeros(s: State, program: Program, model: Model) -> None:
 
 def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k: int) -> None:
     """No slope in it, or only the noise of one: it is tried as if it acted as a square."""
-    slopes = abs(program.pattern.gradients(model.entries[runs], program.functions))
     here, sizes = s.at.values[runs, : program.functions], s.sizes[runs, k]
-    terms = row_sums(slopes * abs(s.at.x[runs])[:, None])
-    terms[:, 1:] += abs(here[:, 1:])
+    *_, terms = _terms(s, program, model, runs)
     rows = np.flatnonzero(terms.any(axis=1))
     for _ in range(SIZING_TRIALS):
         own, moves = runs[rows], np.outer(sizes[rows], np.arange(s.sizes.shape[1]) == k)
@@ -66,6 +76,9 @@ def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k
 def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """A size that is left from far behind hides the other variables. Says which runs had one."""
     own = np.maximum(abs(s.at.x[runs]), _reaches(s, program, model, runs))
+    if not program.is_exact:  # the other variables' curvatures may be from far behind too
+        felt = _terms(s, program, model, runs)[1] * np.square(x := abs(s.at.x[runs]))
+        own = np.where(felt > CLEARLY**3 * s.step["noise"][runs, None], x, own)
     is_stale = (s.sizes[runs] > STALE * own) & (s.lower < s.upper)[runs] & (own > 0)
     s.sizes[runs] = np.where(is_stale, own, s.sizes[runs])
     return is_stale.any(axis=1)
