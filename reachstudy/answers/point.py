@@ -1,7 +1,7 @@
 """What holds at a refined point: the sizes there, what binds, and the multipliers.
 
-Every size is a change in the problem's own units, found at the point alone. docs/solved.md gives
-the reasons. The limits are the constraints, then x - lower, then upper - x.
+Every size is a change in the problem's own units, found at the point alone. docs/solved.md states
+them. The limits are the constraints, then x - lower, then upper - x.
 """
 
 from collections.abc import Iterator

@@ -145,5 +145,5 @@ def largest_batch(source: Source) -> int:
     n, functions = len(problem.variables), problem.functions
     values = most_cycles * (n + 3 * functions + 4)
     if any(method.name == "guarded" for method in source.methods):
-        values += (6 * functions + n + 8) * n * n
+        values += 12 * n * (n + functions + 8)  # Hessians, Jacobians, stencils and cuts
     return max(1, min(_MOST_RUNS, _MOST_VALUES // values))

@@ -1,16 +1,20 @@
 """The commands and the docs, as a new user meets them."""
 
+import inspect
 import re
 import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 from support import ROOT, need
 
 import reachstudy
+from reachstudy import analysis, report
+from reachstudy.answers.results import Results
 from reachstudy.study.study import load_study
 
 
@@ -66,17 +70,51 @@ def test_help_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
-def test_the_own_problems_page(cli, scheduler, tmp_path):
+def follow(page, cli, *options):
     """Saves each block that begins with a file's name, and runs the commands and scripts."""
-    text = (ROOT / "docs/own-problems.md").read_text()
+    text = (ROOT / "docs" / page).read_text()
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if name := re.match(r"# (\S+\.\w+)\n", block):
-            (tmp_path / name[1]).write_text(block)
+            Path(name[1]).write_text(block)
         elif language == "sh":
             for line in block.splitlines():
-                assert cli(*shlex.split(line)[1:], *scheduler).exit_code == 0, line
+                assert cli(*shlex.split(line)[1:], *options).exit_code == 0, line
         else:
             subprocess.run([sys.executable, "-c", block], check=True, timeout=100)
+
+
+def test_the_fits_and_designs_page(cli):
+    follow("fits-and-designs.md", cli)
+    assert reachstudy.load("results/rates").fit()["standard_error"].gt(0).all()
+    assert reachstudy.load("results/cans").best()["metal"].tolist() == ["tin", "steel"]
+    cli("report", "results/front")
+    assert list(Path("results/front.report/figures").glob("*front*.svg"))
+
+
+def test_the_reference_has_every_exported_name_and_argument():
+    _, *sections = (ROOT / "docs/python.md").read_text().split("\n## ")
+    methods = [name for name in vars(Results) if name[0] != "_"]
+    for section, home in zip(sections, (reachstudy, Results, report, analysis), strict=True):
+        rows = dict(re.findall(r"^\| `(\w+)(.*?)`", section, re.MULTILINE))
+        assert sorted(rows) == sorted(getattr(home, "__all__", methods))
+        for name, arguments in rows.items():
+            if arguments and "..." not in arguments:
+                real = inspect.signature(getattr(home, name)).parameters.keys() - {"self"}
+                assert set(re.findall(r"\w+", arguments)) == real
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("reports/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / (path or page.name)
+            assert target.exists(), (page, path)
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert not anchor or anchor in anchors, (page, anchor)
+
+
+def test_the_own_problems_page(cli, scheduler):
+    follow("own-problems.md", cli, *scheduler)
     formula, function = (
         reachstudy.load(f"results/{n}").runs(scheme="guarded") for n in ("can", "can-model")
     )

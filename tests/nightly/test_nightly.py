@@ -37,7 +37,7 @@ def made_on_another_cpu(folder):
     write_manifest(folder, manifest)
 
 
-@pytest.mark.parametrize("name", ["baseline", "format-1", "format-2"])
+@pytest.mark.parametrize("name", ["baseline", "format-1", "format-2", "format-3"])
 def test_the_committed_results_are_reproduced(client, name):
     """If this fails on purpose, docs/nightly.md says how to accept the change."""
     result = reachstudy.check(ROOT / "tests/data" / name, client=client)

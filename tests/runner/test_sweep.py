@@ -256,6 +256,13 @@ def test_run_ids_never_change(client, tmp_path):
     )
 
 
+def test_format_version_3_opens_whole():
+    results = reachstudy.load(ROOT / "tests/data/format-3")
+    assert results.best()[["limit", "optimality"]].to_numpy().tolist() == [["loose", "strict"]]
+    assert 0 < results.traces()["run_id"].nunique() < len(results.runs()) == 16
+    assert not results.recorded("line")[1].any()  # the stored answers serve
+
+
 def test_a_later_format_is_refused(copy):
     (copy / "manifest.json").write_text('{"format_version": 4}')
     with pytest.raises(reachstudy.InputError, match="upgrade"):
