@@ -24,6 +24,7 @@ from reachstudy.answers.record import (
 )
 from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.answers.subject import Formulas, Solved, Subject
+from reachstudy.answers.zeros import zeros
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
 from reachstudy.methods.guarded import messages
 from reachstudy.methods.guarded.tunables import EPSILON
@@ -69,6 +70,7 @@ def examine(subject: Subject, sources: Sources) -> Answers:
         is_settled = has_converged | (solved.messages == messages.PLATEAU)
         is_rough = _is_noisy(point, np.zeros(len(x))).any(axis=1)
         flat = flatness(point, ranges, is_settled & is_feasible & ~is_rough)
+        has_converged |= is_settled & point.is_stationary & ~flat.is_loose.any(axis=1)
         is_beaten = np.isfinite(flat.better).all(axis=1)
         if moves == _MOST_MOVES or not is_beaten.any():
             break
@@ -91,7 +93,8 @@ def examine(subject: Subject, sources: Sources) -> Answers:
 
 def _refined(subject: Subject, x: np.ndarray, sources: Sources) -> Point:
     """Where that loses a feasible point, the run's own stands, unverified."""
-    point = Point(subject, solved := subject.refine(x, sources.guesses))
+    is_zero, x, _ = zeros(subject, x, subject.values(x, subject.everyone), 0.0)
+    point = Point(subject, solved := subject.refine(x, sources.guesses, is_zero))
     is_lost = sources.is_feasible & ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
     if not is_lost.any():
         return point
@@ -230,7 +233,7 @@ def _averaged(model: Model, point: Point, is_noisy: np.ndarray) -> tuple[np.ndar
     """The points and their values, from means of repeated calls."""
     model.is_averaged, x = is_noisy, point.x
     if (2 * REPEATS * model.seconds[is_noisy] < min(_AVERAGING_SECONDS, model.time_limit)).all():
-        x = np.where(is_noisy[:, None], Subject.refine(model, x, point.sizes).x, x)
+        x = np.where(is_noisy[:, None], Subject.refine(model, x, point.sizes, point.is_zero).x, x)
     values, model.is_averaged = model.values(x, model.everyone), np.zeros(len(x), bool)
     return x, values
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reachstudy.answers.point import Point, alike, diagonal, finite
-from reachstudy.answers.subject import NOISES
+from reachstudy.answers.zeros import NOISES
 
 _FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
 _FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge

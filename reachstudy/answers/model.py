@@ -91,8 +91,8 @@ class Model(Subject):
     ) -> Program:
         return Differences(runs, _Calls(self, parameters, cases, shifts))  # type: ignore[arg-type]
 
-    def refine(self, x: np.ndarray, guesses: np.ndarray) -> Solved:
-        found, program = super().refine(x, guesses), self.solver.program
+    def refine(self, x: np.ndarray, guesses: np.ndarray, is_zero: np.ndarray) -> Solved:
+        found, program = super().refine(x, guesses, is_zero), self.solver.program
         assert isinstance(program, Differences)
         self._survey = program.survey(self.solver.its.s, self.everyone)
         return found

@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from reachstudy.answers.subject import NOISES, Solved, Subject
+from reachstudy.answers.subject import Solved, Subject
+from reachstudy.answers.zeros import NOISES, zeros
 
 _PROBE = 1 / 2  # of a variable's size
 _PASSES = 3  # in which variables at 0 take sizes from their neighbours
@@ -65,17 +66,16 @@ class Point:
 
     def _size_the_variables(self, multipliers: np.ndarray) -> None:
         """Its value; or, if that is as good as 0, how far it must go to matter to some function."""
-        x, slopes = abs(self.x), abs(self.gradients)
-        self.is_zero, is_slight = self.subject.zeros(self.x, self.values, self.noise)
-        if is_slight.any():  # the slope of x² at 1e-16 would make x seem to matter from 1e16 on
-            slopes = abs(finite(self.subject.slopes(self.x * ~is_slight, multipliers).gradients))
+        self.is_zero, x, values = zeros(self.subject, self.x, self.values, self.noise)
+        slopes = self.gradients
+        if (x != self.x).any():  # the slope of x² at 1e-16 would make x seem to matter from 1e16 on
+            slopes = finite(self.subject.slopes(x, multipliers).gradients)
+        x, slopes = abs(x), abs(slopes)
         sizes, curvatures = np.where(self.is_zero, 0, x), abs(diagonal(self.hessian))
         for _ in range(_PASSES):
             terms = (slopes * sizes[:, None]).sum(axis=2)
             terms[:, 0] += (curvatures * sizes * sizes).sum(axis=1)
-            terms[:, 1:] += np.maximum(
-                self.values[:, 1:] - (slopes[:, 1:] * x[:, None]).sum(axis=2), 0
-            )
+            terms[:, 1:] += np.maximum(values[:, 1:] - (slopes[:, 1:] * x[:, None]).sum(axis=2), 0)
             reaches = terms[..., None] / slopes
             reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
             reaches = finite(np.where(reaches > 0, reaches, np.inf).min(axis=1))

@@ -23,11 +23,9 @@ from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.scheme import steps_in
 from reachstudy.methods.guarded.solver import Solver
-from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
+from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
-NOISES = 16  # a change of fewer noise levels is none
-_SLIGHT = 2.0**-20  # of what all the variables add to a function
 _SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
 _EVALUATIONS_PER_VARIABLE = 5000
 _AT_A_SWITCH = 2.0**-20  # of each variable's size
@@ -45,15 +43,6 @@ class Slopes(NamedTuple):
     hessian: np.ndarray  # the Lagrangian's
     noise: np.ndarray  # of each function
     doubts: np.ndarray  # of each diagonal entry of the Hessian
-
-
-class Zeros(NamedTuple):
-    """The variables whose values say nothing of their sizes."""
-
-    is_zero: (
-        np.ndarray
-    )  # nearly slight; or on its way to 0, alone or with all others, it is no worse
-    is_slight: np.ndarray  # on that way, each function changes by next to nothing, and in a line
 
 
 class Subject(ABC):
@@ -123,27 +112,9 @@ class Subject(ABC):
         is_equality = np.arange(own.shape[-1]) < self.equalities
         return np.where(is_equality, abs(own), np.maximum(0.0 - own, 0))
 
-    def zeros(self, x: np.ndarray, values: np.ndarray, noise: np.ndarray | float) -> Zeros:
-        moves = -x[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
-        whole, half = (self.changes(x, values, share * moves) for share in (1, 1 / 2))
-        terms = np.nan_to_num(abs(whole[:, :-1]), posinf=0).sum(axis=1)
-        floor = NOISES * np.maximum(noise, EPSILON * (abs(values) + terms))[:, None]
-        little = _SLIGHT * terms[:, None] + floor
-        is_little, bends = (abs(whole) <= little).all(axis=2)[:, :-1], abs(whole - 2 * half)[:, :-1]
-        is_slight, is_faint = (is_little & (bends <= k * floor).all(axis=2) for k in (1, CLEARLY))
-        harms, here = np.array([whole, half]), values[:, None]
-        harms[..., 1:] = self.unmet(here + harms) - self.unmet(here)
-        is_no_worse = (harms <= floor).all(axis=(0, 3))
-        together = self.changes(x, values, -(x * is_slight)[:, None])
-        return Zeros(
-            (x == 0) | is_faint | is_no_worse[:, :-1] | is_no_worse[:, -1:],
-            is_slight & (abs(together) <= little).all(axis=2),
-        )
-
-    def refine(self, x: np.ndarray, guesses: np.ndarray) -> Solved:
+    def refine(self, x: np.ndarray, guesses: np.ndarray, is_zero: np.ndarray) -> Solved:
         """Each case's point, taken as near to a local optimum as rounding allows."""
-        is_zero, is_slight = self.zeros(x, self.values(x, self.everyone), 0.0)
-        x, sizes, box = x * ~is_slight, guesses * is_zero, (self.lower, self.upper)
+        sizes, box = guesses * is_zero, (self.lower, self.upper)
         found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes)
         self.guesses = np.where(x == 0, self.solver.its.first_sizes, guesses)
         return found

@@ -175,3 +175,12 @@ def test_a_variable_that_is_0_at_the_optimum_gets_no_warning(tmp_path, name, uni
     best = studied(tmp_path, table).best().iloc[0]
     assert (best.optimality, best.remarks, best.share) == ("strict", "", 1)
     assert best.objective == pytest.approx(given["optimum"])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_an_objective_that_is_0_to_rounding_through_a_chain_of_variables(tmp_path, unit):
+    table = {"variables": ["named", "worst", "u"], "minimize": "named", "define": {"r": "u^3 - 5"}}
+    table["constraints"] = ["named == worst", f"r <= worst/{unit}", f"-r <= worst/{unit}"]
+    results = studied(tmp_path, table, starts=sobol(8, [0, 0, 1], [unit, unit, 3]))
+    best = results.best().iloc[0]
+    assert (best.optimality, best.share, best.u) == ("strict", 1, pytest.approx(5 ** (1 / 3)))
