@@ -28,6 +28,7 @@ from reachstudy.problems.problem import Problem
 
 _SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
 _EVALUATIONS_PER_VARIABLE = 5000
+_FEW = 8  # cases
 _AT_A_SWITCH = 2.0**-20  # of each variable's size
 
 
@@ -175,6 +176,7 @@ class Formulas(Subject):
         assert problem.graph
         self.graph, self.equalities = problem.graph, problem.equalities
         self.shape = len(problem.variables), len(parameters)
+        self._points = _FEW if len(self.everyone) <= _FEW else np.inf
         self.signs = np.append(-problem.sign, np.ones(len(problem.constraints)))
 
     def evaluator(self, parameters: np.ndarray, cases: np.ndarray) -> Evaluator:
@@ -201,7 +203,7 @@ class Formulas(Subject):
     def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
         (n, _), functions = self.shape, len(self.signs)
         weights = np.vstack([np.full(len(x), self.signs[0]), -multipliers.T])
-        derivatives = _derivatives(self.graph, *self.shape, in_parameters=False)
+        derivatives = _derivatives(self.graph, *self.shape, self._points, in_parameters=False)
         entries = derivatives(x.T, weights, self.parameters, self.everyone)
         whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
         lower = whole[:, functions:, :n]
@@ -243,17 +245,19 @@ class Formulas(Subject):
 
     def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
         (n, count), functions = self.shape, len(self.signs)
-        derivatives = _derivatives(self.graph, n, count, in_parameters=True)
+        derivatives = _derivatives(self.graph, n, count, self._points, in_parameters=True)
         entries = derivatives(x.T, np.zeros((functions, len(x))), self.parameters, cases)
         whole = derivatives.expansion.as_matrices(entries, (functions, n + count))
         return whole[..., n:] * self.signs[:, None]
 
 
 @lru_cache(maxsize=64)
-def _derivatives(graph: Graph, n: int, parameters: int, in_parameters: bool) -> Derivatives:
+def _derivatives(
+    graph: Graph, n: int, parameters: int, points: float, in_parameters: bool
+) -> Derivatives:
     expansion = (
         expand(graph, n, parameters=parameters)
         if in_parameters
         else expand(graph, n, curved=graph, roundings=True)
     )
-    return Derivatives(expansion, n, len(graph.outputs), parameters)
+    return Derivatives(expansion, n, len(graph.outputs), parameters, points)

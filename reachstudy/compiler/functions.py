@@ -11,6 +11,8 @@ from reachstudy.compiler.lanes import apply_to_all, new_table
 from reachstudy.graph.derivatives import Expansion
 from reachstudy.graph.graph import Graph
 
+_MOST_INTERPRETED = 2**18  # values in a call
+
 
 class Function:
     """Its kernel's table has the variables, the parameters, and then the outputs."""
@@ -48,14 +50,28 @@ compiled = lru_cache(maxsize=256)(Function)
 
 
 class Derivatives:
-    def __init__(self, expansion: Expansion, variables: int, weights: int, parameters: int) -> None:
+    def __init__(
+        self,
+        expansion: Expansion,
+        variables: int,
+        weights: int,
+        parameters: int,
+        points: float = np.inf,
+    ) -> None:
+        """For a few `points` at a time, and a few calls, they are not worth compiling."""
         self.expansion, graph = expansion, expansion.graph
         nodes = [graph.nodes[graph.outputs[k]] for k in expansion.outputs.tolist()]
         self._constants = np.array([node[1] if node[0] == "number" else 0.0 for node in nodes])
         self._varying = np.flatnonzero([node[0] != "number" for node in nodes])
         needed, self._sources = np.unique(expansion.outputs[self._varying], return_inverse=True)
         inputs = variables + weights + expansion.directions
-        self._function = Function(graph.select(needed.tolist()), inputs, parameters)
+        own = graph.select(needed.tolist())
+        is_brief = points * max(1, expansion.directions) * own.cost <= _MOST_INTERPRETED
+        self._function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] = (
+            (lambda x, given, runs: own.evaluate(given[:, runs], x).reshape(-1, len(runs)))
+            if is_brief
+            else Function(own, inputs, parameters)
+        )
 
     def __call__(
         self, x: np.ndarray, weights: np.ndarray, parameters: np.ndarray, runs: np.ndarray

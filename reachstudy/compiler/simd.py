@@ -5,6 +5,7 @@ and no source text is generated or executed. Operations are strict IEEE, in the 
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from llvmlite import binding, ir
 
@@ -17,6 +18,12 @@ def in_every_lane(builder: ir.IRBuilder, number: ir.Value, width: int) -> ir.Val
     nothing, first = ir.VectorType(number.type, width)(ir.Undefined), ir.IntType(32)(0)
     one = builder.insert_element(nothing, number, first)
     return builder.shuffle_vector(one, nothing, ir.VectorType(first.type, width)(None))
+
+
+@lru_cache(maxsize=1024)
+def _constant(digits: str) -> ir.Constant:
+    """From hexadecimal, so that -0.0 is not 0.0. Its text is slow to make, and is kept with it."""
+    return ir.Constant(VECTOR, [ir.Constant(_DOUBLE, float.fromhex(digits))] * WIDTH)
 
 
 def _operator(instruction: str, reflected: bool = False) -> Callable[..., "Vector"]:
@@ -61,7 +68,7 @@ class Vector:
     def like(self, value: "Vector | float") -> "Vector":
         if isinstance(value, Vector):
             return value
-        return Vector(self.builder, ir.Constant(VECTOR, [float(value)] * WIDTH), value)
+        return Vector(self.builder, _constant(float(value).hex()), value)
 
     def from_memory(self, address: int, index: ir.Value) -> "Vector":
         """One double of an array, in every lane."""
