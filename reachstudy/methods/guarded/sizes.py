@@ -11,6 +11,7 @@ from reachstudy.methods.guarded.tunables import (
     SIZING_TRIALS,
     STALE,
     STEPS_IN_A_SIZE,
+    UNFELT,
 )
 
 
@@ -73,9 +74,23 @@ def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k
             break
 
 
+def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """Each variable: it is tiny, and without all such, each function is much the same, or is 0."""
+    x = s.at.x[runs]
+    is_tiny = (abs(x) < UNFELT * s.sizes[runs]) & (s.lower[runs] <= 0) & (s.upper[runs] >= 0)
+    own = runs[rows := np.flatnonzero((is_tiny & (x != 0)).any(axis=1))]
+    if len(own):
+        there = program.values(np.where(is_tiny, 0, x)[rows], own)[:, : program.functions]
+        changes = abs(there - s.at.values[own, : program.functions])
+        is_same = (there == 0) | (changes <= UNFELT * _terms(s, program, model, own)[2])
+        is_tiny[rows] &= is_same.all(axis=1)[:, None]
+    return is_tiny & (is_tiny & (x != 0)).any(axis=1, keepdims=True)
+
+
 def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """A size that is left from far behind hides the other variables. Says which runs had one."""
     own = np.maximum(abs(s.at.x[runs]), _reaches(s, program, model, runs))
+    own[_is_rounding(s, program, model, runs)] = np.inf
     if not program.is_exact:  # the other variables' curvatures may be from far behind too
         felt = _terms(s, program, model, runs)[1] * np.square(x := abs(s.at.x[runs]))
         own = np.where(felt > CLEARLY**3 * s.step["noise"][runs, None], x, own)
