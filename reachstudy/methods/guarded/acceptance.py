@@ -54,7 +54,7 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         step.verdict = verdict(s, pattern, model, run, ratio)
         step.is_repriced = False
         if step.is_accepted:
-            _accept(s, pattern, run, ratio, infeasibility)
+            _accept(s, run, ratio, infeasibility)
         else:
             _reject(s, run, is_defined, is_correctable)
 
@@ -75,7 +75,7 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
 
 
 @inlined
-def _accept(s: State, pattern: Pattern, run: int, ratio: float, infeasibility: float) -> None:
+def _accept(s: State, run: int, ratio: float, infeasibility: float) -> None:
     step, memory = s.step[run], s.memory[run]
     is_good, growth = ratio > tunables.GOOD, tunables.GROWTH
     longest, is_outward = 0.0, False
@@ -89,8 +89,9 @@ def _accept(s: State, pattern: Pattern, run: int, ratio: float, infeasibility: f
             size *= growth if is_good and value > abs(move) else 1.0
         elif (step.is_shifted or step.is_elastic) and 0 < s.influences[run, k] < tunables.FAINT:
             size *= growth if is_good and move != 0 else 1.0
-        elif value > 0 and s.influences[run, k] > tunables.INFLUENTIAL and _bends(s, pattern, k):
-            size = min(size, max(size / (16 if s.influences[run, k] > 0.99 else 2), 4 * abs(move)))
+        elif value > 0 and s.influences[run, k] > tunables.INFLUENTIAL:
+            less = size / (16 if s.influences[run, k] > 0.99 else 2)
+            size = min(size, max(less, 4 * abs(move), s.least_sizes[run, k]))
         if s.lower[run, k] < s.upper[run, k]:
             s.sizes[run, k] = min(max(size, value), s.upper[run, k] - s.lower[run, k])
     memory.outward = memory.outward + 1 if is_outward else 0
@@ -112,15 +113,6 @@ def _accept(s: State, pattern: Pattern, run: int, ratio: float, infeasibility: f
         memory.contraction *= step.rate
     memory.error, memory.rate, memory.trial = step.error, step.rate, Trial.NEWTON
     memory.drift += max(longest, tunables.SETTLED)
-
-
-@inlined
-def _bends(s: State, pattern: Pattern, k: int) -> bool:
-    """If nothing bends in a variable, a smaller size would show only its rounding, at 0."""
-    row, found = s.scales.shape[1] + k, False
-    for entry in range(pattern.starts[row], pattern.starts[row + 1]):
-        found |= pattern.columns[entry] == k
-    return found
 
 
 @inlined

@@ -37,6 +37,7 @@ class Iterates:
         self.linearise(self.running(everyone))
         size_the_zeros(s, program, self.model)
         self.first_sizes = s.sizes.copy()
+        s.least_sizes[:] = tunables.LEAST_SIZE * s.sizes * ~program.pattern.bends(program.functions)
 
     def running(self, runs: np.ndarray) -> np.ndarray:
         return runs[self.status[runs] == RUNNING]

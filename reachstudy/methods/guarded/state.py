@@ -34,6 +34,10 @@ class Pattern(NamedTuple):
     def gradients(self, entries: np.ndarray, functions: int) -> np.ndarray:
         return self.matrices(entries, range(functions), len(self.starts) - 1 - functions)
 
+    def bends(self, functions: int) -> np.ndarray:
+        """Whether each variable has an entry on the Hessian's diagonal."""
+        return self.hessians(np.ones((1, self.starts[-1] + functions)), functions)[0].diagonal() > 0
+
     def hessians(self, entries: np.ndarray, functions: int) -> np.ndarray:
         n = len(self.starts) - 1 - functions
         lower = self.matrices(entries, range(functions, functions + n), n)
@@ -124,6 +128,7 @@ class State(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     sizes: np.ndarray  # of the variables
+    least_sizes: np.ndarray  # that a step may leave
     influences: np.ndarray  # each variable's largest share of a function's scale
     scales: np.ndarray  # of the functions
     alpha: np.ndarray  # the merit's weights
@@ -147,6 +152,7 @@ def new_state(
         lower=lower,
         upper=upper,
         sizes=np.ones(x.shape),
+        least_sizes=np.zeros(x.shape),
         influences=np.ones(x.shape),
         scales=np.ones((runs, 1 + m)),
         alpha=np.zeros((runs, m)),
