@@ -49,9 +49,21 @@ def many_against_one(folder: Path, scheme: str) -> None:
     show(label, f"{ratio:.0%}", ">= 80%", ratio >= 0.8)
     files = [len(list((folder / name).glob("runs/*"))) for name in ("many", "one")]
     show("  files of runs: many cases, and one", "{}, {}".format(*files))
+    examining = time_to_examine(folder / "many")
+    added = examining / (np.median(many) - examining)
+    show("  examining them on one core adds", f"{added:.0%}", "<= 50%", added <= 0.5)
     began = time.perf_counter()
     assert len(reachstudy.load(folder / "many").best()) == 10_000
     show("  best()", f"{(took := time.perf_counter() - began):.2f} s", "< 10 s", took < 10)
+
+
+def time_to_examine(results: Path) -> float:
+    """A reader examines formulas itself, if their answers are not stored."""
+    shutil.move(results / "answers", aside := results.with_name("answers"))
+    began = time.perf_counter()
+    reachstudy.load(results).answers("can")
+    shutil.move(aside, results / "answers")
+    return time.perf_counter() - began
 
 
 def long_table(folder: Path) -> None:
@@ -65,6 +77,7 @@ def long_table(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    reachstudy.solve("paper")  # loads the solver
     heading(f"Cases (whole process, median of {ROUNDS} rounds)")
     with tempfile.TemporaryDirectory() as scratch:
         long_table(Path(scratch))

@@ -19,10 +19,14 @@ def paper_study(folder: Path, runs: int) -> Path:
     return path
 
 
-def timed(*arguments: object, watch: Callable[[int, float], None] | None = None) -> float:
+def timed(
+    *arguments: object,
+    watch: Callable[[int, float], None] | None = None,
+    python: str = sys.executable,
+) -> float:
     """Wall seconds of a whole command. `watch(pid, seconds)` is called while it runs."""
     began = time.perf_counter()
-    command = [sys.executable, "-m", "reachstudy", *map(str, arguments)]
+    command = [python, "-P", "-m", "reachstudy", *map(str, arguments)]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     while watch and process.poll() is None:
         watch(process.pid, time.perf_counter() - began)

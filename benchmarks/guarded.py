@@ -57,6 +57,7 @@ def main() -> None:
     line(
         "guarded", ours, "29, <= 600", ours["solved"].all() and ours["evaluations"].median() <= 600
     )
+    line("guarded, by differences", runs_of(problem=BUILT_IN, derivatives="differences"))
     for scheme in [*RIVALS, "python:auglag_subplex"]:
         line(scheme, runs[runs["scheme"] == scheme])
     for factors in ((1000, 1), (0.001, 1), (1, 1000), (1, 0.001)):

@@ -1,12 +1,15 @@
 """Solved runs for each CPU second, against compiled SLSQP: python benchmarks/guarded_speed.py"""
 
+import subprocess
 import sys
+import tempfile
 import time
 import tomllib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from common import heading, show
 from compiled_rival import solver_for
 
@@ -18,7 +21,7 @@ from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
 from reachstudy.usercode.terms import Terms
 
-ROUNDS = 5
+ROUNDS, TARGET = 5, 3
 
 
 def sphere_and_plane(n: int) -> dict[str, Any]:
@@ -36,30 +39,27 @@ ENTROPY = {
     "constraints": ["sum(x) == 2", "log(1 + x5) + exp(x6) >= 2"],
     "lower": 1e-6,
 }
-# A problem, its region of starts, their number, and the least ratio that is wanted.
+# A problem, its region of starts, and their number.
 CASES: dict[str, tuple[Any, ...]] = {
-    "paper": (None, {"upper": 5}, 2**15, 3),
-    "hs71": (None, {}, 2**14, 3),
-    "hs100": ("more-problems.toml", {"radius": 1}, 2**12, 3),
-    "20 variables": (sphere_and_plane(20), {"lower": 0, "upper": 2}, 512, None),
-    "50 variables": (sphere_and_plane(50), {"lower": 0, "upper": 2}, 64, None),
-    "exp and log": (ENTROPY, {"upper": 1}, 2**12, None),
+    "paper": (None, {"upper": 5}, 2**15),
+    "hs71": (None, {}, 2**14),
+    "hs100": ("more-problems.toml", {"radius": 1}, 2**12),
+    "20 variables": (sphere_and_plane(20), {"lower": 0, "upper": 2}, 512),
+    "50 variables": (sphere_and_plane(50), {"lower": 0, "upper": 2}, 64),
+    "exp and log": (ENTROPY, {"upper": 1}, 2**12),
 }
 
 
 def compare(name: str) -> None:
-    table, region, count, target = CASES[name]
+    table, region, count = CASES[name]
     table = (
         tomllib.loads(Path(__file__).with_name(table).read_text())["problem"][name]
         if isinstance(table, str)
         else table
     )
     named = {"problem": {name: table}} if table else {"problems": name}
-    (backlog,) = plan(
-        load_study(
-            named | {"schemes": "guarded", "starts": {"kind": "sobol", "count": count, **region}}
-        )
-    )
+    study = named | {"schemes": "guarded", "starts": {"kind": "sobol", "count": count, **region}}
+    (backlog,) = plan(load_study(study))
     task = Task(
         backlog.take(count), backlog.methods, Terms(60), largest_batch=largest_batch(backlog)
     )
@@ -80,9 +80,24 @@ def compare(name: str) -> None:
     ratio, (our_rate, their_rate) = np.median(rates[:, 0] / rates[:, 1]), np.median(rates, axis=0)
     label = f"{name}: {our_rate:,.0f} and {their_rate:,.0f} a second "
     label += f"({solved[0] / count:.0%}, {solved[1] / count:.0%} solved)"
-    show(
-        label, f"{ratio:.2f}", f">= {target}" if target else "", ratio >= target if target else None
-    )
+    show(label, f"{ratio:.2f}", f">= {TARGET}", ratio >= TARGET)
+    whole = solved[0] / seconds_of_a_sweep(study) / their_rate
+    show("  as a whole `reachstudy run`, less its start-up", f"{whole:.2f}")
+
+
+def seconds_of_a_sweep(study: dict[str, Any]) -> float:
+    """Of CPU, in all its processes, for each time its starts: 20 times them, less 4 times."""
+    spent = []
+    for times in (4, 20):
+        starts = study["starts"] | {"count": times * study["starts"]["count"]}
+        script = (
+            f"import reachstudy, sys; reachstudy.run({study | {'starts': starts}}, sys.argv[1])"
+        )
+        with tempfile.TemporaryDirectory() as out:
+            before = sum(psutil.cpu_times()[:3])  # the workers are not its children to the end
+            subprocess.run([sys.executable, "-c", script, out], check=True)
+            spent.append(sum(psutil.cpu_times()[:3]) - before)
+    return (spent[1] - spent[0]) / 16
 
 
 if __name__ == "__main__":

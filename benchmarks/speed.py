@@ -1,6 +1,6 @@
 """Throughput against the rival, the engine alone, and start-up: python benchmarks/speed.py
 
-It takes about a quarter of an hour.
+It takes about ten minutes.
 """
 
 import cProfile
@@ -23,7 +23,7 @@ from reachstudy.study.study import load_study
 from reachstudy.usercode.terms import Terms
 
 MILLION = 2**20
-ROUNDS = 5
+ROUNDS = 3
 
 
 def share_in_search(study: Path) -> float:
