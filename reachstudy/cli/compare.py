@@ -36,7 +36,7 @@ def compare(
 ) -> None:
     """Tell whether NEW solves more, or at less cost, than OLD. Exits with 1 if any row is worse."""
     from reachstudy.analysis.compare import compare as compared
-    from reachstudy.cli.terminal import print_table
+    from reachstudy.cli.terminal import print_table, say
     from reachstudy.pages import render_page
 
     table = compared(old, new, solved_tolerance)
@@ -48,7 +48,8 @@ def compare(
         click.echo(table.to_json(orient="records", indent=1))
     else:
         print_table(f"{new} against {old}", _HEADER, rows, left=3)
-        click.echo("\n".join([*notes, _METHOD]))
+        for note in [*notes, _METHOD]:
+            say(note, "")
     if page:
         text = render_page(
             "compare.html", old=old, new=new, header=_HEADER, rows=rows, notes=notes, method=_METHOD

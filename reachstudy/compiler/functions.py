@@ -70,7 +70,7 @@ class Derivatives:
         self._function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] = (
             (lambda x, given, runs: own.evaluate(given[:, runs], x).reshape(-1, len(runs)))
             if is_brief
-            else Function(own, inputs, parameters)
+            else compiled(own, inputs, parameters)
         )
 
     def __call__(

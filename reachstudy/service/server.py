@@ -45,8 +45,9 @@ class Service:
     products: Products
     hosts: set[str]
     token: str = field(default_factory=lambda: secrets.token_urlsafe(24))
-    # Apart, so that the list answers while a report is being built.
+    # Apart, so that the list and the traces answer while a report is being built.
     listing: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
+    tracing: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
     building: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
 
 
@@ -202,7 +203,9 @@ class _Run(_Page):
                 results, *run_and_trace(results, int(given) if given else None, may_run_code=False)
             )
 
-        self.page("run.html", name=name, run=await self.building(look))
+        self.page(
+            "run.html", name=name, run=await asyncio.wrap_future(self.service.tracing.submit(look))
+        )
 
 
 _STUDY = r"/studies/([^/]+)"

@@ -149,6 +149,7 @@ class Exact(Program):
         super().__init__(runs, evaluator)
         shape = problem.equalities, problem.sign, len(problem.variables), len(parameters)
         is_free = np.isinf(np.hstack(runs.box)).all(axis=1) & (problem.bounds.constants is not None)
+        is_free &= problem.equalities > 0  # or it cannot matter, and the code is shared
         with preparing():
             self.code = code = code_for(
                 problem.graph, *shape, bool(self.is_distorted), tuple(is_free.tolist())
