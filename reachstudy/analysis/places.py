@@ -83,12 +83,13 @@ def _is_short(
     if problem.graph:
         tried = np.flatnonzero(is_doubtful)[: _MOST_POLISHING // (len(x) + 4) ** 2]
         values = view.results.stored(view.problem).values[:, case[tried]]
-        runs, is_converged = polished(problem, x[:, tried], values)
-        gain = judge.sign * (runs["objective"] - objective[tried])
+        sizes = judge.sizes.variables[:, case[tried]]
+        points, reached, is_converged = polished(problem, x[:, tried], values, sizes)
+        gain = judge.sign * (reached - objective[tried])
         # On a flat optimum it may slide along for nothing.
         has_moved = is_converged & (gain > judge.allowed[case[tried]])
         ends = x.copy()
-        ends[:, tried[has_moved]] = runs["x"][has_moved].T
+        ends[:, tried[has_moved]] = points[:, has_moved]
         is_second = leaders(judge, case, ends, objective) != np.arange(len(case))
         is_short[tried] = has_moved & (is_second | ~is_near(judge, case, x, ends))[tried]
         is_short[tried] |= ~is_converged & (gain > judge.allowed[case[tried]])

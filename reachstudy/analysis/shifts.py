@@ -49,7 +49,9 @@ def reachability(view: View) -> pd.DataFrame:
         1.4 * abs(np.nan_to_num(landed)).max(axis=0), _NARROWEST * sizes, _WIDEST * sizes
     )
     parameters = view.results.stored(view.problem).values[:, case]
-    curves = _curves(problem, trace["x"].iloc[-1], parameters, reach)
+    curves = _curves(
+        problem, trace["x"].iloc[-1], parameters, judge.sizes.variables[:, case], reach
+    )
     if not all(map(len, curves)):
         return pd.DataFrame()
     is_near = (abs(landed) <= reach).all(axis=1)
@@ -76,13 +78,12 @@ def reachability(view: View) -> pd.DataFrame:
 
 
 def _curves(
-    problem: Problem, x: np.ndarray, parameters: np.ndarray, reach: np.ndarray
+    problem: Problem, x: np.ndarray, parameters: np.ndarray, sizes: np.ndarray, reach: np.ndarray
 ) -> list[pd.DataFrame]:
     steps = np.linspace(-1, 1, 2 * _SHIFTS_EACH_WAY + 1)
     shifts = np.kron(np.diag(reach), steps)
     same = np.ones(shifts.shape[1])
-    found = shifted_optima(
-        problem, np.outer(x, same), np.outer(parameters, same), dict(enumerate(shifts))
-    )
+    x, parameters, sizes = (np.outer(each, same) for each in (x, parameters, sizes))
+    found = shifted_optima(problem, x, parameters, sizes, dict(enumerate(shifts)))
     rows = zip(reach, found.reshape(len(reach), -1), strict=True)
     return [pd.DataFrame({"C": width * steps, "objective": row}).dropna() for width, row in rows]

@@ -1,38 +1,37 @@
-"""Where `guarded` goes from some points, on a problem's formulas."""
-
-from dataclasses import replace
+"""Local solves of a problem's formulas, from a column of x for each column of parameters."""
 
 import numpy as np
 
-from reachstudy.engine.outcome import Columns, Status
-from reachstudy.graph.graph import Graph
-from reachstudy.methods.batch import Batch, solve_batch
-from reachstudy.methods.registry import build_method
+from reachstudy.answers.subject import Formulas
+from reachstudy.answers.zeros import zeros
+from reachstudy.engine.outcome import Status
 from reachstudy.problems.problem import Problem
-from reachstudy.study.axes import SETTINGS, Axes
 
 
-def polished(problem: Problem, x: np.ndarray, parameters: np.ndarray) -> tuple[Columns, np.ndarray]:
-    """A run from each column at the default settings, and which of them converged."""
-    count, defaults = x.shape[1], Axes.model_construct()
-    settings = {name: np.repeat(getattr(defaults, name), count) for name in SETTINGS}
-    batch = Batch(problem, 53, x, parameters, settings, range(count))
-    (outcome,) = solve_batch(batch, [build_method("guarded")])
-    return outcome.runs, outcome.runs["status"] == Status.CONVERGED
+@np.errstate(all="ignore")
+def polished(
+    problem: Problem, x: np.ndarray, parameters: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ends, their objectives, and which of them have converged."""
+    subject = Formulas(problem, parameters)
+    is_zero, points, _ = zeros(subject, x.T, subject.values(x.T, subject.everyone), 0.0)
+    solved = subject.refine(points, sizes.T, is_zero)
+    return solved.x.T, -problem.sign * solved.values[:, 0], solved.status == Status.CONVERGED
 
 
+@np.errstate(all="ignore")
 def shifted_optima(
-    problem: Problem, x: np.ndarray, parameters: np.ndarray, shifts: dict[int, np.ndarray]
+    problem: Problem,
+    x: np.ndarray,
+    parameters: np.ndarray,
+    sizes: np.ndarray,
+    shifts: dict[int, np.ndarray],
 ) -> np.ndarray:
-    """The best objective near each column, with these constraints at C in place of 0.
-
-    The shifts are more parameters, so all the shifted problems are one batch.
-    """
-    assert problem.graph
-    nodes, outputs = list(problem.graph.nodes), list(problem.graph.outputs)
-    for place, v in enumerate(shifts, len(parameters)):
-        nodes += [("parameter", place), ("-", outputs[1 + v], len(nodes))]
-        outputs[1 + v] = len(nodes) - 1
-    shifted = replace(problem, graph=Graph(tuple(nodes), tuple(outputs), problem.graph.columns))
-    runs, is_converged = polished(shifted, x, np.vstack([parameters, *shifts.values()]))
-    return np.where(is_converged, runs["objective"], np.nan)  # a shift may leave nothing feasible
+    """The best objectives with these constraints at C in place of 0; NaN if none is found."""
+    subject, added = (
+        Formulas(problem, parameters),
+        np.zeros((problem.functions - 1 + 2 * len(x), x.shape[1])),
+    )
+    added[list(shifts)] = np.negative(list(shifts.values()))
+    solved = subject.shifted(x.T, subject.everyone, sizes.T, added.T, parameters)
+    return np.where(solved.status == Status.CONVERGED, -problem.sign * solved.values[:, 0], np.nan)

@@ -1,7 +1,7 @@
 """The arguments of `scipy.optimize.minimize` as a problem's table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ class _Range:
     args: tuple[Any, ...]
     lower: Any
     upper: Any
-    jacobian: Any = None
+    jacobian: Any = field(default=None, compare=False)  # no run of a study calls it
 
     def values(self, x: np.ndarray) -> np.ndarray:
         function = self.function
@@ -25,7 +25,7 @@ class _Range:
 
     def slopes(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if not callable(self.function):
-            return np.atleast_2d(self.function)
+            return np.atleast_2d(_dense(self.function))
         if not callable(self.jacobian):
             return forward_differences(self.values, x, self.values(x), steps)
         return _dense(self.jacobian(x.copy(), *self.args)).reshape(-1, len(x))
@@ -89,6 +89,15 @@ def listed(constraints: Any) -> list[Any]:
     return list(constraints) if is_several else [] if constraints is None else [constraints]
 
 
+def stays_inside(constraint: Any, x: np.ndarray) -> bool:
+    """To rounding, in the inequalities that it marks `keep_feasible`."""
+    values = (own := _range(0, constraint)).values(x)
+    leeway = 2.0**-50 * (abs(values) if callable(own.function) else abs(own.function) @ abs(x))
+    is_inside = (own.lower - leeway <= values) & (values <= own.upper + leeway)
+    is_free = np.logical_not(constraint.keep_feasible) | np.equal(own.lower, own.upper)
+    return bool((is_inside | is_free).all())
+
+
 def _range(number: int, constraint: Any) -> _Range:
     if isinstance(constraint, dict):
         kind = str(constraint.get("type")).lower()
@@ -97,7 +106,7 @@ def _range(number: int, constraint: Any) -> _Range:
         args, upper = tuple(constraint.get("args", ())), 0.0 if kind == "eq" else np.inf
         return _Range(constraint["fun"], args, 0.0, upper, constraint.get("jac"))
     if hasattr(constraint, "A"):
-        return _Range(_dense(constraint.A), (), constraint.lb, constraint.ub)
+        return _Range(constraint.A, (), constraint.lb, constraint.ub)
     if hasattr(constraint, "fun"):
         jacobian = getattr(constraint, "jac", None)
         return _Range(constraint.fun, (), constraint.lb, constraint.ub, jacobian)

@@ -15,7 +15,7 @@ from reachstudy.engine.outcome import STATUSES
 from reachstudy.errors import InputError
 from reachstudy.methods.registry import RIVALS, TAKE_DERIVATIVES, Method
 from reachstudy.problems.calling import is_outside_domain
-from reachstudy.problems.from_scipy import forward_differences, from_scipy, listed
+from reachstudy.problems.from_scipy import forward_differences, from_scipy, listed, stays_inside
 from reachstudy.runner.single import Solution, one_run, solved
 from reachstudy.study.axes import AXES
 from reachstudy.usercode.code import UserCode
@@ -42,10 +42,14 @@ class _Model:
         self.fun, self.jac, self.nfev, self.njev = fun, jac, 0, 0
         self.table = from_scipy(self._objective, *rest)
         self.lower, self.upper = np.array(self.table["lower"]), np.array(self.table["upper"])
+        self.kept: list[Any] = []  # constraints outside which `fun` is not called
         self.start = np.clip(self.table["start"], self.lower, self.upper)
         self.last: tuple[Any, Any] = None, None  # the point, and all that `fun` returned there
 
     def _objective(self, x: np.ndarray, *args: Any) -> Any:
+        if not all(stays_inside(each, x) for each in self.kept):
+            self.last = x.copy(), ((np.nan, np.nan * x) if self.jac is True else np.nan)
+            return np.nan
         self.nfev += 1
         self.last = x.copy(), self.fun(x, *args)
         return self.last[1][0] if self.jac is True else self.last[1]
@@ -156,7 +160,11 @@ def minimize(
             found = replace(found, options={"maxiter": maxiter})
         else:
             given["maxiter"] = maxiter
-    _warn_of_the_unused(found, given.keys() - _OURS, jac, hess or hessp, constraints)
+    kept = [each for each in listed(constraints) if np.any(getattr(each, "keep_feasible", False))]
+    model.kept = kept * (found.base == "guarded")
+    if not all(stays_inside(each, model.start) for each in model.kept):
+        raise InputError("x0 is outside a constraint with `keep_feasible`; start inside it")
+    _warn_of_the_unused(found, given.keys() - _OURS, jac, hess or hessp, kept != model.kept)
     model.jac = jac = jac if jac is True or found.base in _TAKE_JAC else None
     watch = _Watch(callback, np.inf if maxiter is None else maxiter)
     is_exact = jac and found.base in _TAKE_JAC
@@ -174,9 +182,8 @@ def minimize(
 
 
 def _warn_of_the_unused(
-    method: Method, unknown: set[str], jac: Any, hess: Any, constraints: Any
+    method: Method, unknown: set[str], jac: Any, hess: Any, is_kept: bool
 ) -> None:
-    is_kept = any(np.any(getattr(each, "keep_feasible", False)) for each in listed(constraints))
     is_unused = jac and method.base not in _TAKE_JAC
     name = f"Method {method.name}"
     for applies, text, kind in (

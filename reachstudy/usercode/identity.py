@@ -8,7 +8,7 @@ import functools
 import hashlib
 import importlib.util
 import sys
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -127,7 +127,9 @@ class _Survey:
             return [value.__wrapped__]
         home = type(value).__module__
         if hasattr(value, "__dict__") and (home.startswith("reachstudy") or self._is_users(home)):
-            return [type(value), vars(value)]
+            is_ours = home.startswith("reachstudy") and is_dataclass(value)
+            idle = {each.name for each in fields(value) if not each.compare} if is_ours else ()
+            return [type(value), {k: v for k, v in vars(value).items() if k not in idle}]
         return hashlib.sha256(released_pickle(value)).hexdigest()
 
     def _is_users(self, name: str) -> bool:

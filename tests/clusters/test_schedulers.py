@@ -10,11 +10,13 @@ import psutil
 import pytest
 from distributed import Client, Security
 from support import (
+    COMMAND,
     ROOT,
     assert_all_end,
     assert_same_results,
     command,
     launch,
+    need,
     stored_parts,
     wait_until,
     write_model,
@@ -163,3 +165,65 @@ def test_model_processes_end_with_the_sweep(dask, tmp_path):
     )
     assert seen
     assert_all_end(seen)
+
+
+LOGGING_MODEL = """
+import time
+def f(x):
+    with open("calls.log", "a") as log:
+        log.write("call\\n")
+    time.sleep(SECONDS)
+    return x @ x
+"""
+
+
+def logging_study(folder, seconds, count):
+    write_model(folder, f"SECONDS = {seconds}{LOGGING_MODEL}")
+    (folder / "s.toml").write_text(
+        f'schemes = "powell"\nstarts = {{ kind = "sobol", count = {count}, lower = 1, upper = 2 }}\n'
+        'max_evaluations = 5\n[problem.p]\nfunction = "model.py:f"\nvariables = 1'
+    )
+
+
+def calls_logged(folder):
+    return sum(path.read_text().count("call") for path in folder.rglob("calls.log"))
+
+
+def mounting(place, size="1g"):
+    """The start of a command that sees an empty disk there."""
+    script = f'mount -t tmpfs -o size={size} none "$0" && exec "$@"'
+    words = ["unshare", "--mount", "sh", "-c", script, place]
+    need(shutil.which("unshare") and not subprocess.run([*words, "true"]).returncode, "root")
+    return words
+
+
+def test_what_a_model_wrote_on_a_far_worker_comes_back(dask, tmp_path):
+    (home := tmp_path / "home").mkdir()
+    logging_study(home, 0, 8)
+    dask("scheduler"), dask("worker", prefix=mounting(home))
+    result = command("run", "s.toml", "--scheduler", tmp_path / "scheduler.json", cwd=home)
+    assert "model-files" in result.stdout
+    results = reachstudy.load(home / "results/s")
+    assert calls_logged(home) == results.runs()["evaluations"].sum() + results.answers("p").calls[0]
+
+
+def test_what_a_model_wrote_survives_ctrl_c(tmp_path):
+    logging_study(tmp_path, 0.05, 1000)
+    sweep = launch("run", "s.toml", "--workers", 1, cwd=tmp_path)
+    wait_until(lambda: stored_parts(tmp_path / "results/s"))
+    sweep.send_signal(signal.SIGINT)
+    sweep.communicate(timeout=60)
+    stored = reachstudy.load(tmp_path / "results/s").runs()["evaluations"].sum()
+    wait_until(lambda: calls_logged(tmp_path) >= stored > 0, 20)
+
+
+def test_a_full_temporary_disk_stores_no_run(tmp_path):
+    (home := tmp_path / "home").mkdir(), (small := tmp_path / "small").mkdir()
+    logging_study(home, 0, 2)
+    (home / "data.bin").write_bytes(bytes(3_000_000))
+    words = [*mounting(small, "2m"), *COMMAND, "run", "s.toml", "--workers", "1"]
+    environment = os.environ | {"TMPDIR": str(small)}
+    result = subprocess.run(words, cwd=home, env=environment, capture_output=True, text=True)
+    assert result.returncode in (1, 2)
+    assert ("TMPDIR" in result.stderr, "Traceback" in result.stderr) == (True, False)
+    assert not stored_parts(home / "results/s")

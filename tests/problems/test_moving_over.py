@@ -10,6 +10,7 @@ from scipy import optimize, sparse
 from support import write_model
 
 import reachstudy
+from reachstudy.study.study import load_study
 
 
 def distance(x, centre):
@@ -204,4 +205,31 @@ def test_scipys_other_methods_callbacks_and_warnings():
     assert stopped.nit == 3
     kept = optimize.LinearConstraint([[1, 1]], ub=1, keep_feasible=True)
     with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
-        reachstudy.minimize(optimize.rosen, [0, 0], constraints=kept)
+        reachstudy.minimize(optimize.rosen, [0, 0], method="COBYLA", constraints=kept)
+
+
+@pytest.mark.parametrize("jac", [None, lambda x: 2 * (x - [3, 2])])
+@pytest.mark.parametrize(
+    ("kept", "optimum"),
+    [
+        (optimize.LinearConstraint([[1, 1]], ub=3, keep_feasible=True), [2, 1]),
+        (
+            optimize.NonlinearConstraint(lambda x: x @ x, 0, 13 / 4, keep_feasible=True),
+            [1.5, 1],
+        ),
+    ],
+)
+def test_a_constraint_is_kept_feasible(kept, optimum, jac):
+    def cost(x):
+        assert (kept.A @ x if hasattr(kept, "A") else kept.fun(x)) <= kept.ub + 1e-12
+        return (x[0] - 3) ** 2 + (x[1] - 2) ** 2
+
+    found = reachstudy.minimize(cost, [0.5, 0.5], jac=jac, constraints=kept)
+    assert (found.success, found.x) == (True, pytest.approx(optimum, abs=1e-4))
+
+
+def test_a_scipy_calls_identity_is_that_of_earlier_releases():
+    limit = {"type": "ineq", "fun": sum, "jac": abs}
+    table = reachstudy.from_scipy(max, [1, 1], constraints=limit)
+    (problem,) = load_study({"problem": {"p": table}}).problems
+    assert problem.code.description == "a4035d35526897c1"

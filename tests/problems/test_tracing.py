@@ -46,6 +46,7 @@ def importing(x):
         lambda x: (
             np.interp(x, [0.5, 1, 2], [3, -1, 4]).sum() + np.interp(x[0], [1, 2], [0, 1], 7, 9)
         ),
+        lambda x: np.clip(x[0], 0.8, 1.4) + np.clip(x[1], None, 1) + np.sum(x[2]) + np.mean(x[0]),
         lambda x: np.interp([0.5, 1.5], [0, 1, 2], x).sum(),
         lambda x: helper(x[0]) + min(x) + max(x[1], 1.2, x[2]) + abs(x[0] - 1),
         lambda x: np.mean((x[0] * np.exp(-x[1] * T) - np.sin(T)) ** 2) + 0.1 * x @ x,

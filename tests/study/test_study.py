@@ -106,7 +106,7 @@ def test_the_ready_studies():
         "robustness": 2**20,
         "hock-schittkowski": 29 * 14 * 16,
         "can": 144,
-        "decay": 64,
+        "decay": 32,
     }
 
 

@@ -285,6 +285,11 @@ class Term:
     __int__ = __index__ = __round__ = refuse("it makes a whole number of a variable or parameter")
     __float__ = __hash__ = refuse("it hands a variable to code that needs a plain number")
 
+    def clip(self, low: Any = None, high: Any = None, out: None = None) -> Any:
+        """NumPy's `clip` looks for it, and would otherwise compare."""
+        raised = self if low is None else np.maximum(self, low)
+        return raised if high is None else np.minimum(raised, high)
+
 
 class Flag(Term):
     """A boolean."""
