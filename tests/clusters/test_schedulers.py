@@ -180,8 +180,8 @@ def f(x):
 def logging_study(folder, seconds, count):
     write_model(folder, f"SECONDS = {seconds}{LOGGING_MODEL}")
     (folder / "s.toml").write_text(
-        f'schemes = "powell"\nstarts = {{ kind = "sobol", count = {count}, lower = 1, upper = 2 }}\n'
-        'max_evaluations = 5\n[problem.p]\nfunction = "model.py:f"\nvariables = 1'
+        f'starts = {{ kind = "sobol", count = {count}, lower = 1, upper = 2 }}\n'
+        'schemes = "powell"\nmax_evaluations = 5\n[problem.p]\nfunction = "model.py:f"\nvariables = 1'
     )
 
 

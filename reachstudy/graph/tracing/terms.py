@@ -287,8 +287,8 @@ class Term:
 
     def clip(self, low: Any = None, high: Any = None, out: None = None) -> Any:
         """NumPy's `clip` looks for it, and would otherwise compare."""
-        raised = self if low is None else np.maximum(self, low)
-        return raised if high is None else np.minimum(raised, high)
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        return elementwise("clip", self, low, high, is_numpy=True)
 
 
 class Flag(Term):

@@ -54,7 +54,7 @@ def size_the_zeros(s: State, program: Program, model: Model) -> None:
         reaches = np.minimum(_reaches(s, program, model, runs), (s.upper - s.lower)[runs])
         s.sizes[runs] = np.where(is_zero[runs] & np.isfinite(reaches), reaches, s.sizes[runs])
         is_unknown = is_zero[runs] & (np.isinf(reaches) | (not program.is_exact))
-        for k in np.flatnonzero(is_unknown.any(axis=0)):
+        for k in np.flatnonzero(is_unknown.any(axis=0)).tolist():
             _size_by_trial(s, program, model, runs[is_unknown[:, k]], k)
 
 
