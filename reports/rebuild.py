@@ -1,6 +1,6 @@
 """Run the published studies and refresh their tables and figures: python reports/rebuild.py
 
-It needs the nlopt and ipopt extras. Arguments choose among robustness, hock-schittkowski and can.
+It needs the nlopt and ipopt extras. Arguments choose among the names of the studies.
 """
 
 import re
@@ -14,12 +14,13 @@ import reachstudy
 from reachstudy import analysis
 from reachstudy.analysis.targets import ACCURACIES
 from reachstudy.answers.results import Results
+from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.report import write_report
 from reachstudy.report.export import markdown
 from reachstudy.text import percent, short
 
 HERE = Path(__file__).parent
-PAPERS_ALPHA0 = 2
+PAPERS_ALPHA0, NOISY_ACCURACY = 2, 1e-3
 CLAIMS = [  # A cheaper than B, and by the printed sums M
     ("monotone-square", "powell", 819 / 8495),
     ("monotone-cube", "powell", 819 / 8495),
@@ -27,10 +28,10 @@ CLAIMS = [  # A cheaper than B, and by the printed sums M
 ]
 
 
-def publish(name: str, figures: list[str]) -> Results:
+def publish(name: str, figures: list[str], accuracy: float = SOLVED_TOLERANCE) -> Results:
     out = HERE.parent / "results" / name
     results = reachstudy.run(HERE.parent / "studies" / f"{name}.toml", out)
-    report = write_report(results, f"{out}.report").parent
+    report = write_report(results, f"{out}.report", accuracy).parent
     for figure in figures:
         shutil.copy(report / "figures" / f"{figure}.svg", HERE / "figures")
     return results
@@ -136,7 +137,7 @@ def hock_schittkowski() -> None:
     costs = costs.rename(columns=lambda accuracy: f"To reach {short(accuracy)}")
     pairs = analysis.paired_comparisons(results, across_problems=True)
     costs["Median run"] = table["evaluations_median"].map(short)
-    for base in ("powell", "guarded"):
+    for base in ("powell", "guarded (exact)"):
         costs[f"÷ {base}"] = [
             "1" if scheme == base else with_interval(ratio(pairs, scheme, base))
             for scheme in costs.index
@@ -148,11 +149,16 @@ def hock_schittkowski() -> None:
     )
 
 
-def can() -> None:
-    publish("can", ["can-53-parameter-1"])
+def noise() -> None:
+    results = publish("noise", ["all-53-by-noise"], NOISY_ACCURACY)
+    runs = results.runs(["scheme", "noise", "solved"], NOISY_ACCURACY)
+    table = runs.pivot_table("solved", "scheme", "noise").loc[results.schemes].map(percent)
+    fill("hock-schittkowski", noise=table.rename(columns=short).rename_axis("Scheme").reset_index())
 
 
 if __name__ == "__main__":
-    studies = {"robustness": robustness, "hock-schittkowski": hock_schittkowski, "can": can}
+    studies = {"robustness": robustness, "hock-schittkowski": hock_schittkowski, "noise": noise}
+    studies["can"] = lambda: publish("can", ["can-53-parameter-1"])
+    studies["decay"] = lambda: publish("decay", ["decay-53-fit"])
     for name in sys.argv[1:] or studies:
         studies[name]()

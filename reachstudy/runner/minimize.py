@@ -28,7 +28,7 @@ _SCIPYS |= {"trust-ncg", "trust-exact", "trust-krylov"}
 _TAKE_JAC = TAKE_DERIVATIVES - {"ipopt"}  # which would need `hess` too
 _MOST_CYCLES = 200  # one run can afford more than a study's default
 _STOPPED = 99  # SciPy's status for it
-_STEP = 2.0**-26
+_STEP, _BISECTIONS = 2.0**-26, 52
 
 
 class _Raised(BaseException):
@@ -46,10 +46,22 @@ class _Model:
         self.start = np.clip(self.table["start"], self.lower, self.upper)
         self.last: tuple[Any, Any] = None, None  # the point, and all that `fun` returned there
 
-    def _objective(self, x: np.ndarray, *args: Any) -> Any:
-        if not all(stays_inside(each, x) for each in self.kept):
-            self.last = x.copy(), ((np.nan, np.nan * x) if self.jac is True else np.nan)
+    def keeps(self, x: np.ndarray) -> bool:
+        return all(stays_inside(each, x) for each in self.kept)
+
+    def _continued(self, function: Callable[[np.ndarray], Any], x: np.ndarray) -> Any:
+        """Beyond a kept constraint, by odd reflection in its edge on the way from the start."""
+        inner, outer = self.start + (x - self.start) / 2, x
+        for _ in range(_BISECTIONS):
+            middle = (inner + outer) / 2
+            inner, outer = (middle, outer) if self.keeps(middle) else (inner, middle)
+        if not (self.keeps(inner) and self.keeps(mirrored := 2 * inner - x)):
             return np.nan
+        return 2 * function(inner) - function(mirrored)
+
+    def _objective(self, x: np.ndarray, *args: Any) -> Any:
+        if not self.keeps(x):
+            return self._continued(lambda y: self._objective(y, *args), x)
         self.nfev += 1
         self.last = x.copy(), self.fun(x, *args)
         return self.last[1][0] if self.jac is True else self.last[1]
@@ -69,6 +81,8 @@ class _Model:
         return (x + np.where(x + steps <= self.upper, steps, -steps)) - x
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
+        if not self.keeps(x):
+            return self._continued(self.gradient, x) + np.zeros(len(x))
         args = self.table["function"].args
         if not np.array_equal(x, self.last[0]):  # `jac` may lean on what `fun` leaves behind
             self._objective(x.copy(), *args)
@@ -162,7 +176,7 @@ def minimize(
             given["maxiter"] = maxiter
     kept = [each for each in listed(constraints) if np.any(getattr(each, "keep_feasible", False))]
     model.kept = kept * (found.base == "guarded")
-    if not all(stays_inside(each, model.start) for each in model.kept):
+    if not model.keeps(model.start):
         raise InputError("x0 is outside a constraint with `keep_feasible`; start inside it")
     _warn_of_the_unused(found, given.keys() - _OURS, jac, hess or hessp, kept != model.kept)
     model.jac = jac = jac if jac is True or found.base in _TAKE_JAC else None

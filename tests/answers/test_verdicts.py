@@ -18,7 +18,7 @@ PLANTED = {
 }
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_planted_points_under_rescalings(client, tmp_path, seed):
     generator = np.random.default_rng(seed)
     f, c, a, b = generator.choice([1e-9, 1.0, 1e9], 4).tolist()

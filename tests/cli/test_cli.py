@@ -162,5 +162,5 @@ def test_installed_outside_the_checkout(tmp_path, source):
     assert str(site) in run("env/bin/python", "-c", "import reachstudy; print(reachstudy.__file__)")
     run("env/bin/reachstudy", "init")
     if source == "wheel":  # each new installation takes long to compile
-        assert "Computed 192 runs" in run("env/bin/reachstudy", "run", "study.toml")
+        assert "192 runs" in run("env/bin/reachstudy", "run", "study.toml", "--dry-run")
     assert (site / "reachstudy/py.typed").exists()

@@ -181,7 +181,8 @@ def logging_study(folder, seconds, count):
     write_model(folder, f"SECONDS = {seconds}{LOGGING_MODEL}")
     (folder / "s.toml").write_text(
         f'starts = {{ kind = "sobol", count = {count}, lower = 1, upper = 2 }}\n'
-        'schemes = "powell"\nmax_evaluations = 5\n[problem.p]\nfunction = "model.py:f"\nvariables = 1'
+        'schemes = "powell"\nmax_evaluations = 5\n'
+        '[problem.p]\nfunction = "model.py:f"\nvariables = 1'
     )
 
 

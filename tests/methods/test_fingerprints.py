@@ -1,6 +1,7 @@
 """A folder goes on for as long as its methods give the same numbers."""
 
 import json
+import os
 import shutil
 import sys
 
@@ -22,19 +23,38 @@ def test_format_1_folders_can_be_extended(name):
     assert not fingerprints.changed_numerics({}, method)
 
 
-@pytest.fixture(scope="module")
-def edited(tmp_path_factory):
-    """A folder with a copy of the package, in which one scheme has another constant."""
-    folder = tmp_path_factory.mktemp("edited")
-    code = shutil.copytree(ROOT / "reachstudy", folder / "reachstudy") / "methods/paper.py"
-    code.write_text(code.read_text().replace("slow", "sluggish").replace("1.2 * abs", "1.21 * abs"))
-    return folder
+# A copy of the package would have to compile everything again.
+EDITING = """
+from importlib.machinery import SourceFileLoader as Loader
+from pathlib import Path
+
+read, load = Path.read_text, Loader.get_code
+
+def edited(path, *arguments, **options):
+    text = read(path, *arguments, **options)
+    if not path.match("methods/paper.py"):
+        return text
+    return text.replace("slow", "sluggish").replace("1.2 * abs", "1.21 * abs")
+
+def code(loader, name):
+    ours = name == "reachstudy.methods.paper"
+    return compile(edited(Path(loader.path)), loader.path, "exec") if ours else load(loader, name)
+
+Path.read_text, Loader.get_code = edited, code
+"""
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """An environment in which one scheme's source has another constant."""
+    (tmp_path / "sitecustomize.py").write_text(EDITING)
+    return os.environ | {"PYTHONPATH": str(tmp_path)}
 
 
 @pytest.mark.slow
 def test_a_changed_constant_in_a_scheme(edited, tmp_path):
     baseline = shutil.copytree(ROOT / "tests/data/format-1", tmp_path / "base")
-    result = command("check", baseline, "--json", cwd=edited)
+    result = command("check", baseline, "--json", env=edited)
     found = json.loads(result.stdout)
     assert (result.returncode, found["verdict"]) == (1, "drifted")
     differing = [group for group in found["groups"] if group["differing"]]
@@ -49,7 +69,7 @@ def test_a_changed_constant_in_a_scheme(edited, tmp_path):
 def test_only_a_change_of_numbers_blocks_and_only_its_own_scheme(client, edited, tmp_path):
     def run(count, schemes):
         study = paper_study(tmp_path / "s.toml", count, f"schemes = {schemes}")
-        return command("run", study, "--out", tmp_path / "out", "--workers", 1, cwd=edited)
+        return command("run", study, "--out", tmp_path / "out", "--workers", 1, env=edited)
 
     both = ["powell", "quadratic-fit"]
     reachstudy.run(

@@ -104,7 +104,8 @@ def test_the_ready_studies():
     assert sizes == {
         "table3": 8,
         "robustness": 2**20,
-        "hock-schittkowski": 29 * 14 * 16,
+        "hock-schittkowski": 29 * 19 * 16,
+        "noise": 29 * 7 * 4 * 4,
         "can": 144,
         "decay": 32,
     }

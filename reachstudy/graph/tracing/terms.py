@@ -263,7 +263,7 @@ class Term:
     def item(self) -> Any:
         return typed(self, False, isinstance(self, Flag))
 
-    def sum(self) -> Any:
+    def sum(self, axis: None = None, out: None = None) -> Any:
         return typed(self, True)
 
     __array_ufunc__ = _array_ufunc
