@@ -133,7 +133,7 @@ def hock_schittkowski() -> None:
         **{"Converged, not solved": table["converged_not_solved"].map(percent)}
     )
     costs = times.pivot(index="scheme", columns="tolerance", values="expected_running_time")
-    costs = costs.loc[results.schemes, list(ACCURACIES)].map(short)
+    costs = costs.loc[table.index, list(ACCURACIES)].map(short)
     costs = costs.rename(columns=lambda accuracy: f"To reach {short(accuracy)}")
     pairs = analysis.paired_comparisons(results, across_problems=True)
     costs["Median run"] = table["evaluations_median"].map(short)

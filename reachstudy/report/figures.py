@@ -63,9 +63,11 @@ def against_axis(table: pd.DataFrame, styles: Styles) -> Figure:
         axes.set_xlabel(table["axis"].iloc[0])
         if table["value"].min() > 0:
             log_scale(axes, "x")
-        else:  # 0 stands a decade below the least
-            axes.set_xscale("symlog", linthresh=table["value"][table["value"] > 0].min())
-            axes.set_xticks(table["value"].unique())
+        else:  # 0 stands two decades below the least
+            values = np.unique(table["value"])
+            axes.set_xscale("symlog", linthresh=values[1], linscale=2)
+            axes.set_xlim(-values[1] / 8, 2 * values[-1])
+            axes.set_xticks(values[:: 1 + len(values) // 7])
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
     legend(figure, _shown(table, styles))
     return figure
