@@ -95,9 +95,8 @@ def _key(modules: Iterable[str]) -> str:
         for package, names in _IMPORT.findall(_SOURCES[module]):
             inner = (f"{package}.{name.strip()}" for name in names.split(","))
             needed += sorted({package, *inner} & _SOURCES.keys() - set(needed))
-    return hashlib.sha256(repr((_LIBRARIES, [_SOURCES[m] for m in needed])).encode()).hexdigest()[
-        :16
-    ]
+    everything = repr((_LIBRARIES, [_SOURCES[module] for module in needed]))
+    return hashlib.sha256(everything.encode()).hexdigest()[:16]
 
 
 # Read now, since an upgrade may replace the files under a worker.

@@ -124,16 +124,12 @@ def _row(old: pd.DataFrame, new: pd.DataFrame, obstacle: str) -> dict[str, Any]:
     old, new = old.loc[keys], new.loc[keys]
     # Runs from one start are not independent. If each case has one start, the cases are the units.
     by = "case_id" if old.groupby("case_id")["start_id"].nunique().max() == 1 else "start_id"
-    units, lead = (
-        np.unique(old[by], return_inverse=True)[1],
-        (new["solved"] * 1.0 - old["solved"]).to_numpy(),
-    )
+    units = np.unique(old[by], return_inverse=True)[1]
+    lead = (new["solved"] * 1.0 - old["solved"]).to_numpy()
     is_both = (old["solved"] & new["solved"]).to_numpy()
     ratios = np.log(new["evaluations"] / old["evaluations"]).to_numpy()[is_both]
-    shares, costs = (
-        statistics.difference_interval(lead, units),
-        statistics.mean_interval(ratios, units[is_both]),
-    )
+    shares = statistics.difference_interval(lead, units)
+    costs = statistics.mean_interval(ratios, units[is_both])
     tests = (
         statistics.mcnemar(statistics.unit_means(lead, units)),
         statistics.wilcoxon(statistics.unit_means(ratios, units[is_both])),
@@ -165,11 +161,9 @@ def _row(old: pd.DataFrame, new: pd.DataFrame, obstacle: str) -> dict[str, Any]:
 
 def _change(row: dict[str, Any]) -> str:
     """Solving comes before cost: a saving counts only if no more runs seem lost than is noise."""
-    level, low, high = (
-        1 - statistics.LEVEL,
-        row["solved_difference_low"],
-        row["solved_difference_high"],
-    )
+    level = 1 - statistics.LEVEL
+    low = row["solved_difference_low"]
+    high = row["solved_difference_high"]
     if row["solved_p"] < level and low * high > 0:
         return "better" if low > 0 else "worse"
     is_as_reliable = not row["gained"] + row["lost"] or max(-low, high) <= _SAME_SHARE

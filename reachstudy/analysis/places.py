@@ -28,10 +28,8 @@ class Ended(NamedTuple):
 def ended(view: View) -> Ended:
     """All runs; or, of very many, a sample and each case's best."""
     judge, frames, points = view.judges[view.problem], [], []
-    stored, columns = (
-        view.results.stored(view.problem),
-        ["run_id", "start_id", "objective", "violation"],
-    )
+    stored = view.results.stored(view.problem)
+    columns = ["run_id", "start_id", "objective", "violation"]
     largest_id = _SAMPLED / sum(part.runs for part in view.parts()) * 2.0**63
     for part, runs in view.results.read(
         "runs", [*view.judged_by, *columns, "x0", "x"], view.parts()
@@ -48,18 +46,13 @@ def ended(view: View) -> Ended:
     table["weight"] = 1.0 * (table["run_id"] <= largest_id)
     is_other = table["run_id"].to_numpy() != judge.answers.run_id[table["case"]]
     order = np.lexsort((table["run_id"], -judge.sign * table["objective"], is_other))
-    table, (x0, x) = (
-        table.take(order).reset_index(drop=True),
-        np.concatenate(points, axis=2)[:, :, order],
-    )
+    table = table.take(order).reset_index(drop=True)
+    (x0, x) = np.concatenate(points, axis=2)[:, :, order]
     is_best = ~is_other[order]
     rows = np.flatnonzero(table["feasible"] & (table["converged"] | table["solved"] | is_best))
     optimum = np.full(len(table), -1)
-    optimum[rows] = rows[
-        leaders(
-            judge, table["case"].to_numpy()[rows], x[:, rows], table["objective"].to_numpy()[rows]
-        )
-    ]
+    case, objective = (table[name].to_numpy()[rows] for name in ("case", "objective"))
+    optimum[rows] = rows[leaders(judge, case, x[:, rows], objective)]
     # A method may stop short of an optimum. Only `guarded` tests for that.
     is_sure = is_best | (table["converged"] & (table["scheme"] == "guarded")).to_numpy()
     places = np.unique(optimum[rows])
@@ -133,11 +126,8 @@ def end_points(view: View, found: Ended | None = None) -> pd.DataFrame:
     outcome = np.where(runs["solved"], 0, np.where(runs["feasible"], 1, 2))
     for number in (1, 2):
         rows = np.flatnonzero((leader < 0) & runs["has_point"] & (outcome == number))
-        leader[rows] = rows[
-            leaders(
-                view.judges[view.problem], runs["case"].to_numpy()[rows], found.x[:, rows], None
-            )
-        ]
+        case = runs["case"].to_numpy()[rows]
+        leader[rows] = rows[leaders(view.judges[view.problem], case, found.x[:, rows], None)]
     table = _places(view, found, leader).drop(columns=["starts", "solved"])
     table.insert(0, "outcome", np.array(OUTCOMES)[outcome[table.index]])
     table = table.assign(share=table["runs"] / runs["weight"].sum()).sort_values(

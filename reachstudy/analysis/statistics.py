@@ -115,10 +115,8 @@ def cost_interval(
     """
     from scipy.special import stdtrit
 
-    (sums, sizes), (share, low, high) = (
-        _by_unit(costs, units, equal),
-        share_interval(hits, units, equal, level),
-    )
+    (sums, sizes) = _by_unit(costs, units, equal)
+    (share, low, high) = share_interval(hits, units, equal, level)
     if not share or not sums.any() or len(sizes) < FEWEST_UNITS:
         return sums.sum() / sizes.sum() / share if share else np.inf, np.nan, np.nan
     count, centre = len(sizes), sums.sum() / sizes.sum()

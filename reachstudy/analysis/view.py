@@ -153,10 +153,8 @@ class View:
         runs = next(iter(self.runs.values()))
         if "case" not in runs:
             return ["unit"]
-        starts, own = (
-            runs["unit"].nunique(),
-            runs["unit"][runs["case"] == runs["case"][0]].nunique(),
-        )
+        starts = runs["unit"].nunique()
+        own = runs["unit"][runs["case"] == runs["case"][0]].nunique()
         if own == 1:
             return ["case"]
         is_drawn = self.results.manifest["problems"][self.problem]["drawn"]

@@ -153,9 +153,8 @@ class Designs:
         sets, which = np.unique(
             self.answers.binds & self.has_design[:, None], axis=0, return_inverse=True
         )
-        return np.array([", ".join(dict.fromkeys(np.array(names)[each])) for each in sets])[
-            which.ravel()
-        ]
+        texts = [", ".join(dict.fromkeys(np.array(names)[each])) for each in sets]
+        return np.array(texts)[which.ravel()]
 
     @cached_property
     def choices(self) -> list[str]:
@@ -175,10 +174,8 @@ class Designs:
         group = table.groupby(rest).ngroup()
         rank = cost.fillna(np.inf).groupby(group).rank(method="first")
         first, second = (cost.where(rank == k).groupby(group).transform("first") for k in (1, 2))
-        table[self.margin], table[self.chosen] = (
-            (first - cost).mask(rank == 1, second - cost),
-            rank == 1,
-        )
+        table[self.margin] = (first - cost).mask(rank == 1, second - cost)
+        table[self.chosen] = rank == 1
         is_open = ~self.answers.is_verified & (self.answers.optimality != INFEASIBLE)
         doubts = ((rank > 1) & is_open[table.index]).groupby(group).transform("sum")
         is_tied = table[self.margin] <= self.judge.allowed[table.index]
@@ -243,10 +240,8 @@ class Designs:
     @np.errstate(invalid="ignore")
     def fit(self) -> pd.DataFrame:
         answers, n = self.answers, len(self.variables)
-        errors, remarks = (
-            np.sqrt(answers.covariance.diagonal(0, 1, 2)),
-            np.full(answers.low.shape, ""),
-        )
+        errors = np.sqrt(answers.covariance.diagonal(0, 1, 2))
+        remarks = np.full(answers.low.shape, "")
         if self.is_fit:
             marks = [
                 ~answers.is_verified[:, None],

@@ -137,10 +137,8 @@ def _classify(
         answers.remark(case, remarks.undetermined(point, case, *own))
 
     growth = finite(abs(point.x) / np.where(sources.x0 == 0, sources.guesses, abs(sources.x0)))
-    has_grown, has_left = (
-        growth >= np.sqrt(growth.max(axis=1, keepdims=True)),
-        _has_run_off(point, flat),
-    )
+    has_grown = growth >= np.sqrt(growth.max(axis=1, keepdims=True))
+    has_left = _has_run_off(point, flat)
     has_grown |= growth == growth.max(axis=1, keepdims=True)
     tends = (solved.messages == messages.RUNS_OFF) | has_left.any(axis=1)
     tends |= sources.ran_off & (answers.optimality != STRICT)
@@ -199,11 +197,9 @@ def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Fla
     if isinstance(subject, Model) and (is_noisy := answers.optimality == NOISY).any():
         answers.x, values = _averaged(subject, point, is_noisy)
         answers.objective[is_noisy] = sign * values[is_noisy, 0]
-    answers.violations, answers.sizes, answers.scales = (
-        subject.unmet(values),
-        point.sizes,
-        point.scales[:, :m],
-    )
+    answers.violations = subject.unmet(values)
+    answers.sizes = point.sizes
+    answers.scales = point.scales[:, :m]
     answers.violation = answers.violations.max(axis=1, initial=0.0)
     answers.noise, answers.noises = point.level, point.noise[:, 1:]
     prices = abs(
@@ -216,10 +212,8 @@ def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Fla
             np.maximum(2 * prices, answers.size[:, None] / answers.scales),
         )
     )
-    answers.binds, answers.slack = (
-        point.binds,
-        np.hstack([values[:, 1:], answers.x - subject.lower, subject.upper - answers.x]),
-    )
+    answers.binds = point.binds
+    answers.slack = np.hstack([values[:, 1:], answers.x - subject.lower, subject.upper - answers.x])
     answers.slack[point.binds & answers.is_verified[:, None]] = 0
     shifts = np.array(
         [*(c.shift for c in subject.problem.all_constraints(m)), *np.repeat([-1, 1], point.n)]

@@ -38,10 +38,8 @@ def add_errors(
     if len(cases):
         ends, misleads = _profile(answers, point, cases, variables, reach, rises)
         places = cases[misleads], variables[misleads]
-        (answers.low[places], answers.high[places]), answers.is_profiled[places] = (
-            ends[:, misleads],
-            True,
-        )
+        (answers.low[places], answers.high[places]) = ends[:, misleads]
+        answers.is_profiled[places] = True
     np.clip(answers.low, point.subject.lower, None, out=answers.low)
     np.clip(answers.high, None, point.subject.upper, out=answers.high)
 
@@ -82,12 +80,10 @@ def _profile(
     """
     subject, signs = point.subject, np.repeat([-1, 1], len(cases))
     cases, variables = np.tile(cases, 2), np.tile(variables, 2)
-    rows, centre, lower, upper = (
-        np.arange(len(cases)),
-        point.x[cases],
-        subject.lower[cases],
-        subject.upper[cases],
-    )
+    rows = np.arange(len(cases))
+    centre = point.x[cases]
+    lower = subject.lower[cases]
+    upper = subject.upper[cases]
     moves = answers.covariance[cases, variables]
     moves = np.nan_to_num(
         moves * (signs * reach[cases, variables] / moves[rows, variables])[:, None]

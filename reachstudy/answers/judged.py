@@ -45,20 +45,16 @@ class Judged(Folder):
 
     def recorded(self, problem: str) -> tuple[Answers, np.ndarray]:
         """The answers as far as they are stored, and which cases are still to be examined."""
-        record, stored, stamp = (
-            self.manifest["problems"][problem],
-            self.stored(problem),
-            self.stamp(problem),
-        )
+        record = self.manifest["problems"][problem]
+        stored = self.stored(problem)
+        stamp = self.stamp(problem)
         table = read_answers(self.folder, record)
         old = None if table is None else Answers.of_table(table)
         then = {key: record.get("answers", {}).get(key) for key in stamp}
         if old and then == stamp and np.array_equal(old.runs, stored.census.runs):
             return old, np.zeros(len(old), bool)
-        answers, is_due = (
-            best_runs(stored, is_blank=not self.problem(problem).code),
-            np.ones(stored.cases, bool),
-        )
+        answers = best_runs(stored, is_blank=not self.problem(problem).code)
+        is_due = np.ones(stored.cases, bool)
         answers.remarks[answers.run_id >= 0] = _NOT_EXAMINED
         if not old:
             _take_sizes_of_format_2(answers, record)
@@ -109,10 +105,8 @@ class Judged(Folder):
         self, part: Part, runs: pa.Table, tolerances: Sequence[float]
     ) -> np.ndarray:
         """A row for each tolerance. `runs` has `run_id`, `start_id`, `evaluations`, `tolerance`."""
-        problem, is_solver = (
-            self.problem(part.problem),
-            self.manifest["schemes"][part.scheme]["is_solver"],
-        )
+        problem = self.problem(part.problem)
+        is_solver = self.manifest["schemes"][part.scheme]["is_solver"]
         equalities = None if problem.code else problem.equalities
         ((_, traces),) = self.read(
             "traces", TRACED_BY + ["alpha", "multipliers"] * bool(problem.code), [part]

@@ -28,10 +28,8 @@ def shifted_optima(
     shifts: dict[int, np.ndarray],
 ) -> np.ndarray:
     """The best objectives with these constraints at C in place of 0; NaN if none is found."""
-    subject, added = (
-        Formulas(problem, parameters),
-        np.zeros((problem.functions - 1 + 2 * len(x), x.shape[1])),
-    )
+    subject = Formulas(problem, parameters)
+    added = np.zeros((problem.functions - 1 + 2 * len(x), x.shape[1]))
     added[list(shifts)] = np.negative(list(shifts.values()))
     solved = subject.shifted(x.T, subject.everyone, sizes.T, added.T, parameters)
     return np.where(solved.status == Status.CONVERGED, -problem.sign * solved.values[:, 0], np.nan)

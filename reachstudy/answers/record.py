@@ -10,14 +10,12 @@ import pyarrow as pa
 
 from reachstudy.store.schema import as_lists
 
-STRICT, NOT_UNIQUE, UNBOUNDED, NOISY, UNVERIFIED, INFEASIBLE = (
-    "strict",
-    "not unique",
-    "unbounded",
-    "noisy",
-    "unverified",
-    "infeasible",
-)
+STRICT = "strict"
+NOT_UNIQUE = "not unique"
+UNBOUNDED = "unbounded"
+NOISY = "noisy"
+UNVERIFIED = "unverified"
+INFEASIBLE = "infeasible"
 VERIFIED = [STRICT, NOT_UNIQUE]
 LATE = "Examining it reached time_limit; raise that, and run the study again."
 _OUTPUT = "output "  # before its name, in a stored column's

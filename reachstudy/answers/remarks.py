@@ -111,9 +111,7 @@ def conflicts(point: Point, cases: np.ndarray, names: Sequence[str]) -> list[str
     ):
         case, limits = cases[rows[0]], marks[: len(names)]
         numbers, normals = np.flatnonzero(limits), point.normals(cases[rows[:1]], limits)[0]
-        normals *= np.where(point.is_equality[limits] & (point.slack[case, limits] > 0), -1, 1)[
-            :, None
-        ]
+        normals[point.is_equality[limits] & (point.slack[case, limits] > 0)] *= -1
         is_first, twice = numbers == worst[case], point.is_equality[limits]
         others = np.vstack([normals * ~is_first[:, None], -normals * (twice & ~is_first)[:, None]])
         weights = nnls(others.T, -normals[is_first].sum(axis=0))[0].reshape(2, -1).sum(axis=0)

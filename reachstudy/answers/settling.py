@@ -133,16 +133,12 @@ class Settling:
     def _weigh(self, cases: np.ndarray, found: Answers) -> None:
         answers, judge, sign = self.answers, self.judge, self.judge.sign
         found.calls = answers.calls[cases] = answers.calls[cases] + found.calls
-        lead, holder = (
-            sign * (found.objective - answers.objective[cases]),
-            answers.optimality[cases],
-        )
+        lead = sign * (found.objective - answers.objective[cases])
+        holder = answers.optimality[cases]
         tie = np.maximum(_TIED * judge.allowed[cases], 64 * (answers.noise[cases] + found.noise))
         tie = np.minimum(tie, judge.allowed[cases])
-        is_endless, is_lacking = (
-            (found.optimality == UNBOUNDED) & np.isnan(found.objective),
-            np.isnan(answers.objective[cases]),
-        )
+        is_endless = (found.optimality == UNBOUNDED) & np.isnan(found.objective)
+        is_lacking = np.isnan(answers.objective[cases])
         wins = (lead > tie) | (
             is_lacking & (holder != UNBOUNDED) & (is_endless | np.isfinite(found.objective))
         )

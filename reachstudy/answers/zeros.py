@@ -36,10 +36,8 @@ def zeros(subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray
         is_loose = ~bends[..., 0]
         for _ in range(_MOST_ROUNDS):
             way = subject.changes(x, values, -(x * is_loose)[:, None] * [[1], [1 / 2]])
-            changes, left = way[:, :1], abs(values[:, None] + way)
-            holds = ~((left[:, :1] <= floor) & (left[:, 1:] <= floor + abs(values[:, None])))[
-                ..., 1:
-            ]
+            changes, (end, middle) = way[:, :1], np.split(abs(values[:, None] + way), 2, axis=1)
+            holds = ~((end <= floor) & (middle <= floor + abs(values[:, None])))[..., 1:]
             if not (is_held := is_loose & (is_felt & holds).any(axis=2)).any():
                 break
             is_loose &= ~is_held

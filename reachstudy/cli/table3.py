@@ -64,10 +64,8 @@ def _cells(pairs: tuple[np.ndarray | None, ...]) -> Iterator[str]:
 
 def _claims(runs: dict[str, Solution]) -> Iterator[tuple[str, bool]]:
     for cycle, name in ((1, "monotone-cube"), (2, "powell")):
-        found, printed = (
-            runs[name].trace["constraints"][cycle - 1],
-            PRINTED[name].constraints[cycle - 1],
-        )
+        found = runs[name].trace["constraints"][cycle - 1]
+        printed = PRINTED[name].constraints[cycle - 1]
         label = "C of cycle 1" if cycle == 1 else f"{name}: C of cycle 2"
         yield f"{label}, within 1%", np.allclose(found, printed, rtol=0.01, atol=0)
     for name, column in PRINTED.items():

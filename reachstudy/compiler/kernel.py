@@ -204,7 +204,5 @@ def _machine() -> binding.TargetMachine:
     binding.initialize_native_asmprinter()
     name, features = cpu()
     return binding.Target.from_default_triple().create_target_machine(
-        cpu=name,
-        features=features,
-        jit=True,
+        cpu=name, features=features, jit=True
     )

@@ -77,11 +77,9 @@ def _search_all(
 ) -> Any:
     n, count = starts.shape
     points, found = np.empty((n, count)), np.empty((4, count))
-    counts, records, recorded = (
-        np.zeros(count, np.int64),
-        np.empty((16 * count + 2 * LANES, n + 2)),
-        0,
-    )
+    counts = np.zeros(count, np.int64)
+    records = np.empty((16 * count + 2 * LANES, n + 2))
+    recorded = 0
     run_in_lane, first = np.full(LANES, -1), len(table) - len(parameters)
     queued, busy = 0, min(count, LANES)  # the busy lanes are always the first ones
     while busy:
@@ -90,10 +88,8 @@ def _search_all(
         # A bit for each lane: a branch for each would often be mispredicted.
         vacant, due = np.uint64(0), np.uint64(0)
         for each in range(LANES):
-            is_running, made = (
-                table[_RUNNING, each] > 0,
-                table[_BEFORE, each] + table[_EVALUATIONS, each],
-            )
+            is_running = table[_RUNNING, each] > 0
+            made = table[_BEFORE, each] + table[_EVALUATIONS, each]
             is_late = _is_due(made, table[_RECORDED, each], n)
             vacant |= np.uint64(~is_running & (each < busy)) << np.uint64(each)
             due |= np.uint64(is_running & is_late & (each < busy)) << np.uint64(each)

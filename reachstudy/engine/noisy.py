@@ -54,10 +54,8 @@ class NoisyEvaluator:
     def _true_values(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         if not self.is_function:
             return self.true.evaluate(np.ascontiguousarray(x.T), runs)
-        nothing, keys = (
-            np.full(1 + self.true.constraints, np.nan),
-            zip(runs.tolist(), x, strict=True),
-        )
+        nothing = np.full(1 + self.true.constraints, np.nan)
+        keys = zip(runs.tolist(), x, strict=True)
         return np.array([self._known.get((run, point.tobytes()), nothing) for run, point in keys]).T
 
     @np.errstate(all="ignore")

@@ -107,11 +107,7 @@ def search_together(
         sweep(lane, merit_at, np.where)
         if not records:
             records.append(
-                (
-                    (first := np.flatnonzero(before == 0)),
-                    1 + before[first],
-                    seen[0][2][:, first],
-                )
+                ((first := np.flatnonzero(before == 0)), 1 + before[first], seen[0][2][:, first])
             )
         base = np.array(lane.base)
         while seen:

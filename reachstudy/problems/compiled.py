@@ -39,11 +39,10 @@ def compile_function(problem: Problem, starts: np.ndarray, parameters: np.ndarra
         warnings.catch_warnings(action="ignore"),
     ):
         graph, equalities, names = _trace(function, problem)
-        if len(graph.nodes) > limits.OPERATIONS or len(
-            graph.outputs
-        ) > limits.CONSTRAINTS + 1 + len(names):
+        constraints = len(graph.outputs) - 1 - len(names)
+        if len(graph.nodes) > limits.OPERATIONS or constraints > limits.CONSTRAINTS:
             raise InputError(
-                f"it makes {len(graph.nodes):,} operations and {len(graph.outputs) - 1} "
+                f"it makes {len(graph.nodes):,} operations and {constraints} "
                 f"constraints, and the limits are {limits.OPERATIONS:,} and "
                 f"{limits.CONSTRAINTS}; {_CURE}"
             )
@@ -158,8 +157,7 @@ def _compare(
                     f"{place}cannot be compiled: at {point} it gives "
                     f"{fault or vector(values[:4], 9)} "
                     f"and its trace {vector(found[:4, 0, k], 9)}, so it keeps a state, draws "
-                    "random "
-                    f"numbers or looks at the types of its arguments; {_CURE}"
+                    f"random numbers or looks at the types of its arguments; {_CURE}"
                 )
     return defined
 

@@ -27,10 +27,8 @@ def fit(found: Fitted) -> Figure:
         figure, (below,) = panels(1, 1, 2.2)
     else:
         figure, (above, below) = panels(2, 1, 2, sharex=True, height_ratios=[2.5, 1])
-        entries["data"], errors = (
-            dots,
-            None if found.sigma is None or len(rows) > 200 else found.sigma[rows],
-        )
+        entries["data"] = dots
+        errors = None if found.sigma is None or len(rows) > 200 else found.sigma[rows]
         if found.curve is None or found.predictor is None:
             across, title = found.fitted[rows], f"fitted {found.names[1]}"
             above.plot(*[[across.min(), across.max()]] * 2, **_LINE)

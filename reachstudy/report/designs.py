@@ -207,6 +207,5 @@ def ranked_sensitivities(designs: Designs) -> pd.DataFrame:
         .assign(slope=groups["slope"].median())
     )
     found = found.dropna(subset="slope")
-    return found.iloc[
-        np.argsort(-found["elasticity"].abs().fillna(0).to_numpy(), kind="stable")
-    ].reset_index()
+    order = np.argsort(-found["elasticity"].abs().fillna(0).to_numpy(), kind="stable")
+    return found.iloc[order].reset_index()

@@ -106,9 +106,7 @@ def reachability(table: pd.DataFrame, styles: Styles) -> Figure:
     count = table["constraint"].max()
     figure, grid = panels(count, 2 if count in (2, 4) else 3, 2.5, sharey=True)
     scheme = next(iter(table["scheme"].dropna()), "")
-    looks: Styles = {
-        "f₀*(C)": {"color": "#444444"},
-    }
+    looks: Styles = {"f₀*(C)": {"color": "#444444"}}
     if scheme:
         looks[f"cycles of a typical {scheme} run"] = styles[scheme] | {
             "linestyle": "",

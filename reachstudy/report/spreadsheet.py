@@ -23,10 +23,8 @@ def export_runs(results: Results, path: Path, tolerance: float) -> int:
         if kind == ".xlsx":
             raise InputError(f"{path}: {excess}; export .csv, or filter results.runs() in Python")
         log.warning("%s, which would cut the file short", excess)
-    table, draft = (
-        results.runs(solved_tolerance=tolerance, wide=True),
-        path.with_name(f".{path.name}"),
-    )
+    table = results.runs(solved_tolerance=tolerance, wide=True)
+    draft = path.with_name(f".{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft.touch()

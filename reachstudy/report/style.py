@@ -150,12 +150,7 @@ def legend(figure: Figure, entries: Styles, left: float = 0.85) -> None:
     figure.set_figheight(figure.get_figheight() + 0.2 * max(0, rows - 1))
     if entries:
         figure.legend(
-            handles,
-            labels,
-            loc="upper center",
-            ncols=columns,
-            columnspacing=1.2,
-            borderaxespad=0,
+            handles, labels, loc="upper center", ncols=columns, columnspacing=1.2, borderaxespad=0
         )
     lay_out(figure, rows, left)
 

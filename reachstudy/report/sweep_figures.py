@@ -141,12 +141,10 @@ class Sweep:
 
     def against(self, name: str) -> Figure:
         outputs = self.outputs[: _FOR_DRAWN if name in self.drawn else None]
-        (figure, grid), series, entries, marks = (
-            self._panels(len(outputs), sharex=True),
-            self._series(name),
-            Styles(),
-            Styles(),
-        )
+        (figure, grid) = self._panels(len(outputs), sharex=True)
+        series = self._series(name)
+        entries = Styles()
+        marks = Styles()
         is_banded = name in self.swept and (self.drawn or not series)
         for axes, output in zip(grid, outputs, strict=True):
             for k, (title, rows) in enumerate(series or [("", self.best)]):
@@ -200,11 +198,9 @@ class Sweep:
         reach = 0.04 * np.ptp(self.best[name]) * np.array([[-1], [1]])
         for k, (title, rows) in enumerate(self._series(name)):
             rows = rows.sort_values(name)
-            cap, objective, slope = (
-                rows[name].to_numpy(),
-                rows["objective"].to_numpy(),
-                slopes[rows.index].to_numpy(),
-            )
+            cap = rows[name].to_numpy()
+            objective = rows["objective"].to_numpy()
+            slope = slopes[rows.index].to_numpy()
             look: dict[str, Any] = {"color": SERIES[k], "marker": "o"}
             entries[title or "the best objective"] = look
             axes.plot(cap, objective, **look)

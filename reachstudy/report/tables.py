@@ -144,9 +144,8 @@ def ranking(view: View, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def problems(view: View, table: pd.DataFrame) -> pd.DataFrame:
-    shares = table.pivot(index="problem", columns="scheme", values="solved").loc[
-        view.problems, view.schemes
-    ]
+    shares = table.pivot(index="problem", columns="scheme", values="solved")
+    shares = shares.loc[view.problems, view.schemes]
     found = [judge.found for judge in view.judges.values()]
     bests = [
         f"{len(f):,} cases" if len(f) > 1 else "–" if np.isnan(f[0]) else f"{f[0]:.8g}"
@@ -170,9 +169,8 @@ def running_times(view: View, table: pd.DataFrame) -> pd.DataFrame:
         text=table.apply(cell, axis=1),
         accuracy=[f"Accuracy {short(t)}" for t in table["tolerance"]],
     )
-    wide = cells.pivot(index="scheme", columns="accuracy", values="text").loc[
-        table["scheme"].unique()
-    ]
+    wide = cells.pivot(index="scheme", columns="accuracy", values="text")
+    wide = wide.loc[table["scheme"].unique()]
     return wide.rename_axis("Scheme").reset_index()
 
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -232,9 +233,8 @@ class Dispatcher:
         """What a model wrote on a worker that cannot see the results folder."""
         assert self.terms.results
         sent, home = dict[str, int](), (self.terms.results / KEPT).resolve()
-        while pieces := self.client.run(next_pieces, self.terms.sweep, sent, workers=[worker])[
-            worker
-        ]:
+        ask = partial(self.client.run, next_pieces, self.terms.sweep, workers=[worker])
+        while pieces := ask(sent)[worker]:
             for name, data in pieces.items():
                 if (path := (home / name).resolve()).is_relative_to(home):
                     path.parent.mkdir(parents=True, exist_ok=True)

@@ -46,20 +46,16 @@ def examine_here(writer: Writer) -> None:
 
 def examine_on_workers(writer: Writer, problem: Problem, dispatcher: Dispatcher) -> None:
     """A function's cases are stored a few at a time, since they may be slow."""
-    results, threads = (
-        Judged(writer.folder, trusted=True),
-        max(1, sum(dispatcher.watch.able.values())),
-    )
+    results = Judged(writer.folder, trusted=True)
+    threads = max(1, sum(dispatcher.watch.able.values()))
     if problem.name not in results.problems:
         return
     (answers, is_due), stored = due_cases(results, problem), results.stored(problem.name)
     work = partial(examine_isolated, terms=dispatcher.terms) if problem.code else _of_formulas
 
     def on_workers(parameters: np.ndarray, sources: Sources) -> Answers:
-        whole, count = (
-            Examining(problem, parameters, sources, dispatcher.terms.time_limit),
-            len(sources.x),
-        )
+        whole = Examining(problem, parameters, sources, dispatcher.terms.time_limit)
+        count = len(sources.x)
         jobs = (
             max(_JOBS * threads, count // _MOST_TOGETHER)
             if problem.code

@@ -111,10 +111,7 @@ def sweep(
         sparse = [p for p in writer.contents.parts.values() if p.traces < study.traces]
         if tasks := chunker.tasks_left() + len(sparse) or _unexamined(study, folder):
             _warn_of_shared_files(study)
-            with (
-                open_pool(where, tasks, PRELOAD) as pool,
-                dispatching(pool, terms) as dispatcher,
-            ):
+            with open_pool(where, tasks, PRELOAD) as pool, dispatching(pool, terms) as dispatcher:
                 for task, done in dispatcher.map(chunker, compute_and_stage):
                     store(task, done)
                 if sources := lacking_traces(study, writer.contents):

@@ -36,12 +36,10 @@ def find_studies(root: Path) -> dict[str, Path]:
     """By their paths from the root. Links and hidden folders are not followed."""
     found = {}
     for place, folders, files in os.walk(root):
-        if is_study := SPARE in files or (
-            LEDGER in files and (MANIFEST in files or "runs" in folders)
-        ):
-            found[
-                str(Path(place).relative_to(root)) if Path(place) != root else root.resolve().name
-            ] = Path(place)
+        has_parts = LEDGER in files and (MANIFEST in files or "runs" in folders)
+        if is_study := SPARE in files or has_parts:
+            name = root.resolve().name if Path(place) == root else Path(place).relative_to(root)
+            found[str(name)] = Path(place)
         is_closed = is_study or "pyvenv.cfg" in files or ".reachstudy-report" in files
         folders[:] = [] if is_closed else sorted(name for name in folders if name[0] != ".")
     return found
@@ -119,11 +117,9 @@ class Lister:
 
     def _fill(self, found: Brief, folder: Path) -> None:
         stamp = folder_stamp(folder, self.bounds)
-        is_running, (results, damage), process = (
-            is_locked(folder),
-            opened(folder, stamp),
-            holder(folder),
-        )
+        is_running = is_locked(folder)
+        (results, damage) = opened(folder, stamp)
+        process = holder(folder)
         found |= {"stored": len(results), "planned": len(results) + results.missing, "note": damage}
         found["check"] = self._last_check(folder)
         if damage:

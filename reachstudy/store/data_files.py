@@ -83,10 +83,8 @@ class DataFiles:
     def add(self, problem: str, reads: Reads) -> bool:
         """Take note of what a task read, unless that was other data. True if the record changed."""
         record = self.records[problem]
-        files, before = (
-            record["files"],
-            deepcopy({key: record[key] for key in _KEYS if key in record}),
-        )
+        files = record["files"]
+        before = deepcopy({key: record[key] for key in _KEYS if key in record})
         for path in reads.contended - self.contended:
             log.warning(
                 "a program of '%s' keeps rewriting %s: if all workers use that one file, their "

@@ -33,10 +33,8 @@ def solver_variants(name: str, raw: Any, folder: Path) -> list[Method]:
             raise InputError(
                 f"{method.name} is a scheme, whose settings are the study's axes; name a solver"
             )
-    swept, variants = (
-        [option for option, values in table.options.items() if len(values) > 1],
-        list[Method](),
-    )
+    swept = [option for option, values in table.options.items() if len(values) > 1]
+    variants = list[Method]()
     with located(f"{key}.options"):
         for values in product(*table.options.values()):
             if len(variants) == _MOST_VARIANTS:

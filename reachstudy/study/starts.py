@@ -61,10 +61,8 @@ class Spread:
 
         if isinstance(self.sides, tuple):
             return values(self.sides[0]), values(self.sides[1])
-        centre, radius = (
-            np.clip(values(self.problem.start), *self.problem.box(parameters)),
-            values(self.sides),
-        )
+        centre = np.clip(values(self.problem.start), *self.problem.box(parameters))
+        radius = values(self.sides)
         return (
             (centre / radius, centre * radius)
             if self.is_log

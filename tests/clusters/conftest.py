@@ -3,10 +3,7 @@ import sys
 from contextlib import ExitStack
 
 import pytest
-from support import (
-    paper_study,
-    wait_until,
-)
+from support import paper_study, wait_until
 
 import reachstudy
 

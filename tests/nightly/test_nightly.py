@@ -47,9 +47,7 @@ def test_the_committed_results_are_reproduced(client, name):
 
 def test_identical_on_a_generic_cpu_with_one_worker_and_untouched(baseline, tmp_path):
     before = snapshot(baseline)
-    generic = {
-        "NUMBA_CPU_NAME": "generic",
-    }
+    generic = {"NUMBA_CPU_NAME": "generic"}
     result = command("check", baseline, "--workers", 1, "--strict", env=os.environ | generic)
     assert result.returncode == 0
     assert result.stdout.startswith("identical")

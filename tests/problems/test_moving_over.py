@@ -213,10 +213,7 @@ def test_scipys_other_methods_callbacks_and_warnings():
     ("kept", "optimum"),
     [
         (optimize.LinearConstraint([[1, 1]], ub=3, keep_feasible=True), [2, 1]),
-        (
-            optimize.NonlinearConstraint(lambda x: x @ x, 0, 13 / 4, keep_feasible=True),
-            [1.5, 1],
-        ),
+        (optimize.NonlinearConstraint(lambda x: x @ x, 0, 13 / 4, keep_feasible=True), [1.5, 1]),
     ],
 )
 def test_a_constraint_is_kept_feasible(kept, optimum, jac):

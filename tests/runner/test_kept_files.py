@@ -133,10 +133,7 @@ def f(x):
 
 @pytest.mark.parametrize(
     "squares",
-    [
-        "joblib.Parallel(n_jobs=2)(joblib.delayed(square)(v) for v in x)",
-        "pool().map(square, x)",
-    ],
+    ["joblib.Parallel(n_jobs=2)(joblib.delayed(square)(v) for v in x)", "pool().map(square, x)"],
 )
 def test_a_model_with_processes_of_its_own(run, squares):
     source = f"""

@@ -16,11 +16,8 @@ def _guarded_offsets(code: CodeType) -> list[range]:
     names = {i.offset: i.opname for i in dis.get_instructions(code)}
 
     def catches(target: int, depth: int = 0) -> bool:
-        first, second, *rest = [
-            *(name for offset, name in names.items() if offset >= target),
-            "",
-            "",
-        ]
+        following = (name for offset, name in names.items() if offset >= target)
+        first, second, *rest = *following, "", ""
         if first == "PUSH_EXC_INFO" and second != "WITH_EXCEPT_START":
             test = next(
                 (n for n in rest if n in ("CHECK_EXC_MATCH", "CHECK_EG_MATCH", "RERAISE")), ""

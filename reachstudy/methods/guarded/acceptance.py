@@ -129,10 +129,8 @@ def _reject(s: State, run: int, is_defined: bool, is_correctable: bool) -> None:
     elif is_correctable:
         memory.trial = Trial.CORRECTED
     else:
-        memory.trial, memory.radius = (
-            Trial.PLAIN,
-            tunables.SHRINKAGE * min(step.radius, memory.radius),
-        )
+        memory.trial = Trial.PLAIN
+        memory.radius = tunables.SHRINKAGE * min(step.radius, memory.radius)
         _take_the_first_multipliers(s, run)
 
 

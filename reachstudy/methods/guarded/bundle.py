@@ -60,10 +60,8 @@ class Bundle:
         functions, n, equalities = program.functions, s.sizes.shape[1], program.pattern.equalities
         if not self.planes.size:
             count = len(self.planes)
-            self.planes, self.points = (
-                np.zeros((count, self.most, 3 + n)),
-                np.zeros((count, self.most, n)),
-            )
+            self.planes = np.zeros((count, self.most, 3 + n))
+            self.points = np.zeros((count, self.most, n))
             self.cuts = np.zeros(self.planes.shape)
             self.ages = np.full((count, self.most), 2**30)
         points, values, slopes = program.slopes(s, s.trial.x[runs], s.trial.values[runs], runs)
@@ -78,10 +76,8 @@ class Bundle:
             return cuts[..., 1] * (cuts[..., 2] + _dots(cuts[..., 3:], moves[:, None]))
 
         # By how much each new plane cuts the trial point off, in the merit's units.
-        old, new = (
-            at_the_trials(self.planes[runs], self.points[runs]),
-            at_the_trials(planes, points[:, None]),
-        )
+        old = at_the_trials(self.planes[runs], self.points[runs])
+        new = at_the_trials(planes, points[:, None])
         is_objectives = (self.planes[runs, :, 0] == 0) & (self.planes[runs, :, 1] != 0)
         first = -_dots(program.pattern.gradients(model.entries[runs], functions)[:, 0], moves)
         lowest = np.minimum(np.where(is_objectives, old, np.inf).min(axis=1), first)
@@ -105,9 +101,7 @@ class Bundle:
         for function in np.flatnonzero(is_wanted.any(axis=0)):
             rows = np.flatnonzero(is_wanted[:, function])
             places = runs[rows], self.ages[runs[rows]].argmax(axis=1)
-            self.planes[places], self.points[places], self.ages[places] = (
-                planes[rows, function],
-                points[rows],
-                -1,
-            )
+            self.planes[places] = planes[rows, function]
+            self.points[places] = points[rows]
+            self.ages[places] = -1
         return is_wanted.any(axis=1)

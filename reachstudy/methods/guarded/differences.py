@@ -148,13 +148,10 @@ class Differences(Program):
         jacobians = self.jacobians[runs]
         gradients = jacobians[..., : self.functions].swapaxes(1, 2).copy()
         widths = self.widths[runs] * np.where(is_forward[:, None], self.shares[runs], 1)
-        noise, rises = (
-            self._noise(s, runs, jacobians),
-            abs(gradients * (widths * s.sizes[runs])[:, None]),
-        )
-        gradients[:, 1:] *= (rises.max(axis=2) > tunables.NOISES * noise)[
-            :, 1:, None
-        ]  # or it is all noise
+        noise = self._noise(s, runs, jacobians)
+        rises = abs(gradients * (widths * s.sizes[runs])[:, None])
+        is_felt = rises.max(axis=2) > tunables.NOISES * noise  # or it is all noise
+        gradients[:, 1:] *= is_felt[:, 1:, None]
         if self.has_factor:
             residuals = np.ascontiguousarray(jacobians[..., self.rest])
             gradients[:, 0] = 2 * row_sums(residuals * s.at.values[runs, None, self.rest])
@@ -192,22 +189,16 @@ class Differences(Program):
             if (chosen := ~is_kinked & (is_symmetric == kind)).any():
                 own, part = runs[chosen], stencils.Parabolas(*(array[chosen] for array in axes))
                 if is_first:
-                    self.hessians[own] = self.weighted(part.curvatures, weights[chosen])[
-                        ..., None
-                    ] * np.eye(n)
+                    diagonals = self.weighted(part.curvatures, weights[chosen])
+                    self.hessians[own] = diagonals[..., None] * np.eye(n)
                 else:
                     self.hessians[own] = stencils.hessians(
                         s, self, own, part, weights[chosen], kind
                     )
-                self.x[own], self.values_there[own], self.jacobians[own] = (
-                    s.at.x[own],
-                    s.at.values[own],
-                    self._refined(s, own, part.slopes),
-                )
-        if len(own := runs[is_kinked]):
-            self.hessians[own] *= self.was_kinked[
-                own, None, None
-            ]  # updates have taken it for curvature
+                self.jacobians[own] = self._refined(s, own, part.slopes)
+                self.x[own], self.values_there[own] = s.at.x[own], s.at.values[own]
+        if len(own := runs[is_kinked]):  # updates have taken a new kink for curvature
+            self.hessians[own] *= self.was_kinked[own, None, None]
             self.x[own], self.values_there[own], self.jacobians[own] = self._slopes(
                 s, s.at.x[own], s.at.values[own], own
             )
@@ -221,10 +212,8 @@ class Differences(Program):
         self.measurements[runs] += 1 + tunables.ONE_SIDED
         axes, is_kinked = self._resolve(s, runs)
         slopes, hessians = self._refined(s, runs, axes.slopes), self.hessians[runs]
-        noise, gradients = (
-            self._noise(s, runs, slopes),
-            slopes[..., : self.functions].swapaxes(1, 2),
-        )
+        noise = self._noise(s, runs, slopes)
+        gradients = slopes[..., : self.functions].swapaxes(1, 2)
         jacobians, residuals = slopes[..., self.rest], s.at.values[runs, None, self.rest]
         if self.has_factor:
             gradients[:, 0] = 2 * row_sums(jacobians * residuals)
@@ -277,10 +266,8 @@ class Differences(Program):
                     (widths * shares * sizes)[is_stale],
                 )[0]
             steps = abs(axes.steps)[..., None]
-            first, second = (
-                abs(axes.slopes[..., own]) * steps,
-                abs(axes.curvatures[..., own]) * steps * steps,
-            )
+            first = abs(axes.slopes[..., own]) * steps
+            second = abs(axes.curvatures[..., own]) * steps * steps
             gaps = abs(chords[..., own] - axes.slopes[..., own]) * steps
             is_odd = gaps > second * np.maximum(
                 shares[..., None], 1 / 4

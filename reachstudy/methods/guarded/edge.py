@@ -64,10 +64,7 @@ class _OnTheEdge:
 
 
 def follow_the_edge(
-    s: State,
-    program: Program,
-    runs: np.ndarray,
-    solve: Solve,
+    s: State, program: Program, runs: np.ndarray, solve: Solve
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the runs that have moved; and those of them that are at an optimum, or unbounded."""
     n, equalities = s.sizes.shape[1], program.pattern.equalities

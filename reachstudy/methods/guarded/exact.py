@@ -88,9 +88,8 @@ class Code:
         )
         is_curved = np.zeros(n, bool)
         in_hessian = expansion.rows >= len(functions)
-        is_curved[expansion.columns[in_hessian]] = is_curved[
-            expansion.rows[in_hessian] - len(functions)
-        ] = True
+        is_curved[expansion.columns[in_hessian]] = True
+        is_curved[expansion.rows[in_hessian] - len(functions)] = True
         reaches = np.where(is_curved | self.has_kinks, 1, LINEAR_REACH)
         self.pattern = Pattern(
             np.asarray(starts, np.uint32),

@@ -34,9 +34,7 @@ def reduction(s: State, equalities: int, run: int) -> float:
     before, after = s.at.values, s.trial.values
     found = before[run, 0] - after[run, 0]
     for v in range(s.alpha.shape[1]):
-        multiplier, alpha = (
-            s.trial.multipliers[run, v] * (not s.step[run].is_elastic),
-            s.alpha[run, v],
-        )
+        multiplier = s.trial.multipliers[run, v] * (not s.step[run].is_elastic)
+        alpha = s.alpha[run, v]
         found += fall(before[run, 1 + v], after[run, 1 + v], multiplier, alpha, v < equalities)
     return found

@@ -41,9 +41,8 @@ def measure_noise(
     for sign in (1, -1):
         end = inside(s, runs, x, sign * 2 * _POINTS * steps)
         shares = np.arange(_POINTS, 2 * _POINTS)[:, None] / (2 * _POINTS)
-        values = program.values(x[:, None] + shares * (end - x)[:, None], runs)[
-            ..., : program.functions
-        ]
+        line = x[:, None] + shares * (end - x)[:, None]
+        values = program.values(line, runs)[..., : program.functions]
         levels.append(np.where(np.isfinite(values).all(axis=1), _level(values), np.nan))
         is_flat |= (np.diff(values, axis=1) == 0).sum(axis=1) >= _POINTS // 2
     low, high = np.fmin(*levels), np.fmax(*levels)

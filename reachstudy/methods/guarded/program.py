@@ -22,10 +22,8 @@ class Program(ABC):
 
     def __init__(self, runs: Runs, evaluator: Evaluator) -> None:
         self.runs, self.evaluator, self.budget = runs, evaluator, runs.settings["max_evaluations"]
-        self.spent, self.is_exhausted = (
-            np.zeros(len(self.budget), int),
-            np.zeros(len(self.budget), bool),
-        )
+        self.spent = np.zeros(len(self.budget), int)
+        self.is_exhausted = np.zeros(len(self.budget), bool)
         self.is_kinked = np.zeros(len(self.budget), bool)
         self.is_distorted = runs.precision < FULL_PRECISION
 

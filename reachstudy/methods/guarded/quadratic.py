@@ -200,10 +200,8 @@ def _let_go(p: Quadratic, n: int, left: int, leaving: int) -> None:
         cosine, sine = r[after, place] / length, r[after, after] / length
         for later in range(after, left + 1):
             one, other = r[later, place], r[later, after]
-            r[later, place], r[later, after] = (
-                cosine * one + sine * other,
-                cosine * other - sine * one,
-            )
+            r[later, place] = cosine * one + sine * other
+            r[later, after] = cosine * other - sine * one
         for k in range(after):
             r[place, k] = r[after, k]
         q[place, n + after] = 0.0

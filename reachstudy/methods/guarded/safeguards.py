@@ -98,10 +98,8 @@ def kick(
     normals *= s.sizes[runs, None] * ~is_priced[:, None, m:] * is_priced[:, :m, None]
     along = _along(offset, normals)
     longest = abs(along).max(axis=1, keepdims=True)
-    offset, went = (
-        np.where(longest > tunables.SETTLED, along / longest, offset),
-        np.zeros(len(runs), bool),
-    )
+    offset = np.where(longest > tunables.SETTLED, along / longest, offset)
+    went = np.zeros(len(runs), bool)
     for length in (tunables.KICK, tunables.KICK**4):
         x = inside(s, runs, s.at.x[runs], length * offset * s.sizes[runs])[left := ~went]
         went[left] = go_to(s, runs[left], x, program.values(x, runs[left]))

@@ -40,10 +40,8 @@ def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.n
     slopes, curvatures, terms = _terms(s, program, model, runs)
     reaches = terms[:, :, None] / slopes
     reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
-    reach, newton = (
-        np.where(reaches > 0, reaches, np.inf).min(axis=1),
-        2 * slopes[:, 0] / curvatures,
-    )
+    reach = np.where(reaches > 0, reaches, np.inf).min(axis=1)
+    newton = 2 * slopes[:, 0] / curvatures
     return np.where(np.isinf(reach) & (newton > 0), newton, reach)
 
 

@@ -47,10 +47,8 @@ def _resize_the_linear(s: State, pattern: Pattern, run: int) -> bool:
         width = s.upper[run, k] - s.lower[run, k]
         is_faint = 0 < s.influences[run, k] < tunables.INFLUENTIAL and s.sizes[run, k] < width
         if pattern.reaches[k] > 1 and is_faint and s.memory[run].trial == Trial.NEWTON:
-            s.sizes[run, k], has_grown = (
-                min(s.sizes[run, k] / s.influences[run, k] / 2, width),
-                True,
-            )
+            s.sizes[run, k] = min(s.sizes[run, k] / s.influences[run, k] / 2, width)
+            has_grown = True
     return has_grown
 
 
@@ -65,10 +63,8 @@ def _assess_the_iterate(s: State, pattern: Pattern, model: Model, run: int, w: S
             noise(pattern, model.entries, run, v)
             + max(EPSILON, memory.resolution) * s.scales[run, v]
         )
-        step.infeasibility, worst = (
-            max(step.infeasibility, unmet / s.scales[run, v]),
-            max(worst, unmet),
-        )
+        step.infeasibility = max(step.infeasibility, unmet / s.scales[run, v])
+        worst = max(worst, unmet)
     worst = 0.0 if step.is_feasible else worst
     is_lower = s.at.values[run, 0] < s.best.values[run, 0]
     if worst < memory.best_violation or (worst == memory.best_violation and is_lower):
@@ -167,10 +163,8 @@ def _assess_the_step(
     step.is_held_back = step.radius >= s.memory[run].radius
     step.rate = step.length / last if last > 0 else math.inf
     faint = CLEARLY * step.noise / s.scales[run, 0]
-    step.is_firm, faint = (
-        curvature > faint,
-        max(faint * max(1, s.memory[run].blur / 16), 16 * step.length),
-    )
+    step.is_firm = curvature > faint
+    faint = max(faint * max(1, s.memory[run].blur / 16), 16 * step.length)
     for v in range(1 + pattern.equalities, functions):
         # A constraint that yields keeps a trace of its last multiplier.
         earlier = s.at.multipliers[run, v - 1] * s.scales[run, v] / s.scales[run, 0]
@@ -212,12 +206,10 @@ def _stretch(s: State, run: int, w: Scaled) -> float:
 @inlined
 def _place(s: State, run: int, w: Scaled, stretch: float) -> None:
     for k in range(s.sizes.shape[1]):
-        x, low, high, move = (
-            s.at.x[run, k],
-            s.lower[run, k],
-            s.upper[run, k],
-            stretch * w.vectors[MOVE, k],
-        )
+        x = s.at.x[run, k]
+        low = s.lower[run, k]
+        high = s.upper[run, k]
+        move = stretch * w.vectors[MOVE, k]
         inverse, moved = 1 / s.sizes[run, k], x + move * s.sizes[run, k]
         # Nothing but 0 itself ends an approach to 0, since all its stages look alike.
         if abs(moved) < abs(x) * (2.0**-20 if stretch > 1 else 2.0**-44):

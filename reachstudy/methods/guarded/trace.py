@@ -38,9 +38,8 @@ class Trace:
             np.concatenate(part, axis=-1) for part in zip(*self._held, strict=True)
         )
         order = np.flatnonzero(made < program.spent[whose])
-        order = order[
-            whose[order].astype(np.uint16 if len(s.sizes) <= 2**16 else int).argsort(kind="stable")
-        ]
+        kind = np.uint16 if len(s.sizes) <= 2**16 else int  # which is sorted by radix
+        order = order[whose[order].astype(kind).argsort(kind="stable")]
         counts = np.bincount(whose[order], minlength=len(s.sizes))[runs]
         records = Held(counts, np.vstack([made, held]).take(order, axis=1).T)
         self.rows.append(

@@ -52,10 +52,8 @@ class Adapter:
         if self._slopes[0] != x.tobytes():
             centre = np.minimum(np.maximum(x, self.lower), self.upper)
             if self.exact:
-                rows, split = (
-                    self.exact(self.expanded(centre)).compress(self.free, axis=1),
-                    1 + len(self.at(centre)[1]),
-                )
+                rows = self.exact(self.expanded(centre)).compress(self.free, axis=1)
+                split = 1 + len(self.at(centre)[1])
                 found = rows[0], rows[1:split], rows[split:]
             else:
                 found = self._differences(centre, difference_step(precision), is_absolute)
