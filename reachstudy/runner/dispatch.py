@@ -213,8 +213,7 @@ class Dispatcher:
             return Incomplete(_LOST)
         return ReachstudyError(
             f"a task failed with {describe_error(error)}; check that the scheduler and "
-            "every worker "
-            f"have this version of reachstudy and enough memory; {_AGAIN}"
+            f"every worker have this version of reachstudy and enough memory; {_AGAIN}"
         )
 
     def leave_clean(self) -> None:
