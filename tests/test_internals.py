@@ -1,6 +1,6 @@
 """What libraries do not promise still holds.
 
-Tried with Python 3.11 to 3.13, Numba 0.61 and 0.68, llvmlite 0.44 and 0.50, and Dask 2025.4 and
+Tried with Python 3.11 and 3.13, Numba 0.61 and 0.68, llvmlite 0.44 and 0.50, and Dask 2025.4 and
 2026.11. If a test here fails after an upgrade, mend reachstudy/internals.py.
 """
 

@@ -16,6 +16,7 @@ def bowl(folder, count=32, table=BOWL, **options):
     return studied(folder, table, schemes="mine", solver=rival, starts=sobol(count, -9, 9))
 
 
+@pytest.mark.slow
 def test_worse_better_and_same(cli, tmp_path):
     old, new = bowl("old"), bowl("new", 40, maxiter=6)
     row = reachstudy.compare(old, new).iloc[0]

@@ -47,6 +47,7 @@ def test_intervals_cover_when_runs_share_a_start(count):
 
 @pytest.mark.parametrize("count", [16, 64, 256])
 @pytest.mark.parametrize(("ahead", "behind"), [(0.04, 0.0), (0.1, 0.05), (0.4, 0.1)])
+@pytest.mark.slow
 def test_every_interval_keeps_its_coverage(count, ahead, behind):
     generator, units, covered = np.random.default_rng(count), np.arange(count), []
     for trial in range(300):

@@ -33,6 +33,7 @@ def test_init_run_status_show(cli, scheduler, tmp_path):
     assert cli("show", "results/study", 1).exit_code == 2
 
 
+@pytest.mark.slow
 def test_a_dry_run_does_not_wait_for_a_slow_model(cli, tmp_path):
     (tmp_path / "m.py").write_text("import time\ndef f(x): return time.sleep(0.3) or x @ x")
     study = 'schemes = "powell"\n[problem.p]\nfunction = "m.py:f"\nstart = [1]'

@@ -153,6 +153,7 @@ def test_a_stalled_worker_is_named_and_its_work_moved(dask, local, tmp_path, fau
     assert f"worker {victim} {fault}" in result.stderr
 
 
+@pytest.mark.slow
 def test_model_processes_end_with_the_sweep(dask, tmp_path):
     _, worker = dask("scheduler"), psutil.Process(dask("worker").pid)
     table = {"function": f"{write_model(tmp_path, 'def f(x): return x @ x')}:f", "start": [1]}
@@ -198,6 +199,7 @@ def mounting(place, size="1g"):
     return words
 
 
+@pytest.mark.slow
 def test_what_a_model_wrote_on_a_far_worker_comes_back(dask, tmp_path):
     (home := tmp_path / "home").mkdir()
     logging_study(home, 0, 8)
@@ -208,6 +210,7 @@ def test_what_a_model_wrote_on_a_far_worker_comes_back(dask, tmp_path):
     assert calls_logged(home) == results.runs()["evaluations"].sum() + results.answers("p").calls[0]
 
 
+@pytest.mark.slow
 def test_what_a_model_wrote_survives_ctrl_c(tmp_path):
     logging_study(tmp_path, 0.05, 1000)
     sweep = launch("run", "s.toml", "--workers", 1, cwd=tmp_path)
@@ -218,6 +221,7 @@ def test_what_a_model_wrote_survives_ctrl_c(tmp_path):
     wait_until(lambda: calls_logged(tmp_path) >= stored > 0, 20)
 
 
+@pytest.mark.slow
 def test_a_full_temporary_disk_stores_no_run(tmp_path):
     (home := tmp_path / "home").mkdir(), (small := tmp_path / "small").mkdir()
     logging_study(home, 0, 2)

@@ -116,6 +116,7 @@ def test_a_failed_sbatch_is_tried_again_and_a_restarted_worker_keeps_its_job(
         assert jobs() == before
 
 
+@pytest.mark.slow
 def test_a_run_longer_than_a_jobs_life_is_named_and_the_others_finish(slurm, tmp_path):
     write_model(
         tmp_path, "import time\ndef f(x):\n    time.sleep(999 * (x[0] == 7))\n    return x @ x"

@@ -58,6 +58,7 @@ def random_problem(generator):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_engine_equals_the_naive_search(seed):
     generator = np.random.default_rng(seed)
     table, function = random_problem(generator)

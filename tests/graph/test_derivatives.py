@@ -178,6 +178,7 @@ def test_rows_do_not_grow_the_graph():
     assert len({len(expand(graph, 2, curved=graph).graph.nodes) for graph in graphs}) == 1
 
 
+@pytest.mark.slow
 def test_a_dense_hessian_of_200_variables_stays_small():
     graph, x = graph_of("log(sum(exp(x)))", [f"x{k}" for k in range(200)]), np.linspace(-1, 1, 200)
     assert len(expand(graph, 200, curved=graph).graph.nodes) < 10 * len(graph.nodes)

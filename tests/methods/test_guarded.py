@@ -14,6 +14,7 @@ def is_solved(violation, objective, optimum):
     return (violation < 1e-5) & (abs(objective - optimum) <= 1e-5 * max(1, abs(optimum)))
 
 
+@pytest.mark.slow
 def test_solves_every_built_in_problem_at_a_modest_cost():
     runs = {name: reachstudy.solve(name) for name in STANDARD}
     for name, run in runs.items():
@@ -24,6 +25,7 @@ def test_solves_every_built_in_problem_at_a_modest_cost():
 
 
 @pytest.mark.parametrize("factors", [(1000, 1), (0.001, 1), (1, 1000), (1, 0.001)])
+@pytest.mark.slow
 def test_scaling_hardly_matters(factors):
     tables = [scaled(library()[name], *factors) for name in STANDARD]
     runs = map(reachstudy.solve, tables)

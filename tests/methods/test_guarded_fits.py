@@ -35,6 +35,7 @@ def test_a_models_residuals_cost_about_as_many_calls_as_scipys():
 
 @pytest.mark.parametrize("derivatives", ["exact", "differences"])
 @pytest.mark.parametrize("name", ["growth-from-ones", "decay-floor", "arrhenius"])
+@pytest.mark.slow
 def test_a_bad_start_excuses_no_false_stop(tmp_path, name, derivatives):
     study = case(name, derivatives=derivatives)
     for table in study["problem"].values():

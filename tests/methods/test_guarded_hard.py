@@ -17,6 +17,7 @@ HARD += " abs-equality sqrt-edge entropy-from-edge origin-volume math-domain"
 
 
 @pytest.mark.parametrize("name", HARD.split())
+@pytest.mark.slow
 def test_users_cases(name):
     study = case(name)
     (table,) = study["problem"].values()

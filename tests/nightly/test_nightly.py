@@ -45,6 +45,7 @@ def test_the_committed_results_are_reproduced(client, name):
     assert result.runs == len(reachstudy.load(ROOT / "tests/data" / name))
 
 
+@pytest.mark.slow
 def test_identical_on_a_generic_cpu_with_one_worker_and_untouched(baseline, tmp_path):
     before = snapshot(baseline)
     generic = {"NUMBA_CPU_NAME": "generic"}
@@ -163,6 +164,7 @@ def awkward(tmp_path):
     return shutil.copytree(BASELINE, tmp_path / '100% of "Jo\'s" $runs' / "base")
 
 
+@pytest.mark.slow
 def test_the_cron_line_as_cron_runs_it(cli, awkward):
     line = cli("schedule", awkward, "--at", "2:05", "--sample", 5).stdout.strip()
     assert line.startswith("5 2 * * * ")

@@ -115,6 +115,7 @@ def test_a_pyomo_model_is_swept_under_its_own_names(client, tmp_path, model):
     assert best["price_demand"].tolist() == pytest.approx([4, 8], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_pyomo_sum(model):
     model.cost.expr = (
         sum((model.flow["a", 1] - k / 1000) ** 2 for k in range(3001)) + model.flow["b", 1]

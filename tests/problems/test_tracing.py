@@ -181,6 +181,7 @@ def generated(random, depth):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_a_generated_model_is_compiled_right_or_refused(monkeypatch):
     """The checks against the function are switched off, so that the tracer alone must be right."""
     monkeypatch.setattr("reachstudy.problems.compiled.check_at", lambda *_, **__: None)

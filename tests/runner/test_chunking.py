@@ -47,6 +47,7 @@ def test_compiling_is_not_counted_as_the_cost_of_runs(monkeypatch):
     assert stored.seconds == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_no_task_waits_behind_another_on_a_local_worker():
     def work(task):
         time.sleep(0.03)

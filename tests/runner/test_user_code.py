@@ -134,6 +134,7 @@ def test_source_and_local_imports_travel_and_are_the_problems_identity(client, t
         reachstudy.run(study, tmp_path / "out", client)
 
 
+@pytest.mark.slow
 def test_a_few_slow_runs_use_every_worker(tmp_path):
     def slow(x, log=str(tmp_path)):
         import time
@@ -148,6 +149,7 @@ def test_a_few_slow_runs_use_every_worker(tmp_path):
     assert len(list(tmp_path.glob("worker-*"))) == 2
 
 
+@pytest.mark.slow
 def test_a_notebooks_function_is_the_same_in_a_new_session(tmp_path):
     """The script has no __main__ guard, and its class and line numbers are new each time."""
     write_model(tmp_path, "def square(v): return v * v", "helper.py")
