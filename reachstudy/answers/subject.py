@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reachstudy.compiler.evaluator import FormulaEvaluator
-from reachstudy.compiler.functions import Derivatives, Function
+from reachstudy.compiler.functions import Derivatives, compiled
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
 from reachstudy.graph.derivatives import expand, switches
@@ -28,7 +28,6 @@ from reachstudy.problems.problem import Problem
 
 _SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
 _EVALUATIONS_PER_VARIABLE = 5000
-_FEW = 8  # cases
 _AT_A_SWITCH = 2.0**-20  # of each variable's size
 
 
@@ -176,7 +175,6 @@ class Formulas(Subject):
         assert problem.graph
         self.graph, self.equalities = problem.graph, problem.equalities
         self.shape = len(problem.variables), len(parameters)
-        self._points = _FEW if len(self.everyone) <= _FEW else np.inf
         self.signs = np.append(-problem.sign, np.ones(len(problem.constraints)))
 
     def evaluator(self, parameters: np.ndarray, cases: np.ndarray) -> Evaluator:
@@ -203,7 +201,7 @@ class Formulas(Subject):
     def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
         (n, _), functions = self.shape, len(self.signs)
         weights = np.vstack([np.full(len(x), self.signs[0]), -multipliers.T])
-        derivatives = _derivatives(self.graph, *self.shape, self._points, in_parameters=False)
+        derivatives = _derivatives(self.graph, *self.shape, in_parameters=False)
         entries = derivatives(x.T, weights, self.parameters, self.everyone)
         whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
         lower = whole[:, functions:, :n]
@@ -217,7 +215,7 @@ class Formulas(Subject):
     def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         if not self.solver.program.has_hinges:
             return np.zeros(len(x), bool)
-        distances = Function(switches(self.graph)[1], *self.shape)
+        distances = compiled(switches(self.graph)[1], *self.shape)
         beside = x + _AT_A_SWITCH * sizes * direction(1, x.shape[1])
         here, there = (distances(y.T, self.parameters, self.everyone) for y in (x, beside))
         return (here < abs(there - here)).any(axis=0)
@@ -235,7 +233,7 @@ class Formulas(Subject):
         assert squares
         if squares.slope.constant:
             return np.full(len(x), squares.slope.constant)
-        slope = Function(algebra.graph_of([squares.slope]), *self.shape)
+        slope = compiled(algebra.graph_of([squares.slope]), *self.shape)
         return slope(x.T, self.parameters, self.everyone)[0]
 
     def squares(self, solved: Solved, cases: np.ndarray) -> np.ndarray:
@@ -245,7 +243,7 @@ class Formulas(Subject):
 
     def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
         (n, count), functions = self.shape, len(self.signs)
-        derivatives = _derivatives(self.graph, n, count, self._points, in_parameters=True)
+        derivatives = _derivatives(self.graph, n, count, in_parameters=True)
         entries = derivatives(x.T, np.zeros((functions, len(x))), self.parameters, cases)
         whole = derivatives.expansion.as_matrices(entries, (functions, n + count))
         return whole[..., n:] * self.signs[:, None]
@@ -253,11 +251,11 @@ class Formulas(Subject):
 
 @lru_cache(maxsize=64)
 def _derivatives(
-    graph: Graph, n: int, parameters: int, points: float, in_parameters: bool
+    graph: Graph, n: int, parameters: int, in_parameters: bool
 ) -> Derivatives:
     expansion = (
         expand(graph, n, parameters=parameters)
         if in_parameters
         else expand(graph, n, curved=graph, roundings=True)
     )
-    return Derivatives(expansion, n, len(graph.outputs), parameters, points)
+    return Derivatives(expansion, n, len(graph.outputs), parameters)

@@ -115,7 +115,7 @@ class FormulaEvaluator:
         cases = self.parameters.take(runs, axis=1)
         has_more = len(sizes) or len(cases)
         rows = np.concatenate([sizes, cases, parameters]) if has_more else parameters
-        kernel = self.code.sweep(form, len(sizes), len(runs)).function
+        kernel = self.code.sweep(form, len(sizes), len(runs)).address
         points, results, counts, made, held = search_all(kernel, x, rows, controls, box)
         values = self.evaluate(held, runs.repeat(counts) if len(cases) else runs)
         return Found(

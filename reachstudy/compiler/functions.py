@@ -1,46 +1,72 @@
 """A graph, or its derivatives, as a function of many points at once."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from reachstudy.compiler import LOCK
 from reachstudy.compiler.emit import emit
-from reachstudy.compiler.kernel import Table, compile_kernel
-from reachstudy.compiler.lanes import apply_to_all, new_table
+from reachstudy.compiler.interpreter import interpreter
+from reachstudy.compiler.kernel import Kernel, Table, compile_kernel
+from reachstudy.compiler.lanes import CALLS, KERNEL, apply_to_all, new_table
+from reachstudy.compiler.tape import Tape
 from reachstudy.graph.derivatives import Expansion
 from reachstudy.graph.graph import Graph
 
-_MOST_INTERPRETED = 2**18  # values in a call
+# Compiling takes as long as interpreting so many operations: for each node, and to begin with.
+_EACH_NODE, _OUTSET = 2**14, 2**21
+_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 
 
 class Function:
-    """Its kernel's table has the variables, the parameters, and then the outputs."""
+    """It is interpreted until that has taken as long as compiling would.
+
+    Its table has the variables, the parameters, and then the outputs.
+    """
 
     def __init__(self, graph: Graph, variables: int, parameters: int) -> None:
-        self.graph = graph  # the kernel reads its columns where they lie
+        self.graph = graph  # its columns are read where they lie
         self.variables, self.inputs = variables, variables + parameters
+        self._tape, self._kernel = Tape(graph, variables, parameters), interpreter()
+        self._head, self.address = self._tape.words[0], self._tape.words.ctypes.data
+        self._head[KERNEL] = self._kernel.address
+        self._most_calls = (_EACH_NODE * len(graph.nodes) + _OUTSET) // max(1, graph.work)
 
+    def new_table(self) -> np.ndarray:
+        if self._head[CALLS] > self._most_calls:
+            self.compile()
+        return new_table(self._tape.rows)
+
+    def compile(self) -> Kernel:
         def body(table: Table) -> None:
-            values = emit(graph, table, table.__getitem__, lambda k: table.reread(variables + k))
+            first = self.variables
+            values = emit(self.graph, table, table.__getitem__, lambda k: table.reread(first + k))
             for row, value in enumerate(values, self.inputs):
                 table[row] = value
 
-        self.kernel = compile_kernel(body)
+        with LOCK:
+            if self._kernel is interpreter():
+                self._kernel = compile_kernel(body)
+                self._head[KERNEL], self._most_calls = self._kernel.address, np.inf
+        return self._kernel
 
     def __call__(self, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """A column for each of x. `runs` says which column of `parameters` goes with it."""
-        return apply_to_all(self.kernel.function, x, parameters, runs, len(self.graph.outputs))
+        outputs = len(self.graph.outputs)
+        return apply_to_all(self.address, self.new_table(), x, parameters, runs, outputs)
 
     def at(self, parameters: np.ndarray) -> Callable[[Sequence[float]], list[float]]:
         """For one point at a time, with less overhead."""
-        table = new_table(self.inputs + len(self.graph.outputs))
+        kernel, table = _CALL(self.compile().address), self.new_table()
         table[self.variables : self.inputs, 0], address = parameters, table.ctypes.data
-        inputs, outputs = table[: self.variables, 0], table[self.inputs :, 0]
+        inputs = table[: self.variables, 0]
+        outputs = table[self.inputs : self.inputs + len(self.graph.outputs), 0]
 
         def values(x: Sequence[float]) -> list[float]:
             inputs[:] = x
-            self.kernel.function(address, 1)
+            kernel(address, 1, self.address)
             return outputs.tolist()
 
         return values
@@ -50,40 +76,28 @@ compiled = lru_cache(maxsize=256)(Function)
 
 
 class Derivatives:
-    def __init__(
-        self,
-        expansion: Expansion,
-        variables: int,
-        weights: int,
-        parameters: int,
-        points: float = np.inf,
-    ) -> None:
-        """For a few `points` at a time, and a few calls, they are not worth compiling."""
+    def __init__(self, expansion: Expansion, variables: int, weights: int, parameters: int) -> None:
+        """The entries that are `varying` come from the `sources` among its function's outputs."""
         self.expansion, graph = expansion, expansion.graph
         nodes = [graph.nodes[graph.outputs[k]] for k in expansion.outputs.tolist()]
-        self._constants = np.array([node[1] if node[0] == "number" else 0.0 for node in nodes])
-        self._varying = np.flatnonzero([node[0] != "number" for node in nodes])
-        needed, self._sources = np.unique(expansion.outputs[self._varying], return_inverse=True)
+        self.constants = np.array([node[1] if node[0] == "number" else 0.0 for node in nodes])
+        self.varying = np.flatnonzero([node[0] != "number" for node in nodes])
+        needed, self.sources = np.unique(expansion.outputs[self.varying], return_inverse=True)
+        # Each one's direction, if it needs one. Any gives the roundings.
+        self.directions = expansion.columns[self.varying] % max(1, expansion.directions)
         inputs = variables + weights + expansion.directions
-        own = graph.select(needed.tolist())
-        is_brief = points * max(1, expansion.directions) * own.cost <= _MOST_INTERPRETED
-        self._function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] = (
-            (lambda x, given, runs: own.evaluate(given[:, runs], x).reshape(-1, len(runs)))
-            if is_brief
-            else compiled(own, inputs, parameters)
-        )
+        self.function = Function(graph.select(needed.tolist()), inputs, parameters)
 
     def __call__(
         self, x: np.ndarray, weights: np.ndarray, parameters: np.ndarray, runs: np.ndarray
     ) -> np.ndarray:
         """A row for each column of x, with the expansion's entries."""
-        inputs, entries = np.vstack([x, weights]), np.tile(self._constants, (len(runs), 1))
+        inputs, entries = np.vstack([x, weights]), np.tile(self.constants, (len(runs), 1))
         if not (n := self.expansion.directions):
-            entries.T[self._varying] = self._function(inputs, parameters, runs)[self._sources]
+            entries.T[self.varying] = self.function(inputs, parameters, runs)[self.sources]
             return entries
-        columns = self.expansion.columns[self._varying] % n  # any direction gives the roundings
         for point, own in enumerate(entries):
             each = np.vstack([inputs[:, [point] * n], np.eye(n)])
-            found = self._function(each, parameters, runs[[point] * n])
-            own[self._varying] = found[self._sources, columns]
+            found = self.function(each, parameters, runs[[point] * n])
+            own[self.varying] = found[self.sources, self.directions]
         return entries

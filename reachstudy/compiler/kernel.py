@@ -10,7 +10,7 @@ from llvmlite import binding, ir
 
 from reachstudy.clock import preparing
 from reachstudy.compiler import LOCK
-from reachstudy.compiler.lanes import KERNEL, ROW_LENGTH
+from reachstudy.compiler.lanes import ROW_LENGTH
 from reachstudy.compiler.machine_code import cpu
 from reachstudy.compiler.simd import INDEX, VECTOR, WIDTH, Vector
 from reachstudy.internals import with_volatile_accesses
@@ -31,7 +31,7 @@ class Index:
         return Index(self.builder, self.builder.mul(self.value, INDEX(other)))
 
 
-class _Loop:
+class Repetition:
     """What is emitted between its creation and `close` runs once or more."""
 
     def __init__(self, builder: ir.IRBuilder) -> None:
@@ -50,15 +50,19 @@ class _Loop:
         builder.position_at_end(after)
 
 
+def vectors_for(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
+    return builder.udiv(builder.add(lanes, INDEX(WIDTH - 1)), INDEX(WIDTH))
+
+
 class Table:
     """A stand-in for the table. Rows stay in registers until their stage ends."""
 
     def __init__(self, builder: ir.IRBuilder, address: ir.Value, lanes: ir.Value) -> None:
         self.builder, self.address, self.lanes = builder, address, lanes
-        self.vectors = builder.udiv(builder.add(lanes, INDEX(WIDTH - 1)), INDEX(WIDTH))
+        self.vectors = vectors_for(builder, lanes)
         self.held: dict[int, Vector] = {}
         self.changed: set[int] = set()
-        self.stage = _Loop(builder)
+        self.stage = Repetition(builder)
 
     def __getitem__(self, row: int | Index) -> Vector:
         if isinstance(row, Index):
@@ -120,12 +124,12 @@ class Table:
     def loop(self, count: int) -> Iterator[Index]:
         """Run the body of a `for` once, to emit a stage that will run `count` times."""
         self.end_stage()
-        turns = _Loop(self.builder)
-        self.stage = _Loop(self.builder)
+        turns = Repetition(self.builder)
+        self.stage = Repetition(self.builder)
         yield Index(self.builder, turns.counter)
         self.end_stage()
         turns.close(INDEX(count))
-        self.stage = _Loop(self.builder)
+        self.stage = Repetition(self.builder)
 
     def fold(
         self,
@@ -134,7 +138,7 @@ class Table:
         turn: Callable[[list[Vector], ir.Value], list[Vector]],
     ) -> list[Vector]:
         """A loop within the stage: each turn gets the last one's results, and its own number."""
-        before, turns = self.builder.block, _Loop(self.builder)
+        before, turns = self.builder.block, Repetition(self.builder)
         carried = [self.builder.phi(VECTOR) for _ in first]
         results = turn([Vector(self.builder, phi) for phi in carried], turns.counter)
         for phi, start, result in zip(carried, first, results, strict=True):
@@ -148,7 +152,7 @@ class Table:
         for turn in range(count):
             yield turn
             self.end_stage()
-            self.stage = _Loop(self.builder)
+            self.stage = Repetition(self.builder)
 
 
 class Rows:
@@ -167,16 +171,24 @@ class Rows:
         self.table[row + self.first] = value
 
 
+def new_kernel() -> tuple[ir.IRBuilder, tuple[ir.Value, ...]]:
+    """And its arguments: the table, the number of lanes in use, and a tape."""
+    signature = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer(), INDEX, INDEX.as_pointer()])
+    function = ir.Function(ir.Module(), signature, "kernel")
+    function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
+    return ir.IRBuilder(function.append_basic_block()), function.args
+
+
 def object_code(body: Callable[[Table], None]) -> bytes:
     """Of a kernel that does to a table what `body` does to its stand-in."""
-    module = ir.Module()
-    signature = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer(), INDEX])
-    function = ir.Function(module, signature, "kernel")
-    function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
-    table = Table(ir.IRBuilder(function.append_basic_block()), *function.args)
-    body(table)
+    builder, (address, lanes, _) = new_kernel()
+    body(table := Table(builder, address, lanes))
     table.end_stage()
-    table.builder.ret_void()
+    builder.ret_void()
+    return assembled(builder.module)
+
+
+def assembled(module: ir.Module) -> bytes:
     # Left free, LLVM would merge rereads, and make masked stores, which are slow on AMD's CPUs.
     code = with_volatile_accesses(str(module))
     machine, parsed = _machine(), binding.parse_assembly(code)
@@ -191,7 +203,7 @@ class Kernel:
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.function = KERNEL(self._engine.get_function_address("kernel"))
+        self.address = self._engine.get_function_address("kernel")
 
 
 def compile_kernel(body: Callable[[Table], None]) -> Kernel:

@@ -4,7 +4,6 @@ The loops here call a kernel through a pointer, so Numba compiles them once for 
 Indices are unsigned, or Numba would test each for counting from the end.
 """
 
-import ctypes
 from functools import cache
 from typing import Any
 
@@ -14,11 +13,11 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 from reachstudy.compiler import machine_code
+from reachstudy.compiler.jit import inlined
 from reachstudy.engine.progress import is_due
 
 LANES = 64
-# It takes the address of a table with a column for each lane, and the number of lanes in use.
-KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
+KERNEL, CALLS = range(2)  # the first words of a tape: the address of what runs it, and how often
 
 # A search's rows: these, then base, x, lower and upper, then the runs' own parameters.
 _CONTROLS = ["step", "step_tolerance", "budget", "before"]
@@ -35,11 +34,40 @@ _is_due = njit(is_due)
 ROW_LENGTH = LANES + 8
 
 
+def aligned_zeros(rows: int, length: int) -> np.ndarray:
+    """They begin on a cache line."""
+    memory = np.zeros(rows * length + 8)
+    first = -memory.__array_interface__["data"][0] // 8 % 8
+    return memory[first : first + rows * length].reshape(rows, length)
+
+
 def new_table(rows: int) -> np.ndarray:
-    """Zeros that begin on a cache line."""
-    memory = np.zeros(rows * ROW_LENGTH + 8)
-    first = -memory.ctypes.data // 8 % 8
-    return memory[first : first + rows * ROW_LENGTH].reshape(rows, ROW_LENGTH)
+    return aligned_zeros(rows, ROW_LENGTH)
+
+
+@intrinsic
+def _call(typing_context: Any, kernel: Any, table: Any, lanes: Any, tape: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 3)
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.void(*[types.int64] * 4), emit
+
+
+@intrinsic
+def _pointer(typing_context: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(types.int64), emit
+
+
+@inlined
+def run(tape: int, table: np.ndarray, lanes: int) -> None:
+    """The function whose tape is at this address, in the table's first lanes."""
+    words = _pointer(tape)
+    words[CALLS] += 1
+    _call(words[KERNEL], table.ctypes.data, lanes, tape)
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
@@ -48,7 +76,7 @@ def _plain(array: np.ndarray) -> np.ndarray:
 
 
 def search_all(
-    sweep: Any,
+    sweep: int,
     starts: np.ndarray,
     parameters: np.ndarray,
     controls: np.ndarray,
@@ -73,7 +101,7 @@ def search_all(
 
 @njit(nogil=True)
 def _search_all(
-    sweep: Any, table: np.ndarray, starts: np.ndarray, parameters: np.ndarray, controls: np.ndarray
+    sweep: int, table: np.ndarray, starts: np.ndarray, parameters: np.ndarray, controls: np.ndarray
 ) -> Any:
     n, count = starts.shape
     points, found = np.empty((n, count)), np.empty((4, count))
@@ -127,7 +155,7 @@ def _search_all(
             if table[_BEFORE, lane] == 0:
                 _record(records, recorded, run_in_lane[lane], 1.0, table, lane)
                 recorded += 1
-        sweep(table.ctypes.data, busy)
+        _call(sweep, table.ctypes.data, busy, 0)
     return points, found, counts, _by_run(records[:recorded], counts)
 
 
@@ -177,21 +205,21 @@ def _highest_bit(typing_context: Any, bits: Any) -> Any:
 
 
 def apply_to_all(
-    kernel: Any, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray, results: int
+    tape: int, table: np.ndarray, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray, rows: int
 ) -> np.ndarray:
-    """Run a kernel on each column of x. Its table has x, that run's parameters, and the results."""
+    """A function of each column of x. Its table has x, that run's parameters, and then its rows."""
     if len(parameters) and len(runs) != x.shape[1]:
         raise ValueError("each point needs the number of its run")
-    table, runs = new_table(len(x) + len(parameters) + results), np.require(runs, int, ["C", "W"])
-    return _apply_to_all(kernel, table, _plain(x), _plain(parameters), runs)
+    runs = np.require(runs, int, ["C", "W"])
+    return _apply_to_all(tape, table, _plain(x), _plain(parameters), runs, rows)
 
 
 @njit(nogil=True)
 def _apply_to_all(
-    kernel: Any, table: np.ndarray, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray
+    tape: int, table: np.ndarray, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray, rows: int
 ) -> Any:
     (n, count), inputs = x.shape, len(x) + len(parameters)
-    results = np.empty((len(table) - inputs, count))
+    results = np.empty((rows, count))
     for first in range(0, count, LANES):
         busy = min(LANES, count - first)
         for k in range(n):
@@ -200,7 +228,7 @@ def _apply_to_all(
         for k in range(len(parameters)):
             for lane in range(busy):
                 table[n + k, lane] = parameters[k, np.uint64(runs[np.uint64(first + lane)])]
-        kernel(table.ctypes.data, busy)
+        run(tape, table, busy)
         for row in range(len(results)):
             for lane in range(busy):
                 results[row, np.uint64(first + lane)] = table[inputs + row, lane]
@@ -211,7 +239,7 @@ def _apply_to_all(
 def load() -> None:
     def on_no_runs() -> None:
         nothing = np.empty((0, 0))
-        search_all(KERNEL(1), nothing, nothing, np.empty((4, 0)), (nothing, nothing))
-        apply_to_all(KERNEL(1), nothing, nothing, np.empty(0, int), 1)
+        search_all(0, nothing, nothing, np.empty((4, 0)), (nothing, nothing))
+        apply_to_all(0, nothing, nothing, nothing, np.empty(0, int), 1)
 
     machine_code.load("lanes", [_search_all, _apply_to_all], on_no_runs)

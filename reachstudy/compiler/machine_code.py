@@ -1,4 +1,4 @@
-"""Numba's functions, compiled once for an installation and a kind of CPU.
+"""Machine code that is compiled once for an installation and a kind of CPU.
 
 Numba's own cache misses edits in other files, is not locked, and fails where nothing is writable.
 """
@@ -27,13 +27,22 @@ def cpu() -> tuple[str, str]:
     )
 
 
+def _for_this_cpu(name: str) -> str:
+    return f"{name}-{hashlib.sha256(repr(cpu()).encode()).hexdigest()[:8]}"
+
+
+def remembered(name: str, module: str, object_code: Callable[[], bytes]) -> bytes:
+    with preparing():
+        found = cache.remembered(_for_this_cpu(name), [module], lambda: object_code().hex())
+    return bytes.fromhex(found)
+
+
 def load(
     name: str, functions: Sequence[Any], call_each: Callable[[], object], notice: str = ""
 ) -> None:
     """The `notice` is given if they have to be compiled."""
-    kind = hashlib.sha256(repr(cpu()).encode()).hexdigest()[:8]
     modules = [function.__module__ for function in functions]
-    with preparing(), LOCK, cache.entry(f"{name}-{kind}", modules) as folder:
+    with preparing(), LOCK, cache.entry(_for_this_cpu(name), modules) as folder:
         if notice and not (folder and any(folder.iterdir())):
             logging.getLogger("reachstudy").info(notice)
         usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)

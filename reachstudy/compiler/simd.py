@@ -70,11 +70,12 @@ class Vector:
             return value
         return Vector(self.builder, _constant(float(value).hex()), value)
 
-    def from_memory(self, address: int, index: ir.Value) -> "Vector":
+    @classmethod
+    def from_memory(cls, builder: ir.IRBuilder, address: ir.Value, index: ir.Value) -> "Vector":
         """One double of an array, in every lane."""
-        array = self.builder.inttoptr(INDEX(address), _DOUBLE.as_pointer())
-        number = self.builder.load(self.builder.gep(array, [index]))
-        return Vector(self.builder, in_every_lane(self.builder, number, WIDTH))
+        array = builder.inttoptr(address, _DOUBLE.as_pointer())
+        number = builder.load(builder.gep(array, [index]))
+        return cls(builder, in_every_lane(builder, number, WIDTH))
 
     def where(self, if_true: "Vector | float", if_false: "Vector | float") -> "Vector":
         chosen = self.builder.select(

@@ -17,7 +17,7 @@ from reachstudy.graph.real import StandIn
 Rule = Callable[..., Any]  # from stand-ins, one of their kind or a float
 
 _C = ctypes.CDLL(None)  # the functions that machine code calls; Python's own raise, and some differ
-_MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
+MULTIPLIED_POWERS = range(1, 17)  # faster than pow(), and the same on every CPU
 _SHIFT = 10  # from there on, digamma's series is good to the last bit
 _SERIES = 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12  # B_2k / 2k
 
@@ -74,7 +74,7 @@ def _extreme(beats: Rule) -> Operation:
 
 
 def _power_in_llvm(base: StandIn, exponent: StandIn) -> StandIn:
-    if (whole := exponent.constant) is None or abs(whole) not in _MULTIPLIED_POWERS:
+    if (whole := exponent.constant) is None or abs(whole) not in MULTIPLIED_POWERS:
         return base.call("pow", exponent)
     product = base
     for _ in range(abs(int(whole)) - 1):

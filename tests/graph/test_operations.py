@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from reachstudy.compiler.functions import compiled
+from reachstudy.compiler.functions import Function, compiled
 from reachstudy.graph.graph import Builder
 from reachstudy.graph.operations import OPERATIONS
 from reachstudy.problems.table import build_problem
@@ -29,6 +29,15 @@ def arguments(name):
     return np.hstack([edges, drawn])
 
 
+def in_lanes(graph, x):
+    """Interpreted, which must be the same as compiled."""
+    function, runs = Function(graph, len(x), 0), np.zeros(x.shape[1], int)
+    interpreted = function(x, NOBODYS, runs)
+    function.compile()
+    assert_same(interpreted, function(x, NOBODYS, runs))
+    return interpreted[0]
+
+
 def assert_same(found, expected, ulps=0):
     np.testing.assert_allclose(found, expected, rtol=ulps * 2.0**-52, atol=0)
     is_number = ~np.isnan(expected)
@@ -44,8 +53,7 @@ def test_back_ends_agree_with_the_emulator(name):
         [builder.apply(name, *(builder.input("variable", k) for k in range(len(x))))]
     )
     assert_same(graph.evaluate(x[:0], x)[0], emulated)
-    in_lanes = compiled(graph, len(x), 0)(x, NOBODYS, np.zeros(x.shape[1], int))[0]
-    assert_same(in_lanes, emulated, ulps=name == "hypot")
+    assert_same(in_lanes(graph, x), emulated, ulps=name == "hypot")
 
 
 @pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - {"times", "held"}))
@@ -66,8 +74,7 @@ def test_whole_powers_are_pows_but_for_the_last_bits(exponent):
     graph = builder.graph(
         [builder.apply("pow", builder.input("variable", 0), builder.number(exponent))]
     )
-    in_lanes = compiled(graph, 1, 0)(x, NOBODYS, np.zeros(x.shape[1], int))[0]
-    assert_same(in_lanes, graph.evaluate(x[:0], x)[0], ulps=abs(exponent))
+    assert_same(in_lanes(graph, x), graph.evaluate(x[:0], x)[0], ulps=abs(exponent))
 
 
 @pytest.mark.parametrize(
