@@ -250,9 +250,7 @@ class Formulas(Subject):
 
 
 @lru_cache(maxsize=64)
-def _derivatives(
-    graph: Graph, n: int, parameters: int, in_parameters: bool
-) -> Derivatives:
+def _derivatives(graph: Graph, n: int, parameters: int, in_parameters: bool) -> Derivatives:
     expansion = (
         expand(graph, n, parameters=parameters)
         if in_parameters

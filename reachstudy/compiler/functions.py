@@ -32,7 +32,7 @@ class Function:
         self._tape, self._kernel = Tape(graph, variables, parameters), interpreter()
         self._head, self.address = self._tape.words[0], self._tape.words.ctypes.data
         self._head[KERNEL] = self._kernel.address
-        self._most_calls = (_EACH_NODE * len(graph.nodes) + _OUTSET) // max(1, graph.work)
+        self._most_calls = (_EACH_NODE * len(graph.nodes) + _OUTSET) / max(1, graph.work)
 
     def new_table(self) -> np.ndarray:
         if self._head[CALLS] > self._most_calls:

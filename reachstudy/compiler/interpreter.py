@@ -1,4 +1,4 @@
-"""The kernel that runs any tape. Its operations are the compiler's own, so both give the same bits."""
+"""The kernel that runs any tape. It has the compiler's operations, and so gives the same bits."""
 
 from collections.abc import Callable
 from functools import cache
@@ -56,7 +56,9 @@ def _object_code() -> bytes:
             in_all_lanes(number, OPERATIONS[name].in_llvm, len(OPERATIONS[name].slopes))
         else:
             in_all_lanes(number, lambda a, b=name: OPERATIONS["pow"].in_llvm(a, a.like(b)), 1)
-    in_all_lanes(FETCH, lambda: Vector.from_memory(builder, given[0], builder.mul(given[1], turn)), 0)
+    in_all_lanes(
+        FETCH, lambda: Vector.from_memory(builder, given[0], builder.mul(given[1], turn)), 0
+    )
 
     begin_case(REPEAT)
     following = builder.add(turn, INDEX(1))

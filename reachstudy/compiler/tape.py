@@ -1,6 +1,6 @@
 """A graph as instructions for the interpreter, which needs no time to compile.
 
-They work on a table with the variables, the parameters, the outputs, and rows for what lies between.
+Their table has the variables, the parameters, the outputs, and rows for what lies between.
 """
 
 from itertools import count
@@ -18,7 +18,8 @@ from reachstudy.graph.schedule import Loop, schedule
 LENGTH = 5
 STOP, FETCH, REPEAT = range(3)
 WHOLE_POWERS = [float(sign * power) for power in MULTIPLIED_POWERS for sign in (1, -1)]
-CODES: dict[str | float, int] = {name: k for k, name in enumerate([*OPERATIONS, *WHOLE_POWERS], 3)}
+_NAMES: list[str | float] = [*OPERATIONS, *WHOLE_POWERS]
+CODES = {name: k for k, name in enumerate(_NAMES, 3)}
 
 
 class Tape:
@@ -74,7 +75,8 @@ class Tape:
 
     def _allocate(self, rows: dict[int, int], fixed: int) -> None:
         """Backwards: a node takes a row at its last use, and gives it up where it is made."""
-        fresh, free, words = count(fixed), list[int](), [(STOP, 0, 0, 0, 0)]
+        fresh, free = count(fixed), list[int]()
+        words: list[tuple[Any, ...]] = [(STOP, 0, 0, 0, 0)]
         for code, index, given, others in reversed(self._steps):
             row = rows.get(index, 0)
             if row >= fixed and index not in given:

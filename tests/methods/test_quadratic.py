@@ -1,18 +1,24 @@
-"""The quadratic subsolver, in plain Python, against SciPy's SLSQP."""
+"""The quadratic subsolver against SciPy's SLSQP."""
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 
-from reachstudy.methods.guarded import algebra, quadratic
+from reachstudy.compiler.jit import compiled
+from reachstudy.compiler.packs import new_matrix
+from reachstudy.methods.guarded.quadratic import (
+    HIGH,
+    LOW,
+    MULTIPLIERS,
+    VALUES,
+    minimise,
+    new_quadratic,
+)
 
 
-@pytest.fixture(autouse=True)
-def uncompiled(monkeypatch):
-    for module in (algebra, quadratic):
-        for name, function in vars(module).items():
-            if hasattr(function, "py_func"):
-                monkeypatch.setattr(module, name, function.py_func)
+@compiled
+def solve(p, normals, n, is_flat):
+    minimise(p, normals, n, n, 2.0**-42, is_flat)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -23,11 +29,14 @@ def test_random_programs_with_a_repeated_constraint(seed):
     levels = np.append(0, random.uniform(0, 1, m - 1)) - normals @ random.uniform(-0.5, 0.5, n)
     normals[-1], levels[-1] = 2 * normals[-2], 2 * levels[-2]
 
-    p = quadratic.new_quadratic(n, m)
-    p.lower[:], p.normals[:], p.levels[:] = np.linalg.cholesky(hessian), normals, levels
-    p.sides[1:], p.vectors[quadratic.PULL] = 1, pull
-    p.vectors[quadratic.LOW], p.vectors[quadratic.HIGH] = -1, 1
-    quadratic.minimise(p, n, m, 2.0**-42, False)
+    p, rows, size = new_quadratic(n, m), new_matrix(1 + m, n), n + 1 + m
+    rows[1:, :n] = normals
+    p.tableau[:n, :size] = linalg.solve_triangular(
+        np.linalg.cholesky(hessian), np.column_stack([np.eye(n), pull, normals.T]), lower=True
+    )
+    p.vectors[LOW, :size] = [*[-1] * n, -np.inf, *-levels]
+    p.vectors[HIGH, :size] = [*[1] * n, np.inf, -levels[0], *[np.inf] * (m - 1)]
+    solve(p, rows, n, seed % 2 == 0)
 
     rows = [
         {"type": kind, "fun": lambda d, own=own: (levels + normals @ d)[own]}
@@ -35,6 +44,7 @@ def test_random_programs_with_a_repeated_constraint(seed):
     ]
     options = {"bounds": [(-1, 1)] * n, "constraints": rows, "tol": 1e-14}
     expected = optimize.minimize(lambda d: d @ hessian @ d / 2 - pull @ d, np.zeros(n), **options)
-    d = p.vectors[quadratic.D]
+    d = p.vectors[VALUES, :n]
     assert d == pytest.approx(expected.x, abs=1e-5)
-    assert hessian @ d - pull == pytest.approx(p.multipliers @ np.vstack([normals, np.eye(n)]))
+    of_bounds, _, of_rows = np.split(p.vectors[MULTIPLIERS, :size], [n, n + 1])
+    assert hessian @ d - pull == pytest.approx(of_bounds + of_rows @ normals)

@@ -1,107 +1,179 @@
-"""Small dense linear algebra, on the leading rows and columns of arrays that are made once."""
+"""Dense linear algebra by operations on rows, in matrices that are made once.
+
+A row is taken in whole packs, so what lies beyond its `length` must be 0. Rows whose weight would
+be 0 are left out, which spares most of a sparse problem's work.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from reachstudy.compiler.jit import compiled, inlined
+from reachstudy.compiler.packs import PACK, pack, put, spread, total
 from reachstudy.methods.guarded.tunables import EPSILON
 
 _LOST = 16 * EPSILON  # of a diagonal entry: a smaller pivot is rounding
 
 
-@inlined
-def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, count: int) -> float:
-    """Of rows i and j. Four sums at once are as fast as a vector's, and the same on every CPU."""
-    first = second = third = fourth = 0.0
-    for block in range(count >> 2):
-        k = 4 * block
-        first += a[i, k] * b[j, k]
-        second += a[i, k + 1] * b[j, k + 1]
-        third += a[i, k + 2] * b[j, k + 2]
-        fourth += a[i, k + 3] * b[j, k + 3]
-    for k in range(count & ~3, count):
-        first += a[i, k] * b[j, k]
-    return (first + second) + (third + fourth)
+class Combination(NamedTuple):
+    rows: np.ndarray
+    weights: np.ndarray
+
+
+class Triangle(NamedTuple):
+    """An upper one. Its row i has its diagonal entry in the column of free variable i."""
+
+    rows: np.ndarray
+    inverses: np.ndarray  # of the diagonal
 
 
 @inlined
-def add(a: np.ndarray, i: int, factor: float, b: np.ndarray, j: int, count: int) -> None:
+def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, length: int) -> float:
+    """Of rows i and j."""
+    sums = spread(0.0)
+    for k in range(0, length, PACK):
+        sums += pack(a, i, k) * pack(b, j, k)
+    return total(sums)
+
+
+@inlined
+def add(a: np.ndarray, i: int, factor: float, b: np.ndarray, j: int, length: int) -> None:
     """To row i of a, a multiple of row j of b."""
-    for k in range(count):
-        a[i, k] += factor * b[j, k]
+    for k in range(0, length, PACK):
+        put(a, i, k, pack(a, i, k) + spread(factor) * pack(b, j, k))
 
 
 @inlined
-def cholesky(h: np.ndarray, n: int, floor: float, doubts: np.ndarray) -> float:
-    """H = LL' in its lower triangle. Returns the least pivot, or -1 if H is not convex.
+def assign(a: np.ndarray, i: int, factor: float, b: np.ndarray, j: int, length: int) -> None:
+    for k in range(0, length, PACK):
+        put(a, i, k, spread(factor) * pack(b, j, k))
+
+
+@inlined
+def clear(a: np.ndarray, i: int, length: int) -> None:
+    for k in range(0, length, PACK):
+        put(a, i, k, spread(0.0))
+
+
+@inlined
+def pick(c: Combination, matrix: np.ndarray, first: int, end: int, column: int) -> int:
+    """These rows, each weighted by its entry in the column. Returns how many are not 0."""
+    count = np.uint32(0)
+    for row in range(np.uint32(first), np.uint32(end)):
+        c.rows[count], c.weights[count] = row, (weight := matrix[row, np.uint32(column)])
+        count = np.uint32(count + (weight != 0))
+    return int(count)
+
+
+@inlined
+def combined(c: Combination, count: int, matrix: np.ndarray, k: int) -> Any:
+    """The pack at column k of that weighted sum."""
+    found = spread(0.0)
+    for each in range(count):
+        found += spread(c.weights[each]) * pack(matrix, c.rows[each], k)
+    return found
+
+
+@inlined
+def squares(c: Combination, count: int) -> float:
+    found = 0.0
+    for each in range(count):
+        found += c.weights[each] * c.weights[each]
+    return found
+
+
+@inlined
+def reflect(c: Combination, count: int, matrix: np.ndarray, top: int, length: int) -> float:
+    """Householder's reflection gathers the picked column in the top row. Returns 1 over its entry.
+
+    It pivots on the largest row, so that rows may differ in size (Powell and Reid, 1969).
+    """
+    pivot, largest = c.rows[0], c.weights[0]
+    for each in range(1, count):
+        if abs(c.weights[each]) > abs(largest):
+            pivot, largest = c.rows[each], c.weights[each]
+    norm = math.copysign(math.sqrt(squares(c, count)), largest)
+    inverse, factor = 1 / abs(norm), 1 / (norm * (norm + largest))
+    for k in range(0, length, PACK):
+        sums = combined(c, count, matrix, k)
+        normal = (sums + spread(norm) * pack(matrix, pivot, k)) * spread(factor)
+        for each in range(count):
+            row = c.rows[each]
+            put(matrix, row, k, pack(matrix, row, k) - spread(c.weights[each]) * normal)
+        put(matrix, pivot, k, pack(matrix, top, k))
+        put(matrix, top, k, sums * spread(inverse))
+    return inverse
+
+
+@inlined
+def cholesky(
+    c: Combination,
+    h: np.ndarray,
+    u: Triangle,
+    free: np.ndarray,
+    count: int,
+    shift: float,
+    floor: float,
+    doubts: np.ndarray,
+) -> float:
+    """H + shift = U'U. Returns the least pivot, or -1 if that is not convex.
 
     One within its doubt of 0, or within rounding, counts as 0, and is raised to the floor.
     """
     least = math.inf
-    for j in range(n):
-        rounding = _LOST * abs(h[j, j])
-        lost = max(doubts[j], rounding)
-        pivot = h[j, j] - dot(h, j, h, j, j)
+    for i in range(count):
+        picked, diagonal = pick(c, u.rows, 0, i, free[i]), h[i, free[i]] + shift
+        pivot, rounding = diagonal - squares(c, picked), _LOST * abs(diagonal)
+        lost = max(doubts[i], rounding)
         if not pivot >= -lost:
             return -1.0
         least = min(least, pivot if pivot > lost else 0.0)
-        h[j, j] = math.sqrt(pivot if pivot > lost else max(rounding, floor))
-        inverse = 1 / h[j, j]
-        for i in range(j + 1, n):
-            h[i, j] = (h[i, j] - dot(h, i, h, j, j)) * inverse
+        u.inverses[i] = inverse = 1 / math.sqrt(pivot if pivot > lost else max(rounding, floor))
+        for k in range(free[i] & -PACK, free[count - 1] + 1, PACK):
+            put(u.rows, i, k, (pack(h, i, k) - combined(c, picked, u.rows, k)) * spread(inverse))
     return least
 
 
 @inlined
-def fold(lower: np.ndarray, rows: np.ndarray, row: int, n: int) -> None:
-    """LL' gains a row's outer product, by Givens's rotations. The row is spent."""
-    for j in range(n):
-        if rows[row, j] != 0:
-            length = math.sqrt(lower[j, j] * lower[j, j] + rows[row, j] * rows[row, j])
-            if length > 0:
-                cosine, sine = lower[j, j] / length, rows[row, j] / length
-                for i in range(j, n):
-                    entry, other = lower[i, j], rows[row, i]
-                    lower[i, j] = cosine * entry + sine * other
-                    rows[row, i] = cosine * other - sine * entry
+def substitute(
+    c: Combination, u: Triangle, free: np.ndarray, count: int, matrix: np.ndarray, length: int
+) -> None:
+    """The matrix becomes U'^-1 times itself."""
+    for i in range(count):
+        picked = pick(c, u.rows, 0, i, free[i])
+        for k in range(0, length, PACK):
+            rest = pack(matrix, i, k) - combined(c, picked, matrix, k)
+            put(matrix, i, k, rest * spread(u.inverses[i]))
 
 
 @inlined
-def solve_lower(lower: np.ndarray, rows: np.ndarray, row: int, n: int) -> None:
-    """A row becomes L^-1 times itself."""
-    for i in range(n):
-        rows[row, i] = (rows[row, i] - dot(lower, i, rows, row, i)) / lower[i, i]
-
-
-@inlined
-def solve_upper(lower: np.ndarray, rows: np.ndarray, row: int, n: int) -> None:
-    """A row becomes L'^-1 times itself."""
-    for back in range(n):
-        i = n - 1 - back
-        rows[row, i] /= lower[i, i]
-        add(rows, row, -rows[row, i], lower, i, i)
-
-
-@inlined
-def _triangularise(columns: np.ndarray, factor: np.ndarray) -> None:
-    """R of a QR, by Householder's reflections. The matrix comes transposed, and is spent."""
-    n, count = columns.shape
+def triangularise(columns: np.ndarray, count: int, factors: np.ndarray, run: int) -> None:
+    """R with R'R = 2 J'J, by Householder's reflections. J comes transposed, and is spent."""
+    n = factors.shape[1]
     for j in range(n):
         for k in range(n):
-            factor[j, k] = 0.0
-        squares = dot(columns, j, columns, j, count)
-        if j < count and squares > 0:
-            factor[j, j] = -math.copysign(math.sqrt(squares), columns[j, j])
-            columns[j, j] -= factor[j, j]
+            factors[run, j, k] = 0.0
+        norm = math.sqrt(dot(columns, j, columns, j, count))
+        if j < count and norm > 0:
+            norm = -math.copysign(norm, columns[j, j])
+            factors[run, j, j], columns[j, j] = math.sqrt(2) * norm, columns[j, j] - norm
             for k in range(j + 1, n):
-                along = dot(columns, j, columns, k, count) / factor[j, j] / columns[j, j]
-                add(columns, k, along, columns, j, count)
+                along = dot(columns, j, columns, k, count)
+                if along != 0:
+                    add(columns, k, along / norm / columns[j, j], columns, j, count)
         for k in range(j + 1, n if j < count else 0):
-            factor[j, k], columns[k, j] = columns[k, j], 0.0
+            factors[run, j, k], columns[k, j] = math.sqrt(2) * columns[k, j], 0.0
 
 
 @compiled
-def factorise(jacobians: np.ndarray, factors: np.ndarray, runs: np.ndarray) -> None:
-    for k, run in enumerate(runs):
-        _triangularise(jacobians[k], factors[run])
+def factorise(
+    jacobians: np.ndarray, columns: np.ndarray, factors: np.ndarray, runs: np.ndarray
+) -> None:
+    """Each of those transposes in turn, by way of `columns`."""
+    for place, run in enumerate(runs):
+        for j in range(jacobians.shape[1]):
+            clear(columns, j, jacobians.shape[2])
+            for row in range(jacobians.shape[2]):
+                columns[j, row] = jacobians[place, j, row]
+        triangularise(columns, jacobians.shape[2], factors, run)

@@ -4,11 +4,11 @@ The Hessian follows by symmetric rank-one updates (Nocedal and Wright, 6.2), and
 near a stop or when steps fail. A sum of squares needs them only for its residuals' curvature.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from reachstudy.compiler.packs import new_matrix
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
 from reachstudy.methods.guarded import stencils, tunables
@@ -155,7 +155,7 @@ class Differences(Program):
         if self.has_factor:
             residuals = np.ascontiguousarray(jacobians[..., self.rest])
             gradients[:, 0] = 2 * row_sums(residuals * s.at.values[runs, None, self.rest])
-            factorise(math.sqrt(2) * residuals, model.factor, runs)
+            factorise(residuals, new_matrix(*residuals.shape[1:]), model.factor, runs)
         hessians = self.hessians[runs][:, *self.lower]
         model.entries[runs] = np.hstack([gradients.reshape(len(runs), -1), hessians, noise])
         s.memory["blur"][runs] = (

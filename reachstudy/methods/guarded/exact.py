@@ -9,6 +9,7 @@ import numpy as np
 
 from reachstudy.clock import preparing
 from reachstudy.compiler.functions import Derivatives, compiled
+from reachstudy.compiler.packs import new_matrix
 from reachstudy.compiler.residuals import Residuals
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
@@ -175,7 +176,9 @@ class Exact(Program):
             noise += shares * abs(s.at.values[runs, : self.functions])
         model.entries[runs] = entries
         for some, jacobians in self._jacobians(x, runs):
-            factorise(math.sqrt(2) * jacobians[:, :-1], model.factor, runs[some])
+            factorise(
+                jacobians[:, :-1].copy(), new_matrix(*jacobians.shape[1:]), model.factor, runs[some]
+            )
 
     def _jacobians(self, x: np.ndarray, runs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         if residuals := self.code.residuals:

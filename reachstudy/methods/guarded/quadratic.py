@@ -1,9 +1,13 @@
-"""Minimise d'Hd/2 - pull.d with levels + normals.d >= 0 (or = 0), and low <= d <= high.
+"""Minimise d'Hd/2 - pull.d, with d and the constraints Ad between their limits.
 
 This is Goldfarb and Idnani's dual method (1983): from the free minimum, it takes in the most
-violated constraint, and lets go of those whose multipliers would change sign. The dual value only
+violated limit, and lets go of those whose multipliers would change sign. The dual value only
 rises, so it cannot circle. Each constraint yields in proportion to its multiplier, as in stabilised
 SQP (Wright, 1998), so there is always a solution and no set of constraints is dependent.
+
+A row of the tableau is a direction, with what it does to each variable, to pull.d and to each
+constraint. The directions are conjugate in H. Direction i keeps the first i members of the working
+set where they are, so the members' columns are the method's R.
 """
 
 import math
@@ -12,201 +16,166 @@ from typing import NamedTuple
 import numpy as np
 
 from reachstudy.compiler.jit import inlined
-from reachstudy.methods.guarded.algebra import add, dot, solve_lower, solve_upper
+from reachstudy.compiler.packs import PACK, new_matrix, pack, put, spread
+from reachstudy.methods.guarded.algebra import (
+    Combination,
+    add,
+    clear,
+    combined,
+    dot,
+    pick,
+    reflect,
+    squares,
+)
 from reachstudy.methods.guarded.tunables import EPSILON
 
-PULL, D, Z, LOW, HIGH = range(5)  # the rows of `vectors`; z is L'd
-_CANCELLED = 2.0**-14  # of a squared length: where less is left, Gram and Schmidt go again
+# The rows of `vectors`. A member has 1 as its multiplier until the end.
+VALUES, LOW, HIGH, MULTIPLIERS, _HAS_YIELDED, _CORRECTION = range(6)
 
 
 class Quadratic(NamedTuple):
-    lower: np.ndarray  # L, of H = LL'
-    vectors: np.ndarray
-    levels: np.ndarray
-    normals: np.ndarray
-    sides: np.ndarray  # 1 for >= 0, -1 for <= 0, and 0 for = 0
-    multipliers: np.ndarray  # of the m constraints, then of each variable's bound
-    # The working set. Its normals, times 1/L and with a place for each one's yield, are QR.
-    members: np.ndarray
-    signs: np.ndarray
-    weights: np.ndarray
+    tableau: np.ndarray  # at first U'^-1 [I, pull, A'], for H = U'U
+    vectors: np.ndarray  # with the tableau's columns
+    members: np.ndarray  # the working set, with the equalities first
+    signs: np.ndarray  # 1 at the low limit, and -1 at the high
+    weights: np.ndarray  # their multipliers
     shifts: np.ndarray
-    q: np.ndarray
-    r: np.ndarray
+    combination: Combination
 
 
 def new_quadratic(n: int, m: int) -> Quadratic:
-    most = n + m + 1
-    return Quadratic(
-        lower=np.zeros((n, n)),
-        vectors=np.zeros((5, n)),
-        levels=np.zeros(m),
-        normals=np.zeros((m, n)),
-        sides=np.zeros(m),
-        multipliers=np.zeros(m + n),
-        members=np.zeros(most, np.uint32),
-        signs=np.zeros(most),
-        weights=np.zeros(most),
-        shifts=np.zeros(most),
-        q=np.zeros((most, n + most)),
-        r=np.zeros((most, most)),
-    )
+    size = n + 1 + m
+    combination = Combination(np.zeros(size + n, np.uint32), np.zeros(size + n))
+    members, (signs, weights, shifts) = np.zeros(size, np.uint32), np.zeros((3, size))
+    tableau, vectors = new_matrix(size, size), new_matrix(6, size)
+    return Quadratic(tableau, vectors, members, signs, weights, shifts, combination)
 
 
 @inlined
-def minimise(p: Quadratic, n: int, m: int, give: float, is_flat: bool) -> None:
-    """Fills d and the multipliers. `give` is the yield for a unit of a multiplier.
+def minimise(
+    p: Quadratic, normals: np.ndarray, n: int, directions: int, give: float, is_flat: bool
+) -> None:
+    """Fills the values and the multipliers. `give` is the yield for a unit of a multiplier.
 
-    If H is nearly flat, the way back from the free minimum is long, and needs refining.
+    A is `normals` less its first row. If H is nearly flat, the way back from the free minimum is
+    long, and needs refining.
     """
-    vectors, count = p.vectors, np.intp(0)
-    for i in range(n):
-        vectors[Z, i] = vectors[PULL, i]
-    solve_lower(p.lower, vectors, Z, n)
-    for v in range(m + n):
-        p.multipliers[v] = 0.0  # until the end, 1 marks a member of the working set
-    for _ in range(4 * (n + m) + 8):  # rounding might otherwise let it go on
-        for i in range(n):
-            vectors[D, i] = vectors[Z, i]
-        solve_upper(p.lower, vectors, D, n)
-        chosen, shortage = _most_violated(p, n, m)
+    vectors, size = p.vectors, len(p.members)
+    picked = pick(p.combination, p.tableau, 0, directions, n)
+    for k in range(0, size, PACK):
+        put(vectors, VALUES, k, combined(p.combination, picked, p.tableau, k))
+        put(vectors, MULTIPLIERS, k, spread(0.0))
+        put(vectors, _HAS_YIELDED, k, spread(0.0))
+    count = equalities = np.intp(0)
+    equality, root = n + 1, math.sqrt(give)
+    for _ in range(4 * size + 8):  # rounding might otherwise let it go on
+        while equality < size and vectors[LOW, equality] != vectors[HIGH, equality]:
+            equality += 1
+        chosen = equality if equality < size else _most_violated(vectors, size)
         if chosen < 0:
             break
-        count = _take_in(p, n, m, give, count, chosen, shortage)
+        if chosen > n and not vectors[_HAS_YIELDED, chosen]:  # that is one more direction
+            clear(p.tableau, directions, size)
+            p.tableau[directions, chosen] = vectors[_HAS_YIELDED, chosen] = root
+            directions += 1
+        count = _take_in(p, directions, equalities, count, chosen)
+        if equality < size:
+            equality, equalities = equality + 1, count
+    for back in range(equalities):  # they never leave, so their multipliers could wait
+        row = equalities - 1 - back
+        p.weights[row] -= _share_of_the_later(p, p.weights, row, count)
     if is_flat:
-        _refine(p, n, m, give, count)
-    for place in range(count):
-        p.multipliers[p.members[place]] = p.signs[place] * p.weights[place]
+        _refine(p, normals, n, give, count)
     for k in range(n):
-        bound, low, high = p.multipliers[m + k], vectors[LOW, k], vectors[HIGH, k]
-        vectors[D, k] = (
-            low if bound > 0 else high if bound < 0 else min(max(vectors[D, k], low), high)
-        )
-
-
-@inlined
-def _refine(p: Quadratic, n: int, m: int, give: float, count: int) -> None:
-    """The shortest move that meets the working set again."""
-    vectors = p.vectors
-    for i in range(n):
-        vectors[Z, i] = 0.0
+        vectors[VALUES, k] = min(max(vectors[VALUES, k], vectors[LOW, k]), vectors[HIGH, k])
     for place in range(count):
-        v, sign = p.members[place], p.signs[place]
-        if v < m:
-            lack = (
-                -sign * (p.levels[v] + dot(p.normals, v, vectors, D, n)) - give * p.weights[place]
-            )
-        else:
-            lack = sign * (vectors[LOW if sign > 0 else HIGH, v - m] - vectors[D, v - m])
-        for earlier in range(place):
-            lack -= p.r[place, earlier] * p.shifts[earlier]
-        p.shifts[place] = lack / p.r[place, place]
-        add(vectors, Z, p.shifts[place], p.q, place, n)
-    solve_upper(p.lower, vectors, Z, n)
-    add(vectors, D, 1.0, vectors, Z, n)
+        member = p.members[place]
+        vectors[MULTIPLIERS, member] = p.weights[place]
+        if p.weights[place]:
+            vectors[VALUES, member] = vectors[LOW if p.signs[place] > 0 else HIGH, member]
 
 
 @inlined
-def _most_violated(p: Quadratic, n: int, m: int) -> tuple[int, float]:
-    """Its number, or -1; and what it lacks, with the sign of its normal. Equalities come first."""
-    vectors, chosen, lack, worst = p.vectors, -1, 0.0, 0.0
-    for v in range(m):
-        if p.multipliers[v] == 0:
-            shortage = -p.levels[v] - dot(p.normals, v, vectors, D, n)
-            if p.sides[v] == 0:
-                return v, shortage
-            if p.sides[v] * shortage > max(worst, EPSILON):
-                chosen, lack, worst = v, shortage, abs(shortage)
-    for k in range(n):
-        below, above = vectors[LOW, k] - vectors[D, k], vectors[D, k] - vectors[HIGH, k]
-        if max(below, above) > max(worst, EPSILON) and p.multipliers[m + k] == 0:
-            chosen, lack, worst = m + k, below if below > 0 else -above, max(below, above)
-    return chosen, lack
+def _most_violated(vectors: np.ndarray, size: int) -> int:
+    """Or -1."""
+    chosen, worst = -1, EPSILON
+    for v in range(size):
+        excess = max(vectors[LOW, v] - vectors[VALUES, v], vectors[VALUES, v] - vectors[HIGH, v])
+        excess *= 1 - vectors[MULTIPLIERS, v]
+        chosen, worst = v if excess > worst else chosen, max(worst, excess)
+    return chosen
 
 
 @inlined
-def _take_in(
-    p: Quadratic, n: int, m: int, give: float, count: int, chosen: int, shortage: float
-) -> int:
-    """Raise one multiplier until its constraint is met. Returns the size of the working set."""
-    sign, excess, weight = -1.0 if shortage < 0 else 1.0, abs(shortage), 0.0
-    p.multipliers[chosen] = 1.0
+def _share_of_the_later(p: Quadratic, unknowns: np.ndarray, row: int, count: int) -> float:
+    """In a row of a back substitution with R."""
+    found = 0.0
+    for later in range(np.uint32(row + 1), np.uint32(count)):
+        found += p.tableau[row, p.members[later]] * unknowns[later]
+    return found / p.tableau[row, p.members[row]]
+
+
+@inlined
+def _take_in(p: Quadratic, directions: int, equalities: int, count: int, chosen: int) -> int:
+    """Raise one multiplier until its limit is met. Returns the size of the working set."""
+    tableau, vectors, c, size = p.tableau, p.vectors, p.combination, len(p.members)
+    sign = 1.0 if vectors[VALUES, chosen] < vectors[LOW, chosen] else -1.0
+    excess = abs(vectors[LOW if sign > 0 else HIGH, chosen] - vectors[VALUES, chosen])
+    vectors[MULTIPLIERS, chosen], weight = 1.0, 0.0
     while True:
-        length = _orthogonalise(p, n, m, give, count, chosen, sign)
-        stride, leaving = excess / (length * length), np.intp(-1)
-        for place in range(count):
-            p.shifts[place] = p.r[count, place]
-        for back in range(count):  # each multiplier's fall for a unit of the new one
-            place = count - 1 - back
-            p.shifts[place] = shift = p.shifts[place] / p.r[place, place]
-            for earlier in range(place):
-                p.shifts[earlier] -= p.r[place, earlier] * shift
-            member = p.members[place]
-            if (
-                p.weights[place] < stride * shift
-                and shift > 0
-                and (member >= m or p.sides[member] != 0)
-            ):
-                stride, leaving = max(p.weights[place], 0.0) / shift, np.intp(place)
-        for place in range(count):
-            p.weights[place] -= stride * p.shifts[place]
-        add(p.vectors, Z, stride * length, p.q, count, n)
-        weight, excess = weight + stride, excess - stride * length * length
+        picked = pick(c, tableau, count, directions, chosen)
+        rate = squares(c, picked)
+        stride, leaving = excess / rate, int(-1)
+        for back in range(count - equalities):  # each multiplier's fall for a unit of the new one
+            row = count - 1 - back
+            own = sign * tableau[row, chosen] / tableau[row, p.members[row]]
+            p.shifts[row] = shift = own - _share_of_the_later(p, p.shifts, row, count)
+            if p.signs[row] * shift > 0 and p.signs[row] * (p.weights[row] - stride * shift) < 0:
+                stride, leaving = max(p.weights[row] / shift, 0.0), row
+        for row in range(equalities, count):
+            p.weights[row] -= stride * p.shifts[row]
+        weight += sign * stride
         if leaving < 0:
-            p.members[count], p.signs[count], p.weights[count] = chosen, sign, weight
-            return count + 1
-        count -= 1
-        _let_go(p, n, count, leaving)
-
-
-@inlined
-def _orthogonalise(
-    p: Quadratic, n: int, m: int, give: float, place: int, member: int, sign: float
-) -> float:
-    """A row of Q and of R, by Gram and Schmidt. Returns the length that is its own."""
-    q, r = p.q, p.r
-    for i in range(n):
-        q[place, i] = sign * (p.normals[member, i] if member < m else member == m + i)
-    solve_lower(p.lower, q, place, n)
-    for earlier in range(place):
-        q[place, n + earlier] = r[place, earlier] = 0.0
-    q[place, n + place] = math.sqrt(give) if member < m else 0.0
-    squares = dot(q, place, q, place, n + place + 1)
-    for _ in range(2 if place else 0):
-        for earlier in range(place):
-            along = dot(q, earlier, q, place, n + earlier + 1)
-            add(q, place, -along, q, earlier, n + earlier + 1)
-            r[place, earlier] += along
-        before, squares = squares, dot(q, place, q, place, n + place + 1)
-        if squares > _CANCELLED * before:
             break
-    r[place, place] = length = math.sqrt(squares)
-    inverse = 1 / length
-    for k in range(n + place + 1):
-        q[place, k] *= inverse
-    return length
+        for k in range(0, size, PACK):
+            move = spread(sign * stride) * combined(c, picked, tableau, k)
+            put(vectors, VALUES, k, pack(vectors, VALUES, k) + move)
+        excess, count = excess - stride * rate, count - 1
+        _let_go(p, count, leaving)
+    inverse = reflect(c, picked, tableau, count, size)
+    add(vectors, VALUES, sign * excess * inverse, tableau, count, size)
+    p.members[count], p.signs[count], p.weights[count] = chosen, sign, weight
+    return count + 1
 
 
 @inlined
-def _let_go(p: Quadratic, n: int, left: int, leaving: int) -> None:
-    """Take a member out of QR by Givens's rotations, so that so many are left."""
-    q, r = p.q, p.r
-    p.multipliers[p.members[leaving]] = 0.0
-    for place in range(leaving, left):
-        after = place + 1
-        p.members[place], p.signs[place] = p.members[after], p.signs[after]
-        p.weights[place] = p.weights[after]
-        length = math.sqrt(r[after, place] * r[after, place] + r[after, after] * r[after, after])
-        cosine, sine = r[after, place] / length, r[after, after] / length
-        for later in range(after, left + 1):
-            one, other = r[later, place], r[later, after]
-            r[later, place] = cosine * one + sine * other
-            r[later, after] = cosine * other - sine * one
-        for k in range(after):
-            r[place, k] = r[after, k]
-        q[place, n + after] = 0.0
-        for k in range(n + after + 1):
-            one, other = q[place, k], q[after, k]
-            q[place, k], q[after, k] = cosine * one + sine * other, cosine * other - sine * one
-        for k in range(n + leaving, n + after):  # its yield goes with it
-            q[place, k] = q[place, k + 1]
+def _let_go(p: Quadratic, left: int, leaving: int) -> None:
+    """Take a member out of R by Givens's rotations, so that so many are left."""
+    tableau = p.tableau
+    p.vectors[MULTIPLIERS, p.members[leaving]] = 0.0
+    for row in range(leaving, left):
+        p.members[row], p.signs[row] = p.members[row + 1], p.signs[row + 1]
+        p.weights[row] = p.weights[row + 1]
+        above, below = tableau[row, p.members[row]], tableau[row + 1, p.members[row]]
+        inverse = 1 / math.sqrt(above * above + below * below)
+        cosine, sine = spread(above * inverse), spread(below * inverse)
+        for k in range(0, len(p.members), PACK):
+            one, other = pack(tableau, row, k), pack(tableau, row + 1, k)
+            put(tableau, row, k, cosine * one + sine * other)
+            put(tableau, row + 1, k, cosine * other - sine * one)
+
+
+@inlined
+def _refine(p: Quadratic, normals: np.ndarray, n: int, give: float, count: int) -> None:
+    """The shortest move that meets the working set again."""
+    vectors, size = p.vectors, len(p.members)
+    clear(vectors, _CORRECTION, size)
+    for row in range(count):
+        member = p.members[row]
+        value = vectors[VALUES, member]
+        if member > n:
+            value = dot(normals, member - n, vectors, VALUES, n) + give * p.weights[row]
+        lack = vectors[LOW if p.signs[row] > 0 else HIGH, member] - value
+        share = (lack - vectors[_CORRECTION, member]) / p.tableau[row, member]
+        add(vectors, _CORRECTION, share, p.tableau, row, size)
+    add(vectors, VALUES, 1.0, vectors, _CORRECTION, size)

@@ -16,9 +16,9 @@ from reachstudy.methods.guarded.algebra import factorise
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.remedies import Remedies
+from reachstudy.methods.guarded.scaling import new_scaled
 from reachstudy.methods.guarded.state import Model, Pattern, Trial, Verdict, new_state
 from reachstudy.methods.guarded.step import propose
-from reachstudy.methods.guarded.subproblem import new_scaled
 
 _COMPILING = "compiling the solver, once for this installation; it takes about half a minute"
 
@@ -34,7 +34,7 @@ class Solver:
         load()
         self.program, self.its = program, Iterates(program, sizes)
         self.remedies = Remedies(self.its, is_local, None if is_on_an_edge else _solve_on_an_edge)
-        self.work = new_scaled(self.its.s.sizes.shape[1], program.functions)
+        self.work = new_scaled(self.its.s.sizes.shape[1], program.functions, program.has_factor)
 
     def run(self, steps_in: Callable[[int], int]) -> Iterates:
         """`steps_in` gives those of each cycle."""
@@ -93,7 +93,7 @@ class Solver:
             self._add_the_cuts(kinked)
         if program.has_factor and len(bent := runs[s.memory["trial"][runs] == Trial.CORRECTED]):
             its.model.pull[bent] = program.pull(s, bent)
-        propose(s, program.pattern, its.model, self.work, runs, float(not program.is_exact))
+        propose(s, program.pattern, its.model, self.work, runs)
         radii = s.memory["radius"][kinked]
         s.trial.values[runs] = program.values(s.trial.x.take(runs, axis=0), runs)
         judge(s, program.pattern, its.model, runs)
@@ -124,7 +124,7 @@ class Solver:
         memory["resolution"][runs] = np.maximum(memory["tolerance"][runs] ** 2 / 100, finest)
         its.model = its.bundle.at_the_iterates(its.s, program, its.model, runs)
         if len(self.work.levels) != (rows := program.functions + its.model.cuts.shape[1]):
-            self.work = new_scaled(its.s.sizes.shape[1], rows)
+            self.work = new_scaled(its.s.sizes.shape[1], rows, program.has_factor)
 
     def _cut(self, runs: np.ndarray, radii: np.ndarray) -> None:
         """A rejected step that a kink explains is tried again in the same region."""
@@ -152,8 +152,8 @@ def load() -> None:
         none, runs, places = np.zeros((0, 1)), np.zeros(0, int), np.zeros(0, np.uint32)
         s, pattern = new_state(none, none, 0, none, none), Pattern(places, places, 0, np.ones(1))
         model = Model(none, np.zeros((0, 0, 0)), none, np.zeros((0, 0, 0)))
-        propose(s, pattern, model, new_scaled(1, 1), runs, 0.0)
+        propose(s, pattern, model, new_scaled(1, 1, False), runs)
         judge(s, pattern, model, runs)
-        factorise(model.factor, model.factor, runs)
+        factorise(model.factor, none, model.factor, runs)
 
     machine_code.load("guarded", [propose, judge, factorise], on_no_runs, _COMPILING)

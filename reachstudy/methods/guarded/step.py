@@ -7,20 +7,17 @@ import numpy as np
 from reachstudy.compiler.jit import compiled, inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import dot
+from reachstudy.methods.guarded.convexity import is_a_plain_fit
 from reachstudy.methods.guarded.merit import fall, noise, violation
+from reachstudy.methods.guarded.scaling import MOVE, TURN, Scaled, scale
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
-from reachstudy.methods.guarded.subproblem import MOVE, TURN, Scaled, scale, solve
+from reachstudy.methods.guarded.subproblem import solve
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
 
 @compiled
-def propose(
-    s: State, pattern: Pattern, model: Model, w: Scaled, runs: np.ndarray, doubt: float
-) -> None:
-    """Fills each run's `trial.x`, `trial.multipliers`, `alpha` and `step`.
-
-    `doubt` is 1 for a Hessian by differences, and otherwise 0.
-    """
+def propose(s: State, pattern: Pattern, model: Model, w: Scaled, runs: np.ndarray) -> None:
+    """Fills each run's `trial.x`, `trial.multipliers`, `alpha` and `step`."""
     for signed in runs:
         run = np.uint32(signed)  # or each use would be tested for counting from the end
         kind = s.memory[run].trial
@@ -32,7 +29,7 @@ def propose(
             if is_final or not _resize_the_linear(s, pattern, run):
                 break
         _assess_the_iterate(s, pattern, model, run, w)
-        curvature = solve(s, pattern, model, run, w, doubt)
+        curvature = solve(s, pattern, model, run, w)
         if kind != Trial.CORRECTED:
             _set_the_merit(s, pattern, model, run, w)
             _assess_the_step(s, pattern, model, run, w, curvature)
@@ -127,7 +124,7 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
             break
         penalty = min(penalty + 2 * lack / (before - after), 1e30)
     step.predicted = predicted * scales[run, 0]
-    if model.factor.shape[1]:
+    if is_a_plain_fit(s, w):
         _compare_the_models(s, pattern, model, run, w)
     for v in range(1, functions):
         s.alpha[run, v - 1] = penalty * scales[run, 0] / scales[run, v] / scales[run, v]
@@ -139,10 +136,8 @@ def _compare_the_models(s: State, pattern: Pattern, model: Model, run: int, w: S
     step, functions, n = s.step[run], s.scales.shape[1], s.sizes.shape[1]
     step.straight, step.bend = -dot(w.gradients, 0, w.vectors, MOVE, n) * s.scales[run, 0], 0.0
     for i in range(n):
-        move, along = w.vectors[MOVE, i] * s.sizes[run, i], 0.0
-        for k in range(n):
-            along += model.factor[run, i, k] * w.vectors[MOVE, k] * s.sizes[run, k]
-        step.straight -= along * along / 2
+        move, along = w.vectors[MOVE, i] * s.sizes[run, i], dot(w.factor, i, w.vectors, MOVE, n)
+        step.straight -= along * along / 2 * s.scales[run, 0]
         for entry in range(pattern.starts[functions + i], pattern.starts[functions + i + 1]):
             k = pattern.columns[entry]
             other = w.vectors[MOVE, k] * s.sizes[run, k] * (0.5 if k == i else 1.0)

@@ -29,6 +29,7 @@ YIELD = 2.0**-42  # of a constraint, for a unit change of its multiplier
 TRUSTED_MULTIPLIER = 2.0**16  # a larger change says that the constraints cannot be met
 STIFFNESS = 2.0**18  # across binding constraints, which makes H convex and moves no solution
 LEAST_CURVATURE = 2.0**-34  # of the largest slope: less would cost the step its last bits
+FLAT = 2.0**-10  # a curvature, below which the solution is refined
 DAMPING = 2.0**-10  # Levenberg's: to cross the region must be worth this share of the last gain
 GAUSS_NEWTON = 0.1  # of a sum of squares: while steps gain so much, residuals count as straight
 

@@ -1,0 +1,230 @@
+"""The Lagrangian's Hessian, made convex and factorised (Nocedal and Wright, 3.4 and algorithm B.1).
+
+It is stiffened across what binds, which moves no solution, and shifted if that is not enough. For a
+sum of squares it comes as a triangular factor, so that no normal equations are formed (10.3).
+"""
+
+import math
+
+import numpy as np
+
+from reachstudy.compiler.jit import inlined
+from reachstudy.compiler.packs import PACK, pack, put, spread
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.algebra import (
+    add,
+    assign,
+    cholesky,
+    clear,
+    combined,
+    pick,
+    reflect,
+    squares,
+    substitute,
+)
+from reachstudy.methods.guarded.quadratic import HIGH, LOW
+from reachstudy.methods.guarded.scaling import PULL, SPARE, Scaled
+from reachstudy.methods.guarded.state import Model, Pattern, State
+from reachstudy.methods.guarded.tunables import EPSILON, FLAT
+
+_DOUBTFUL = 2.0**-22  # of its diagonal entry, in a Hessian by differences
+_LEAST_SHIFT = 2.0**-84  # a little above the rounding of a triangular factor, squared
+_SUPPORT = 2.0**-26  # of the rest of H: lent to that factor, so that it can be inverted
+_CUT_WEIGHTS = 2.0**-20  # the curvature that lets the objective's cuts have an epigraph
+
+
+@inlined
+def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, count: int) -> float:
+    """Fills the tableau, for so many free variables and then the excess.
+
+    Returns H's least pivot, or 0 if that is not its own.
+    """
+    step, memory, n = s.step[run], s.memory[run], s.sizes.shape[1]
+    steepest, bent = _largest_entries(s, pattern, w, count)
+    stiffness = tunables.STIFFNESS * max(bent, steepest * FLAT, EPSILON) * (step.softness == 0)
+    _stiffen(s, model, run, w, stiffness)
+    _begin_the_tableau(w, n, count)
+    if model.cuts.shape[1]:
+        _add_the_excess(w, n, count, math.sqrt(max(steepest, EPSILON) / _CUT_WEIGHTS))
+
+    gain = memory.error / s.scales[run, 0]
+    damping = tunables.DAMPING * min(gain, 1.0) / max(memory.radius, 1e-3) ** 2
+    if step.softness > 0:  # Levenberg and Marquardt's, on the violations
+        damping = memory.caution * tunables.ELASTIC_PRICE / 16
+    floor, shift, least = max(tunables.LEAST_CURVATURE * steepest, 1e-200), 0.0, 0.0
+    is_newton, doubt = True, 0.0 if memory.is_exact else _DOUBTFUL
+    if not len(w.factor):
+        _sum_the_parts(w, n, count, doubt)
+    for _ in range(64):
+        own, least_pivot = damping + shift, floor
+        if len(w.factor):
+            least = _factorise_squares(w, n, count, own, bent)
+            own, least_pivot = 1.0, _SUPPORT
+        if not len(w.factor) or bent > 0:
+            c, u = w.quadratic.combination, w.by_cholesky
+            least = cholesky(c, w.middle, u, w.free, count, own, least_pivot, w.doubts)
+        if least >= 0:
+            break
+        if is_newton and is_a_plain_fit(s, w):
+            straighten(w, n)
+            is_newton, bent = False, 0.0
+        elif shift:
+            shift *= 4
+        else:
+            first = min(memory.shift / 4, math.sqrt(gain)) if memory.shift else 1 / 4
+            shift = max(first, 2.0**-40) * bent
+    memory.shift, step.is_shifted = shift / bent if shift else memory.shift, shift > 0
+    least = _finish_the_tableau(w, n, count, least, bent, doubt)
+    is_its_own = least > 0 and shift == 0 and is_newton and not _is_borrowed(w, n, count, damping)
+    return least if is_its_own else 0.0
+
+
+@inlined
+def is_a_plain_fit(s: State, w: Scaled) -> bool:
+    return len(w.factor) > 0 and s.scales.shape[1] == 1
+
+
+@inlined
+def straighten(w: Scaled, n: int) -> None:
+    """Leave Gauss and Newton's part alone."""
+    for i in range(n):
+        clear(w.hessian, i, n)
+
+
+@inlined
+def _largest_entries(s: State, pattern: Pattern, w: Scaled, count: int) -> tuple[float, float]:
+    """Of the gradient and of H, in the free variables."""
+    functions, rows, steepest, bent = s.scales.shape[1], len(w.levels), 0.0, 0.0
+    for i in range(count):
+        k = w.free[i]
+        steepest = max(steepest, abs(w.gradients[0, k]))
+        for entry in range(pattern.starts[functions + k], pattern.starts[functions + k + 1]):
+            j = pattern.columns[entry]
+            bent = max(bent, abs(w.hessian[k, j]) * (w.multipliers[rows + j] == 0))
+    return steepest, bent
+
+
+@inlined
+def _stiffen(s: State, model: Model, run: int, w: Scaled, stiffness: float) -> None:
+    """Chooses the rows, and gives the pull that goes with them."""
+    limits, n = w.quadratic.vectors, s.sizes.shape[1]
+    assign(w.vectors, PULL, -1.0, w.gradients, 0, n)
+    for v in range(1, s.scales.shape[1]):
+        binds = w.multipliers[v] != 0
+        for cut in range(model.cuts.shape[1]):
+            binds &= model.cuts[run, cut, 0] != v
+        binds |= limits[LOW, n + 1 + v] == limits[HIGH, n + 1 + v]
+        w.stiffness[v] = stiffness * binds
+        if w.stiffness[v]:
+            add(w.vectors, PULL, -stiffness * w.levels[v], w.gradients, v, n)
+
+
+@inlined
+def _begin_the_tableau(w: Scaled, n: int, count: int) -> None:
+    tableau = w.quadratic.tableau
+    for i in range(count):
+        k = w.free[i]
+        clear(tableau, i, n + 1 + len(w.levels))
+        tableau[i, k], tableau[i, n + 1] = 1.0, w.vectors[PULL, k]
+        for v in range(1, len(w.levels)):
+            tableau[i, n + 1 + v] = w.gradients[v, k]
+
+
+@inlined
+def _add_the_excess(w: Scaled, n: int, row: int, length: float) -> None:
+    tableau = w.quadratic.tableau
+    clear(tableau, row, n + 1 + len(w.levels))
+    for v in range(1, len(w.levels)):
+        if w.gradients[v, n]:
+            tableau[row, n] = tableau[row, n + 1 + v] = length
+            tableau[row, n + 1] = -length
+
+
+@inlined
+def _stack_what_binds(w: Scaled, n: int) -> int:
+    height = np.intp(0)
+    for v in range(1, len(w.levels)):
+        if w.stiffness[v]:
+            assign(w.by_qr.rows, height, math.sqrt(w.stiffness[v]), w.gradients, v, n)
+            height += 1
+    return int(height)
+
+
+@inlined
+def _sum_the_parts(w: Scaled, n: int, count: int, doubt: float) -> None:
+    """H and its stiffening, in the middle matrix."""
+    c, stack, height = w.quadratic.combination, w.by_qr.rows, _stack_what_binds(w, n)
+    for i in range(count):
+        j = w.free[i]
+        picked, w.doubts[i] = pick(c, stack, 0, height, j), doubt * abs(w.hessian[j, j])
+        for k in range(j & -PACK, n, PACK):
+            put(w.middle, i, k, pack(w.hessian, j, k) + combined(c, picked, stack, k))
+
+
+@inlined
+def _factorise_squares(w: Scaled, n: int, count: int, shift: float, bent: float) -> float:
+    """Gauss and Newton's part as U'U, by QR. With the rest S, H is U'(I + U'^-1 S U^-1)U, and the
+    middle matrix is that product."""
+    c, u, support = w.quadratic.combination, w.by_qr, bent * _SUPPORT
+    height, root = _stack_what_binds(w, n), math.sqrt(max(shift + support, _LEAST_SHIFT))
+    for row in range(n):
+        assign(u.rows, height + row, 1.0, w.factor, row, n)
+    for i in range(count):
+        clear(u.rows, height + n + i, n)
+        u.rows[height + n + i, w.free[i]] = root
+    for i in range(count):
+        picked = pick(c, u.rows, i, height + n + i + 1, w.free[i])
+        u.inverses[i] = reflect(c, picked, u.rows, i, n)
+    if bent > 0:
+        half = w.by_cholesky.rows
+        for i in range(count):
+            assign(half, i, 1.0, w.hessian, w.free[i], n)
+            half[i, w.free[i]] -= support
+        substitute(c, u, w.free, count, half, n)
+        for i in range(count):
+            clear(w.middle, i, n)
+            for j in range(count):
+                w.middle[i, w.free[j]] = half[j, w.free[i]]
+        substitute(c, u, w.free, count, w.middle, n)
+        for i in range(count):
+            w.doubts[i] = _SUPPORT * abs(w.middle[i, w.free[i]] + 1)
+    return math.inf
+
+
+@inlined
+def _finish_the_tableau(
+    w: Scaled, n: int, count: int, least: float, bent: float, doubt: float
+) -> float:
+    """Returns the least pivot of the whole factor."""
+    p, size, has_middle = w.quadratic, n + 1 + len(w.levels), bent > 0 or not len(w.factor)
+    for i in range(count if least < 0 else 0):  # H is not finite
+        w.by_cholesky.inverses[i] = math.nan
+    for part in range(not len(w.factor), 1 + has_middle):
+        u = w.by_cholesky if part else w.by_qr
+        substitute(p.combination, u, w.free, count, p.tableau, size)
+    if len(w.factor) and least > 0:
+        least = math.inf
+        for i in range(count):
+            inverse = w.by_qr.inverses[i] * (w.by_cholesky.inverses[i] if has_middle else 1.0)
+            least, w.doubts[i] = min(least, 1 / (inverse * inverse)), _LEAST_SHIFT
+            if doubt:
+                picked = pick(p.combination, w.factor, 0, n, w.free[i])
+                w.doubts[i] += doubt * doubt * squares(p.combination, picked)
+    return least
+
+
+@inlined
+def _is_borrowed(w: Scaled, n: int, count: int, damping: float) -> bool:
+    """Whether the weakest curvature is little more than the damping and the doubts.
+
+    The trace of their product with H's inverse bounds their largest share.
+    """
+    for k in range(0, n, PACK):
+        sums = spread(0.0)
+        for i in range(count):
+            sums += pack(w.quadratic.tableau, i, k) * pack(w.quadratic.tableau, i, k)
+        put(w.vectors, SPARE, k, sums)
+    borrowed = 0.0
+    for i in range(count):
+        borrowed += (damping + w.doubts[i]) * w.vectors[SPARE, w.free[i]]
+    return borrowed > 1 / 4

@@ -1,0 +1,162 @@
+"""One run's model, with its variables in their sizes and its functions in their scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reachstudy.compiler.jit import inlined
+from reachstudy.compiler.packs import new_matrix
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.algebra import Triangle, assign, clear, dot
+from reachstudy.methods.guarded.merit import noise
+from reachstudy.methods.guarded.quadratic import Quadratic, new_quadratic
+from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
+from reachstudy.methods.guarded.tunables import EPSILON
+
+MOVE, TURN, PULL, SPARE = range(4)  # the rows of `vectors`; the second is H times the first
+
+
+class Scaled(NamedTuple):
+    """Its rows are the objective, the constraints, and then the cuts. After the variables comes
+    the objective's excess over its first piece. What the pattern leaves out stays 0."""
+
+    levels: np.ndarray
+    reached: np.ndarray  # the levels after the move
+    stiffness: np.ndarray  # across each row
+    multipliers: np.ndarray  # of the rows, then of the bounds
+    gradients: np.ndarray
+    hessian: np.ndarray
+    factor: np.ndarray  # of a sum of squares
+    vectors: np.ndarray
+    free: np.ndarray  # the variables that are not held at a bound
+    doubts: np.ndarray  # of their pivots
+    middle: np.ndarray
+    by_qr: Triangle
+    by_cholesky: Triangle
+    quadratic: Quadratic
+
+
+def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
+    return Scaled(
+        levels=np.zeros(rows),
+        reached=np.zeros(rows),
+        stiffness=np.zeros(rows),
+        multipliers=np.zeros(rows + n),
+        gradients=new_matrix(rows, n + 1),
+        hessian=new_matrix(n, n),
+        factor=new_matrix(n * has_factor, n),
+        vectors=new_matrix(4, n + 1),
+        free=np.zeros(n, np.uint32),
+        doubts=np.zeros(n),
+        middle=new_matrix(n, n),
+        by_qr=Triangle(new_matrix(rows + 2 * n, n), np.zeros(n)),
+        by_cholesky=Triangle(new_matrix(n, n), np.zeros(n)),
+        quadratic=new_quadratic(n + 1, rows - 1),
+    )
+
+
+@inlined
+def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None:
+    """Fills the rows and the Hessian, and the run's scales and influences."""
+    functions, n = s.scales.shape[1], s.sizes.shape[1]
+    steepest = _curvatures(s, pattern, model, run, w)
+    if s.step[run].is_elastic:  # far from feasible, curvature must not raise the scale
+        steepest = min(steepest, s.scales[run, 0])
+    clear(w.gradients, 0, n)
+    for v in range(functions):
+        _scale_a_function(s, pattern, model, run, w, v, 0.0 if v else steepest)
+    inverse = 1 / s.scales[run, 0]
+    for i in range(n):
+        s.influences[run, i] = max(s.influences[run, i], w.vectors[SPARE, i] * inverse)
+        for entry in range(pattern.starts[functions + i], pattern.starts[functions + i + 1]):
+            j = pattern.columns[entry]
+            curvature = model.entries[run, entry] * s.sizes[run, i] * s.sizes[run, j]
+            w.hessian[i, j] = w.hessian[j, i] = curvature * inverse
+    for row in range(len(w.factor)):
+        assign(w.factor, row, np.sqrt(inverse), w.factor, row, n)
+    _scale_the_cuts(s, model, run, w)
+    if s.memory[run].trial == Trial.CORRECTED:
+        _correct(s, model, run, w)
+
+
+@inlined
+def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> float:
+    """Along each variable, into the spare vector. Returns the largest."""
+    functions, steepest, floor = s.scales.shape[1], 0.0, 0.0
+    for i in range(s.sizes.shape[1]):
+        size, curvature, end = s.sizes[run, i], 0.0, pattern.starts[functions + i + 1]
+        if end > pattern.starts[functions + i] and pattern.columns[end - 1] == i:
+            curvature = abs(model.entries[run, end - 1] * size * size)
+        for row in range(len(w.factor)):
+            w.factor[row, i] = entry = model.factor[run, row, i] * size
+            curvature += entry * entry
+        w.vectors[SPARE, i] = curvature = curvature * (s.lower[run, i] < s.upper[run, i])
+        steepest, s.influences[run, i] = max(steepest, curvature), 0.0
+        floor = max(floor, curvature * (s.at.x[run, i] / size) ** 2)
+    s.step[run].floor = tunables.FINEST * floor
+    return steepest
+
+
+@inlined
+def _scale_a_function(
+    s: State, pattern: Pattern, model: Model, run: int, w: Scaled, v: int, largest: float
+) -> None:
+    memory, value, felt = s.memory[run], s.at.values[run, v], 0
+    for entry in range(pattern.starts[v], pattern.starts[v + 1]):
+        k = pattern.columns[entry]
+        is_free = s.lower[run, k] < s.upper[run, k]
+        w.gradients[v, k] = slope = model.entries[run, entry] * s.sizes[run, k] if is_free else 0.0
+        largest, felt = max(largest, abs(slope)), felt + (slope != 0)
+    is_nothing = largest == 0 and abs(value) <= tunables.NOISES * noise(
+        pattern, model.entries, run, v
+    )
+    largest = max(largest, EPSILON * abs(value) if v and not is_nothing else 0.0)
+    if v and memory.error > 0:
+        decay = tunables.SCALE_DECAY if memory.trial == Trial.NEWTON else 1.0
+        largest = max(largest, min(decay * s.scales[run, v], 1e3 * largest))
+    if not (v or felt) and memory.error > 0:  # or it would fade with the multipliers
+        largest = max(largest, s.scales[run, 0])
+    if largest > 1e-290 and not (v and memory.is_unweighted):  # otherwise its last scale stands
+        s.scales[run, v] = largest
+    inverse = 1 / s.scales[run, v]
+    w.levels[v] = 0.0 if is_nothing else value * inverse
+    w.multipliers[v] = (
+        s.at.multipliers[run, v - 1] * s.scales[run, v] / s.scales[run, 0] if v else 1.0
+    )
+    for entry in range(pattern.starts[v], pattern.starts[v + 1]):
+        k = pattern.columns[entry]
+        w.gradients[v, k] = slope = w.gradients[v, k] * inverse
+        counts = (felt > 1) | ((v == 0) & (pattern.reaches[k] == 1))
+        s.influences[run, k] = max(s.influences[run, k], abs(slope) * counts)
+
+
+@inlined
+def _scale_the_cuts(s: State, model: Model, run: int, w: Scaled) -> None:
+    """The objective's bound its excess over the first piece."""
+    functions, n = s.scales.shape[1], s.sizes.shape[1]
+    for cut in range(model.cuts.shape[1]):
+        row, owner, side = functions + cut, int(model.cuts[run, cut, 0]), model.cuts[run, cut, 1]
+        inverse = side / s.scales[run, owner]
+        w.levels[row], w.multipliers[row] = inverse * model.cuts[run, cut, 2], 0.0
+        w.gradients[row, n] = owner == 0 and side != 0
+        for k in range(n):
+            w.gradients[row, k] = inverse * model.cuts[run, cut, 3 + k] * s.sizes[run, k]
+            w.gradients[row, k] -= side * w.gradients[0, k] * (owner == 0)
+
+
+@inlined
+def _correct(s: State, model: Model, run: int, w: Scaled) -> None:
+    """c(x + d) - Jd in place of c (section 15.6), and r(x + d) - Jd in place of r."""
+    n = s.sizes.shape[1]
+    clear(w.vectors, MOVE, n + 1)
+    for k in range(n):
+        w.vectors[MOVE, k] = (s.trial.x[run, k] - s.at.x[run, k]) / s.sizes[run, k]
+    for k in range(len(w.factor)):
+        w.gradients[0, k] = model.pull[run, k] * s.sizes[run, k] / s.scales[run, 0]
+    for row in range(len(w.factor)):
+        along = dot(w.factor, row, w.vectors, MOVE, n)
+        for k in range(n):
+            w.gradients[0, k] -= along * w.factor[row, k]
+    for v in range(1, s.scales.shape[1]):
+        reached = s.trial.values[run, v] / s.scales[run, v]
+        w.levels[v] = reached - dot(w.gradients, v, w.vectors, MOVE, n)
