@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 from common import heading, show
 
-from reachstudy.compiler.functions import Derivatives
+from reachstudy.compiler.derivatives import Derivatives
 from reachstudy.graph.derivatives import expand
 from reachstudy.problems.problem import Problem
 from reachstudy.problems.table import build_problem

@@ -2,12 +2,25 @@
 
 import dis
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import CodeType
 from typing import Any
 
 # Numba counts references to every array that a function is given, and the counts take longer than
 # a small problem's arithmetic. A function with this option may not allocate.
 WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
+
+
+@contextmanager
+def for_short_loops(numba_config: Any) -> Iterator[None]:
+    """LLVM unrolls and vectorises for long loops, and short ones pay for the tests around them."""
+    usual = numba_config.OPT, numba_config.LOOP_VECTORIZE
+    numba_config.OPT, numba_config.LOOP_VECTORIZE = type(usual[0])(1), 0
+    try:
+        yield
+    finally:
+        numba_config.OPT, numba_config.LOOP_VECTORIZE = usual
 
 
 def with_volatile_accesses(llvm_text: str) -> str:

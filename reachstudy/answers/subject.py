@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reachstudy.compiler.derivatives import Derivatives
 from reachstudy.compiler.evaluator import FormulaEvaluator
-from reachstudy.compiler.functions import Derivatives, compiled
+from reachstudy.compiler.functions import compiled
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
 from reachstudy.graph.derivatives import expand, switches
@@ -21,7 +22,6 @@ from reachstudy.graph.symbols import Algebra
 from reachstudy.methods.guarded.exact import Exact
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scatter import direction
-from reachstudy.methods.guarded.scheme import steps_in
 from reachstudy.methods.guarded.solver import Solver
 from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
@@ -116,7 +116,7 @@ class Subject(ABC):
         """Each case's point, taken as near to a local optimum as rounding allows."""
         sizes, box = guesses * is_zero, (self.lower, self.upper)
         found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes)
-        self.guesses = np.where(x == 0, self.solver.its.first_sizes, guesses)
+        self.guesses = np.where(x == 0, self.solver.its.s.first_sizes, guesses)
         return found
 
     def pinned(
@@ -161,9 +161,9 @@ class Subject(ABC):
         runs = Runs(x.T.copy(), (box[0].T, box[1].T), settings, 53, self.problem.sign)
         program = self.program(runs, parameters, cases, shifts)
         solver = Solver(program, np.maximum(sizes, abs(x)), is_local=True)
-        its, messages = solver.run(steps_in), np.full(len(x), "", object)
+        its, messages = solver.run(), np.full(len(x), "", object)
         messages[list(its.messages)] = list(its.messages.values())
-        x = solver.program.points(its.s.at, np.arange(len(x))).T
+        x = solver.program.points(its.s.at.x, its.s.at.values)
         return Solved(x, self.values(x, cases, parameters), its.status, messages), solver
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from reachstudy.clock import preparing
 from reachstudy.compiler import LOCK
+from reachstudy.compiler.derivatives import Derivatives
 from reachstudy.compiler.emit import emit
-from reachstudy.compiler.functions import Derivatives, Function, compiled
+from reachstudy.compiler.functions import Function, compiled
 from reachstudy.compiler.kernel import Kernel, Rows, Table, compile_kernel
 from reachstudy.compiler.lanes import SCALARS, search_all
 from reachstudy.compiler.simd import Vector

@@ -1,4 +1,4 @@
-"""A graph, or its derivatives, as a function of many points at once."""
+"""A graph as a function of many points at once."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -12,7 +12,6 @@ from reachstudy.compiler.interpreter import interpreter
 from reachstudy.compiler.kernel import Kernel, Table, compile_kernel
 from reachstudy.compiler.lanes import CALLS, KERNEL, apply_to_all, new_table
 from reachstudy.compiler.tape import Tape
-from reachstudy.graph.derivatives import Expansion
 from reachstudy.graph.graph import Graph
 
 # Compiling takes as long as interpreting so many operations: for each node, and to begin with.
@@ -34,9 +33,12 @@ class Function:
         self._head[KERNEL] = self._kernel.address
         self._most_calls = (_EACH_NODE * len(graph.nodes) + _OUTSET) / max(1, graph.work)
 
-    def new_table(self) -> np.ndarray:
+    def compile_if_due(self) -> None:
         if self._head[CALLS] > self._most_calls:
             self.compile()
+
+    def new_table(self) -> np.ndarray:
+        self.compile_if_due()
         return new_table(self._tape.rows)
 
     def compile(self) -> Kernel:
@@ -73,31 +75,3 @@ class Function:
 
 
 compiled = lru_cache(maxsize=256)(Function)
-
-
-class Derivatives:
-    def __init__(self, expansion: Expansion, variables: int, weights: int, parameters: int) -> None:
-        """The entries that are `varying` come from the `sources` among its function's outputs."""
-        self.expansion, graph = expansion, expansion.graph
-        nodes = [graph.nodes[graph.outputs[k]] for k in expansion.outputs.tolist()]
-        self.constants = np.array([node[1] if node[0] == "number" else 0.0 for node in nodes])
-        self.varying = np.flatnonzero([node[0] != "number" for node in nodes])
-        needed, self.sources = np.unique(expansion.outputs[self.varying], return_inverse=True)
-        # Each one's direction, if it needs one. Any gives the roundings.
-        self.directions = expansion.columns[self.varying] % max(1, expansion.directions)
-        inputs = variables + weights + expansion.directions
-        self.function = Function(graph.select(needed.tolist()), inputs, parameters)
-
-    def __call__(
-        self, x: np.ndarray, weights: np.ndarray, parameters: np.ndarray, runs: np.ndarray
-    ) -> np.ndarray:
-        """A row for each column of x, with the expansion's entries."""
-        inputs, entries = np.vstack([x, weights]), np.tile(self.constants, (len(runs), 1))
-        if not (n := self.expansion.directions):
-            entries.T[self.varying] = self.function(inputs, parameters, runs)[self.sources]
-            return entries
-        for point, own in enumerate(entries):
-            each = np.vstack([inputs[:, [point] * n], np.eye(n)])
-            found = self.function(each, parameters, runs[[point] * n])
-            own[self.varying] = found[self.sources, self.directions]
-        return entries

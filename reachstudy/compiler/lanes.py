@@ -70,7 +70,7 @@ def run(tape: int, table: np.ndarray, lanes: int) -> None:
     _call(words[KERNEL], table.ctypes.data, lanes, tape)
 
 
-def _plain(array: np.ndarray) -> np.ndarray:
+def plain(array: np.ndarray) -> np.ndarray:
     """Any other kind of array would be compiled for again."""
     return np.array(array, float, order="C", copy=None if array.flags.writeable else True)
 
@@ -95,7 +95,7 @@ def search_all(
         table[_BASE + 2 * n : _BASE + 4 * n] = bounds
     else:
         parameters = np.concatenate([bounds, parameters])
-    *found, records = _search_all(sweep, table, *map(_plain, (starts, parameters, controls)))
+    *found, records = _search_all(sweep, table, *map(plain, (starts, parameters, controls)))
     return *found, records[0], records[1:]
 
 
@@ -211,7 +211,7 @@ def apply_to_all(
     if len(parameters) and len(runs) != x.shape[1]:
         raise ValueError("each point needs the number of its run")
     runs = np.require(runs, int, ["C", "W"])
-    return _apply_to_all(tape, table, _plain(x), _plain(parameters), runs, rows)
+    return _apply_to_all(tape, table, plain(x), plain(parameters), runs, rows)
 
 
 @njit(nogil=True)

@@ -68,12 +68,17 @@ class Outcome:
     ) -> "Outcome":
         """Join rows that came cycle after cycle, each with the `run` numbers it belongs to.
 
-        `unmet` is each run's `violations` at its end, as rounding let it see them.
         The rows are emptied on the way, so that the traces are not in memory twice.
         """
         cycles = np.repeat(np.arange(1, len(rows) + 1), [len(row["run"]) for row in rows])
         traces = {name: _join([row.pop(name) for row in rows]) for name in list(rows[0])}
-        traces["cycle"] = cycles
+        return cls.of_traces(traces | {"cycle": cycles}, status, unmet, messages)
+
+    @classmethod
+    def of_traces(
+        cls, traces: Columns, status: np.ndarray, unmet: np.ndarray, messages: dict[int, str]
+    ) -> "Outcome":
+        """`unmet` is each run's `violations` at its end, as rounding let it see them."""
         run = traces["run"]
         last = np.zeros(len(status), np.intp)
         last[run] = np.arange(len(run))  # of a repeated index, the last value stays

@@ -28,7 +28,9 @@ class ChainRule:
         """The nodes between the inputs and the roots, operands first."""
         nodes, depends = self.algebra.nodes, self._depends
         for index in range(len(depends), len(nodes)):
-            depends.append(index in self.inputs or any(depends[k] for k in operands(nodes[index])))
+            depends.append(
+                index in self.inputs or any(map(depends.__getitem__, operands(nodes[index])))
+            )
         return in_order(nodes, [root.node for root in roots], depends)
 
     def partials(self, index: int) -> list[tuple[int, Symbol]]:

@@ -18,6 +18,7 @@ from reachstudy.graph.operations import OPERATIONS, REDUCTIONS
 # (leaf, its value or index), or (operation, the numbers of its operands' nodes)
 Node = tuple[Any, ...]
 LEAVES = ("number", "variable", "parameter", "column")
+_NEEDS = {name: frozenset([name]) & {"variable", "parameter"} for name in LEAVES}
 
 
 def operands(node: Node) -> tuple[int, ...]:
@@ -66,8 +67,8 @@ class Graph:
     @cached_property
     def work(self) -> int:
         """The operations in one evaluation."""
-        counted = (k for k, node in enumerate(self.nodes) if node[0] not in LEAVES)
-        return sum(max(1, *(self.rows[j] for j in self.nodes[k][1:])) for k in counted)
+        rows, counted = self.rows.__getitem__, (n for n in self.nodes if n[0] not in LEAVES)
+        return sum(max(1, *map(rows, node[1:])) for node in counted)
 
     @property
     def constants(self) -> tuple[float, ...] | None:
@@ -121,7 +122,9 @@ def _on_arrays(name: str, *arrays: np.ndarray) -> np.ndarray:
 def _rows(node: Node, rows: Sequence[int], columns: Sequence[np.ndarray]) -> int:
     if node[0] == "column":
         return len(columns[node[1]])
-    return 0 if node[0] in REDUCTIONS else max((rows[k] for k in operands(node)), default=0)
+    if not columns or node[0] in REDUCTIONS or node[0] in LEAVES:
+        return 0
+    return max(map(rows.__getitem__, node[1:]))
 
 
 def in_order(
@@ -129,13 +132,15 @@ def in_order(
 ) -> list[int]:
     """The nodes that the roots need, operands first; only those for which `within` is true."""
     order: dict[int, None] = {}
-    waiting = [(root, False) for root in reversed(list(roots))]
+    waiting = list(roots)[::-1]
     while waiting:
-        index, is_ready = waiting.pop()
-        if is_ready:
-            order[index] = None
+        index = waiting.pop()
+        if index < 0:  # its operands are done
+            order[~index] = None
         elif index not in order and (within is None or within[index]):
-            waiting += [(index, True), *((k, False) for k in reversed(operands(nodes[index])))]
+            waiting.append(~index)
+            if (node := nodes[index])[0] not in LEAVES:
+                waiting += node[:0:-1]
     return list(order)
 
 
@@ -162,13 +167,10 @@ class Builder:
 
     def _add(self, node: Node, key: object = None) -> int:
         if (index := self._known.setdefault(key or node, len(self.nodes))) == len(self.nodes):
-            needs = frozenset(node[:1] if node[0] in ("variable", "parameter") else ())
+            needs = _NEEDS.get(node[0], _NEEDS["number"])
             for operand in operands(node):
-                needs = (
-                    self.inputs[operand]
-                    if needs <= self.inputs[operand]
-                    else needs | self.inputs[operand]
-                )
+                if not (theirs := self.inputs[operand]) <= needs:
+                    needs = needs | theirs if needs else theirs
             self.nodes.append(node)
             self.rows.append(_rows(node, self.rows, self.columns))
             self.inputs.append(needs)
@@ -190,9 +192,10 @@ class Builder:
         return self.nodes[index][1] if self.nodes[index][0] == "number" else None
 
     def apply(self, name: str, *given: int) -> int:
-        if all(self.nodes[index][0] == "number" for index in given):
-            return self.number(OPERATIONS[name].on_floats(*(self.nodes[k][1] for k in given)))
-        return self._add((name, *given))
+        for index in given:
+            if self.nodes[index][0] != "number":
+                return self._add((name, *given))
+        return self.number(OPERATIONS[name].on_floats(*(self.nodes[k][1] for k in given)))
 
     def copy(self, graph: Graph, variables: Mapping[int, int] | None = None) -> list[int]:
         """Returns its outputs. `variables` has nodes to put in the place of some."""
@@ -209,7 +212,7 @@ class Builder:
             elif name in REDUCTIONS:
                 own.append(self._add((name, own[given[0]], own[given[1]])))
             else:
-                own.append(self.apply(name, *(own[k] for k in given)))
+                own.append(self.apply(name, *map(own.__getitem__, given)))
         return [own[output] for output in graph.outputs]
 
     def join(self, name: str, terms: Sequence[int]) -> int:

@@ -43,7 +43,7 @@ class Algebra(Builder):
         if name in ("/", "pow") and (second := self.constant(node[2])):
             is_fit = name == "/" or (second > 0 and second.is_integer())
             return is_fit and self._is_finite[node[1]]
-        is_closed = name in _KEEP_FINITE and all(self._is_finite[k] for k in operands(node))
+        is_closed = name in _KEEP_FINITE and all(map(self._is_finite.__getitem__, operands(node)))
         return is_closed or name in ("<", "<=", "==")
 
 
@@ -77,10 +77,10 @@ class Symbol:
 
     def call(self, name: str, /, *others: "Symbol | float") -> "Symbol":
         algebra = self.algebra
-        given = [algebra.symbol(other) for other in others]
-        if name == "pow" and given[0].constant in (0, 1):
-            return self if given[0].constant else algebra.symbol(1)
-        return Symbol(algebra, algebra.apply(name, self.node, *(each.node for each in given)))
+        given = [algebra.symbol(other).node for other in others]
+        if name == "pow" and (exponent := algebra.constant(given[0])) in (0, 1):
+            return self if exponent else algebra.symbol(1)
+        return Symbol(algebra, algebra.apply(name, self.node, *given))
 
     def over(self, name: str) -> "Symbol":
         return Symbol(self.algebra, self.algebra.over_rows(name, self.node))
@@ -104,7 +104,9 @@ class Symbol:
         for factor, rest in ((self, other), (other, self)):
             if factor.constant in (0, 1, -1):
                 return factor if factor.constant == 0 else rest if factor.constant > 0 else -rest
-        is_plain = all(is_finite(a.node) or b.constant for a, b in ((self, other), (other, self)))
+        is_plain = (other.constant or is_finite(self.node)) and (
+            self.constant or is_finite(other.node)
+        )
         first, second = (self, other) if self.node < other.node else (other, self)
         return first.call("*" if is_plain else "times", second)
 

@@ -9,10 +9,10 @@ import scipy.stats  # noqa: F401
 
 import reachstudy.report.build  # noqa: F401
 from reachstudy.compiler import load_compiler
-from reachstudy.methods.guarded import solver
+from reachstudy.methods.guarded import stepping
 
 load_compiler()
-solver.load()
+stepping.load()
 # Figures are made of many small objects: collecting less often saves a tenth of the time.
 gc.freeze()
 gc.set_threshold(20_000)

@@ -137,7 +137,13 @@ def _first_size(source: Source) -> int:
     problem = source.shape.problem
     if not problem.graph:
         return _FEWEST_VECTORIZED
-    return min(2048, max(8, 150_000 // (len(problem.variables) * problem.graph.cost)))
+    n, cost = len(problem.variables), problem.graph.cost
+    if all(
+        method.base == "guarded" and method.derivatives != "differences"
+        for method in source.methods
+    ):
+        return min(2048, max(8, 30_000_000 // (n * n * (n + problem.functions) + 10 * cost)))
+    return min(2048, max(8, 150_000 // (n * cost)))
 
 
 def largest_batch(source: Source) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy
 
-from reachstudy.compiler.functions import Derivatives
+from reachstudy.compiler.derivatives import Derivatives
 from reachstudy.graph import derivatives
 from reachstudy.graph.derivatives import expand, switches
 from reachstudy.graph.graph import Builder

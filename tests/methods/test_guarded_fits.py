@@ -43,9 +43,7 @@ def test_a_bad_start_excuses_no_false_stop(tmp_path, name, derivatives):
     results = reachstudy.run(study, tmp_path)
     assert results.best()["optimality"].tolist() == ["strict"]
     runs = results.runs()
-    assert runs["solved"].mean() > 0.8
-    stops = runs[(runs["status"] == "converged") & ~runs["solved"]]
-    assert len(stops) <= (derivatives == "differences")  # on a spike that is flat to rounding
+    assert runs["solved"].all()
 
 
 @pytest.mark.parametrize("start", [[-4, 3], [5, 5], [0, 0]])

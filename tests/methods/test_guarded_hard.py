@@ -29,6 +29,14 @@ def test_users_cases(name):
         )
 
 
+@pytest.mark.slow
+def test_a_constraint_that_is_also_the_edge_of_the_domain_stops_no_run_early():
+    (table,) = case("sqrt-edge")["problem"].values()
+    for start in np.random.default_rng(0).uniform(-0.7, 0.7, (8, 2)):
+        run = reachstudy.solve(table, start=start)
+        assert (run.status, run.objective) == ("converged", pytest.approx(-(8**0.5), rel=1e-6))
+
+
 def test_an_l1_fit_is_the_linear_programs_and_does_not_depend_on_its_batch():
     generator = np.random.default_rng(0)
     t, y = generator.normal(size=(2, 9))

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from reachstudy.compiler.jit import compiled, inlined
+from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.merit import reduction, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.step import copy_row
-from reachstudy.methods.guarded.stopping import is_level, verdict
+from reachstudy.methods.guarded.stopping import is_level, on_the_way, verdict
 from reachstudy.methods.guarded.tunables import NOISES
 
 
-@compiled
+@inlined
 def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
     """Move to each trial point or not, and fill `step.verdict`."""
     for signed in runs:
@@ -52,11 +52,12 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         memory.undefined += not is_defined
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
-        step.is_repriced = False
         if step.is_accepted:
             _accept(s, run, ratio, infeasibility)
         else:
             _reject(s, run, is_defined, is_correctable)
+        memory.steps += 1
+        step.verdict = on_the_way(s, pattern, run)
 
 
 @inlined
@@ -112,7 +113,11 @@ def _accept(s: State, run: int, ratio: float, infeasibility: float) -> None:
     elif step.rate > tunables.SUPERLINEAR:
         memory.contraction *= step.rate
     memory.error, memory.rate, memory.trial = step.error, step.rate, Trial.NEWTON
+    if not memory.drift:
+        memory.travel, memory.condition = 0.0, step.condition
+    memory.travel += longest
     memory.drift += max(longest, tunables.SETTLED)
+    memory.is_stale = True
 
 
 @inlined
@@ -142,5 +147,5 @@ def _take_the_first_multipliers(s: State, run: int) -> None:
         had, has = had or s.at.multipliers[run, v] != 0, has or s.trial.multipliers[run, v] != 0
     if has and not had and step.infeasibility < tunables.SETTLED:
         copy_row(s.trial.multipliers, s.at.multipliers, run)
-        step.is_repriced = True
+        s.memory[run].is_stale = s.memory[run].is_exact
         s.memory[run].drift += tunables.SETTLED

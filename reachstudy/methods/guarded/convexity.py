@@ -75,8 +75,9 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, cou
             shift = max(first, 2.0**-40) * bent
     memory.shift, step.is_shifted = shift / bent if shift else memory.shift, shift > 0
     least = _finish_the_tableau(w, n, count, least, bent, doubt)
-    is_its_own = least > 0 and shift == 0 and is_newton and not _is_borrowed(w, n, count, damping)
-    return least if is_its_own else 0.0
+    borrowed, condition = _weigh_the_inverse(w, n, count, damping)
+    step.condition = condition if least > 0 and shift == 0 else math.inf
+    return least if least > 0 and shift == 0 and is_newton and not borrowed > 1 / 4 else 0.0
 
 
 @inlined
@@ -214,17 +215,19 @@ def _finish_the_tableau(
 
 
 @inlined
-def _is_borrowed(w: Scaled, n: int, count: int, damping: float) -> bool:
-    """Whether the weakest curvature is little more than the damping and the doubts.
+def _weigh_the_inverse(w: Scaled, n: int, count: int, damping: float) -> tuple[float, float]:
+    """The share of the weakest curvature that the damping and the doubts lend, and H's condition.
 
-    The trace of their product with H's inverse bounds their largest share.
+    Each is bounded by the trace of a product with H's inverse.
     """
     for k in range(0, n, PACK):
         sums = spread(0.0)
         for i in range(count):
             sums += pack(w.quadratic.tableau, i, k) * pack(w.quadratic.tableau, i, k)
         put(w.vectors, SPARE, k, sums)
-    borrowed = 0.0
+    borrowed = condition = 0.0
     for i in range(count):
-        borrowed += (damping + w.doubts[i]) * w.vectors[SPARE, w.free[i]]
-    return borrowed > 1 / 4
+        k = w.free[i]
+        borrowed += (damping + w.doubts[i]) * w.vectors[SPARE, k]
+        condition += abs(w.hessian[k, k]) * w.vectors[SPARE, k]
+    return borrowed, condition

@@ -18,6 +18,7 @@ from reachstudy.methods.guarded.state import State
 _REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
 _APPROACH = 2.0**-16, 2.0**-28, 2.0**-40
 _BISECTIONS = 52
+_ROUNDING = 2.0**-44  # of a scale
 
 Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, np.ndarray]]  # sizes to ends, statuses
 
@@ -60,6 +61,8 @@ class _OnTheEdge:
     def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
         values = self.project(x.T, runs)[1][:, : 1 + self.constraints].T.copy()
         np.negative(values[0], out=values[0])
+        # A constraint may be the edge itself, and its rounding would then look like a wall.
+        values[1:] *= abs(values[1:]) > _ROUNDING * self.s.scales[self.runs[runs], 1:].T
         return values
 
 

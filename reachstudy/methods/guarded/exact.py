@@ -1,16 +1,17 @@
 """A problem's graph, with its exact derivatives."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 
 from reachstudy.clock import preparing
-from reachstudy.compiler.functions import Derivatives, compiled
+from reachstudy.compiler.derivatives import Derivatives
+from reachstudy.compiler.functions import compiled
+from reachstudy.compiler.lanes import LANES, new_table, plain
 from reachstudy.compiler.packs import new_matrix
-from reachstudy.compiler.residuals import Residuals
+from reachstudy.compiler.residuals import Residuals, TapedResiduals
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
 from reachstudy.graph.chain_rule import ChainRule, TooLarge
@@ -18,14 +19,12 @@ from reachstudy.graph.derivatives import expand, switches
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.squares import roots_of, squares_in
 from reachstudy.graph.symbols import Algebra, Symbol
-from reachstudy.methods.guarded.algebra import factorise
-from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scatter import inside
-from reachstudy.methods.guarded.state import Model, Pattern, State
-from reachstudy.methods.guarded.tunables import EPSILON, LINEAR_REACH, NUDGE
+from reachstudy.methods.guarded.state import Pattern, State
+from reachstudy.methods.guarded.taped import Tapes
+from reachstudy.methods.guarded.tunables import LINEAR_REACH, NUDGE
 from reachstudy.problems.problem import Problem
-
-_MOST_ENTRIES = 2**17  # of Jacobians at once, which then stay in the CPU's cache
 
 
 class Code:
@@ -158,63 +157,38 @@ class Exact(Program):
         self.pattern, self.owners, self.reported = code.pattern, code.owners, code.reported
         self.is_kinked[:] = self.has_hinges = code.has_kinks
         self.defined = list(code.defined)
+        n, squares = len(problem.variables), code.residuals.count if code.residuals else 0
+        self.tapes = Tapes(
+            code.values.address,
+            code.values.new_table(),
+            code.derivatives.taped(),
+            code.residuals.taped() if code.residuals else TapedResiduals(),
+            plain(parameters),
+            code.cost,
+            code.jacobian_cost,
+            rounding=2.0**-runs.precision * self.is_distorted,
+            squares=squares,
+            chosen=np.zeros(LANES, int),
+            inputs=new_table(n + self.functions),
+            jacobian=new_matrix(n + 1, squares),
+            other_jacobian=new_matrix(n + 1, squares),
+        )
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return self.code.values(x, self.parameters, runs)
 
-    def linearise(self, s: State, model: Model, runs: np.ndarray) -> None:
-        runs = runs[self.charge(runs, self.code.cost)]
-        weights = np.empty((self.functions, len(runs)))
-        is_straight = self.has_factor and self.functions > 1  # or the step itself can leave it out
-        weights[0] = ~s.memory["is_gauss_newton"][runs] if is_straight else 1
-        np.negative(s.at.multipliers.take(runs, axis=0)[:, : self.functions - 1].T, out=weights[1:])
-        x, entries = self._entries(s, s.at.x.take(runs, axis=0), weights, runs)
-        noise = entries[:, self.pattern.starts[-1] :]
-        noise *= EPSILON / 2
-        if self.is_distorted:
-            shares = 2.0**-self.runs.precision + self.runs.settings["noise"][runs, None]
-            noise += shares * abs(s.at.values[runs, : self.functions])
-        model.entries[runs] = entries
-        for some, jacobians in self._jacobians(x, runs):
-            factorise(
-                jacobians[:, :-1].copy(), new_matrix(*jacobians.shape[1:]), model.factor, runs[some]
-            )
-
-    def _jacobians(self, x: np.ndarray, runs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        if residuals := self.code.residuals:
-            size = max(1, _MOST_ENTRIES // (residuals.count * x.shape[1]))
-            for some in (slice(first, first + size) for first in range(0, len(runs), size)):
-                yield some, residuals(x[some].T, self.parameters, runs[some])
-
-    def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
-        self.charge(runs, 2 * self.code.jacobian_cost)
-        pairs = zip(
-            self._jacobians(s.at.x[runs], runs), self._jacobians(s.trial.x[runs], runs), strict=True
-        )
-        return np.concatenate(
-            [2 * row_sums(here[:, :-1] * there[:, -1:]) for (_, here), (_, there) in pairs]
-        )
-
-    def _entries(
-        self, s: State, x: np.ndarray, weights: np.ndarray, runs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Where a slope is infinite, as a root's is at 0, they are taken from just beside it."""
-        entries = self.code.derivatives(x.T, weights, self.parameters, runs)
-        for sign in (1, -1):
-            if np.isfinite(entries.sum()):
-                break
-            odd = np.flatnonzero(~np.isfinite(entries).all(axis=1))
-            odd = odd[self.charge(runs[odd], self.code.cost)]
-            offsets = sign * NUDGE * s.sizes[runs[odd]] * (1 if sign > 0 else 2)
-            x[odd] = inside(s, runs[odd], x[odd], offsets)
-            entries[odd] = self.code.derivatives(
-                x[odd].T, weights[:, odd], self.parameters, runs[odd]
-            )
-        return x, entries
+    def compile_if_due(self) -> None:
+        code, more = self.code, self.code.residuals.functions if self.code.residuals else []
+        for function in (code.values, code.derivatives.function, *more):
+            function.compile_if_due()
 
     def slopes(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         self.charge(runs, self.code.cost)
-        _, entries = self._entries(s, x.copy(), np.zeros((self.functions, len(runs))), runs)
+        weights = np.zeros((self.functions, len(runs)))
+        entries = self.code.derivatives(x.T, weights, self.parameters, runs)
+        if len(odd := np.flatnonzero(~np.isfinite(entries).all(axis=1))):
+            beside = inside(s, own := runs[odd], x[odd], NUDGE * s.sizes[own])
+            entries[odd] = self.code.derivatives(beside.T, weights[:, odd], self.parameters, own)
         return x, values, self.pattern.gradients(entries, self.functions)

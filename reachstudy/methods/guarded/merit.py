@@ -38,3 +38,13 @@ def reduction(s: State, equalities: int, run: int) -> float:
         alpha = s.alpha[run, v]
         found += fall(before[run, 1 + v], after[run, 1 + v], multiplier, alpha, v < equalities)
     return found
+
+
+@inlined
+def exact_penalty(s: State, equalities: int, run: int) -> float:
+    """At the iterate, as `safeguards.merit` has it."""
+    found = 0.0
+    for v in range(1, s.scales.shape[1]):
+        price = max(2 * abs(s.at.multipliers[run, v - 1]), s.scales[run, 0] / s.scales[run, v])
+        found += violation(s.at.values[run, v], v <= equalities) * price
+    return s.at.values[run, 0] + found

@@ -8,7 +8,8 @@ import numpy as np
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.merit import FULL_PRECISION, rounded
 from reachstudy.engine.state import Evaluator
-from reachstudy.methods.guarded.state import Model, Pattern, Point, State
+from reachstudy.methods.guarded.state import Account, Model, Pattern, State
+from reachstudy.methods.guarded.taped import Tapes
 
 
 class Program(ABC):
@@ -19,17 +20,25 @@ class Program(ABC):
     has_factor = False
     has_hinges = False  # it is known to have pieces, which may truly be flat
     is_exact = False
+    tapes = Tapes()
 
     def __init__(self, runs: Runs, evaluator: Evaluator) -> None:
-        self.runs, self.evaluator, self.budget = runs, evaluator, runs.settings["max_evaluations"]
+        self.runs, self.evaluator = runs, evaluator
+        self.budget = np.array(runs.settings["max_evaluations"], int)
         self.spent = np.zeros(len(self.budget), int)
         self.is_exhausted = np.zeros(len(self.budget), bool)
+        self.account = Account(self.spent, self.budget, self.is_exhausted)
         self.is_kinked = np.zeros(len(self.budget), bool)
         self.is_distorted = runs.precision < FULL_PRECISION
 
     @property
     def functions(self) -> int:
         return 1 + len(self.owners)
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """For each of the problem's constraints, the first of its own."""
+        return np.unique(self.owners, return_index=True)[1]
 
     def charge(self, runs: np.ndarray, evaluations: int) -> np.ndarray | slice:
         """Picks out the runs that could afford it. One may come repeatedly."""
@@ -66,11 +75,11 @@ class Program(ABC):
         np.negative(rows[0], out=rows[0])
         return rows
 
-    def points(self, point: Point, runs: np.ndarray) -> np.ndarray:
-        """As the problem itself has them, with a column for each."""
-        x = point.x.take(runs, axis=0).T
+    def points(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """As the problem itself has them."""
+        x = x.copy()
         if self.defined:
-            x[self.defined] = point.values[runs, -len(self.defined) :].T
+            x[:, self.defined] = values[:, -len(self.defined) :]
         return x
 
     def new_model(self, n: int) -> Model:
@@ -87,9 +96,9 @@ class Program(ABC):
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """Uncounted, with a column for each point."""
 
-    @abstractmethod
     def linearise(self, s: State, model: Model, runs: np.ndarray) -> None:
-        """At the iterates."""
+        """At the iterates, where there are no tapes."""
+        raise NotImplementedError
 
     @abstractmethod
     def slopes(
@@ -97,9 +106,12 @@ class Program(ABC):
     ) -> tuple[np.ndarray, ...]:
         """Points at or beside these, their values, and the gradients of one smooth piece each."""
 
-    @abstractmethod
     def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
-        """Of a sum of squares: 2 J'r, with J of the iterate and r of the trial point."""
+        """Where there are no tapes: 2 J'r, with J of the iterate and r of the trial point."""
+        raise NotImplementedError
+
+    def compile_if_due(self) -> None:  # noqa: B027
+        """Its tapes."""
 
     def measure(self, s: State, model: Model, runs: np.ndarray) -> None:  # noqa: B027
         """The Hessian and the noise, if `linearise` does not know them."""

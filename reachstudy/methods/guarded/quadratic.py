@@ -125,7 +125,7 @@ def _take_in(p: Quadratic, directions: int, equalities: int, count: int, chosen:
     while True:
         picked = pick(c, tableau, count, directions, chosen)
         rate = squares(c, picked)
-        stride, leaving = excess / rate, int(-1)
+        stride, leaving = excess / rate, (-1)
         for back in range(count - equalities):  # each multiplier's fall for a unit of the new one
             row = count - 1 - back
             own = sign * tableau[row, chosen] / tableau[row, p.members[row]]

@@ -10,7 +10,7 @@ from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
 from reachstudy.methods.guarded.sizes import forget_the_way
-from reachstudy.methods.guarded.state import Verdict, new_point
+from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
 
 
@@ -19,45 +19,37 @@ class Remedies:
         """`is_local` keeps the runs from restarting elsewhere. `solve` serves along an edge."""
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.most_restarts, count = 0 if is_local else MOST_RESTARTS, len(its.status)
-        self.restarts, self.searches, self.returns, self.kicks, self.resizings = np.zeros(
-            (5, count), int
-        )
-        # A stationary point waits here while its run is kicked, for so many more steps.
-        self.candidate = new_point(its.s.at.x, its.s.at.values, its.program.functions - 1)
+        self.restarts, self.searches, self.returns = np.zeros((3, count), int)
+        self.kicks, self.resizings, self.edges = np.zeros((3, count), int)
         self.is_widened = np.zeros(count, bool)
-        first = abs(its.s.at.values[:, 0])
-        self.ripple = np.where((first > 0) & its.program.is_exact, tunables.RIPPLE * first, np.inf)
-        self.away, self.to_beat = np.zeros(count, int), np.zeros(count)
 
     def apply(self, runs: np.ndarray) -> None:
         s, its = self.s, self.its
-        remedies: dict[int, Callable[[np.ndarray], None]] = {
+        remedies: dict[int, Callable[[np.ndarray], object]] = {
             Verdict.STRICT: self._accept,
             Verdict.STATIONARY: self._test,
             Verdict.UNMEASURED: self._measure,
             Verdict.INFEASIBLE: self._restart,
             Verdict.STALLED: self._recover,
             Verdict.RUNS_OFF: lambda some: its.end(some, Status.CYCLE_LIMIT, RUNS_OFF),
+            Verdict.DIVERGES: lambda some: its.end(some, Status.DIVERGED),
+            Verdict.RIPPLED: self._step_over,
+            Verdict.ON_AN_EDGE: self._follow_edges,
+            Verdict.DRAWN_BACK: self._come_back,
         }
-        # Exact slopes may be those of a ripple, which the search steps over.
-        if len(own := runs[s.scales[runs, 0] > self.ripple[runs]]):
-            own = own[self.away[own] == 0]
-            went = self._search(own)
-            s.step["verdict"][own[went]], self.ripple[own[~went]] = Verdict.GO_ON, np.inf
-        if (is_away := self.away[runs] > 0).any():
-            self._follow_the_kicks(runs[is_away])
-        verdicts = s.step["verdict"][runs] * ~(is_away | self.program.is_exhausted[runs])
+        verdicts = s.step["verdict"][runs] * ~self.program.is_exhausted[runs]
         for verdict in np.flatnonzero(np.bincount(verdicts)[1:]) + 1:
             remedies[int(verdict)](runs[verdicts == verdict])
-        runs = runs[s.memory["undefined"][runs] >= tunables.UNDEFINED_TRIALS]
-        self._follow_edges(its.running(runs[self.away[runs] == 0]))
+
+    def _step_over(self, runs: np.ndarray) -> None:
+        self.s.memory["ripple"][runs[~self._search(runs)]] = np.inf
 
     def _accept(self, runs: np.ndarray) -> None:
         """Near 0, all stages of a slow approach look alike, and that may lead to a saddle."""
         s, x = self.s, abs(self.s.at.x[runs])
         if (is_small := ((x > 0) & (tunables.STALE * x < s.sizes[runs])).any(axis=1)).any():
             runs = np.setdiff1d(runs, self._resize(runs[is_small]))
-        least = self.its.first_sizes[runs] / tunables.CLEARLY
+        least = s.first_sizes[runs] / tunables.CLEARLY
         if not (is_near_zero := abs(s.at.x[runs]) < least).any():
             return self._converge(runs)
         is_slow = (s.sizes[runs] < least) | (s.memory["contraction"][runs, None] < tunables.POOR)
@@ -92,10 +84,10 @@ class Remedies:
     def _test(self, runs: np.ndarray) -> None:
         """A stationary point is an optimum once looks and kicks have found nothing better."""
         s, runs = self.s, self._settled(runs)
-        went, is_plateau = safeguards.look_far(s, self.program, runs, self.its.first_sizes[runs])
+        went, is_plateau = safeguards.look_far(s, self.program, runs)
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
-        is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * self.its.first_sizes[runs]).any(axis=1)
+        is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * s.first_sizes[runs]).any(axis=1)
         is_flat = ~s.step["is_firm"][runs] & bool(self.most_restarts) & (not s.alpha.size)
         is_plateau |= is_far & (is_flat | (self.restarts[runs] < self.most_restarts // 2))
         self._start_elsewhere(runs[~went & is_plateau], PLATEAU)
@@ -104,11 +96,11 @@ class Remedies:
 
     def _begin_to_kick(self, runs: np.ndarray) -> None:
         s = self.s
-        self.candidate.take(s.at, runs)
+        s.candidate.take(s.at, runs)
         self.kicks[runs] += self.kicks[runs] % 2
         resolution = s.memory["resolution"][runs] * s.scales[runs, 0]
         floor = np.maximum(NOISES * s.step["noise"][runs], resolution)
-        self.to_beat[runs] = s.at.values[runs, 0] - 4 * (floor + s.step["error"][runs])
+        s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + s.step["error"][runs])
         self._kick(runs)
 
     def _settled(self, runs: np.ndarray) -> np.ndarray:
@@ -130,31 +122,23 @@ class Remedies:
             went = safeguards.kick(self.s, self.program, self.its.model, runs, self.kicks[runs])
             self.kicks[runs] += 1
             cuts = 2 * self.s.sizes.shape[1] * self.program.is_kinked[runs]
-            self.away[runs] = tunables.STEPS_AFTER_A_KICK + cuts
+            self.s.memory["away"][runs] = tunables.STEPS_AFTER_A_KICK + cuts
             self.its.begin_again(runs[went], 4 * KICK)
             self._come_back(runs[~went])
 
-    def _follow_the_kicks(self, runs: np.ndarray) -> None:
-        s = self.s
-        merits = safeguards.merit(s, runs, s.at.values[runs], self.program.pattern.equalities)
-        is_better, verdicts = merits < self.to_beat[runs], s.step["verdict"][runs]
-        self.away[runs] = np.where(is_better, 0, self.away[runs] - 1)
-        is_over = (verdicts != Verdict.GO_ON) & (verdicts != Verdict.UNMEASURED)
-        self._come_back(runs[(is_over | (self.away[runs] == 0)) & ~is_better])
-
     def _come_back(self, runs: np.ndarray) -> None:
         if len(runs):
-            self.s.at.take(self.candidate, runs)
-            is_last, self.away[runs] = self.kicks[runs] % 2 == 0, 0
-            self.its.is_stale[runs] = True
-            self.s.step["error"][runs] = self.s.at.values[runs, 0] - self.to_beat[runs]
+            s, is_last = self.s, self.kicks[runs] % 2 == 0
+            s.at.take(s.candidate, runs)
+            s.memory["away"][runs], s.memory["is_stale"][runs] = 0, True
+            s.step["error"][runs] = s.at.values[runs, 0] - s.memory["to_beat"][runs]
             is_last[is_last] = ~self._widen(runs[is_last])
             self._converge(runs[is_last])
             self._kick(runs[~is_last])
 
     def _widen(self, runs: np.ndarray) -> np.ndarray:
         """A variable on its way to 0 takes its size along. Says which runs need larger kicks."""
-        s, first = self.s, self.its.first_sizes[runs]
+        s, first = self.s, self.s.first_sizes[runs]
         is_shrunk = (s.sizes[runs] < first / tunables.CLEARLY) & ~self.is_widened[runs, None]
         is_shrunk &= self._is_off_its_bounds(runs)
         s.sizes[runs], self.is_widened[runs] = np.where(is_shrunk, first, s.sizes[runs]), True
@@ -162,7 +146,7 @@ class Remedies:
 
     def _measure(self, runs: np.ndarray) -> None:
         self.program.measure(self.s, self.its.model, runs)
-        self.its.is_stale[runs] = False
+        self.s.memory["is_stale"][runs] = False
         self.its.bundle.clear(runs[~self.program.is_kinked[runs]])
 
     def _restart(self, runs: np.ndarray) -> None:
@@ -183,8 +167,7 @@ class Remedies:
         self.its.end(runs[is_over], Status.CYCLE_LIMIT, or_else)
         if len(runs := runs[~is_over]):
             self.restarts[runs] += 1
-            sizes, is_far = self.its.first_sizes, or_else == PLATEAU
-            safeguards.restart(self.s, self.program, runs, self.restarts[runs], sizes, is_far)
+            safeguards.restart(self.s, self.program, runs, self.restarts[runs], or_else == PLATEAU)
             self.its.begin_again(runs)
 
     def _recover(self, runs: np.ndarray) -> None:
@@ -206,17 +189,29 @@ class Remedies:
         went = self.searches[runs] < tunables.MOST_SEARCHES * bool(self.solve)
         self.searches[own := runs[went]] += 1
         went[went], steps = safeguards.search(self.s, self.program, own)
-        self.its.trace.steps[own] += steps
+        self.s.memory["explorations"][own] += steps
         self.its.begin_again(runs[went], KICK)
         return went
 
     def _follow_edges(self, runs: np.ndarray) -> np.ndarray:
         """Returns those that have moved."""
-        if not (self.solve and len(runs)):
-            return runs[:0]
-        self.s.memory["undefined"][runs] = 0
+        if not self.solve:  # this is an edge of an edge: its outer run must look again
+            self.its.end(
+                own := runs[self.s.step["verdict"][runs] == Verdict.ON_AN_EDGE], Status.CYCLE_LIMIT
+            )
+            return own
+        s = self.s
+        s.memory["undefined"][runs] = 0
+        # It is dear, and far from feasible other starts often do as well.
+        is_far = s.step["infeasibility"][runs] > tunables.SETTLED
+        if not len(runs := runs[~is_far | (self.restarts[runs] >= self.most_restarts // 2)]):
+            return runs
         moved, optimal, unbounded = follow_the_edge(self.s, self.program, runs, self.solve)
         self.its.begin_again(moved, KICK)
+        s.memory["undefined"][moved] = 1  # on an edge, anything looks stationary
+        self.edges[moved] += 1
         self.its.end(optimal, Status.CONVERGED)
         self.its.end(unbounded, Status.DIVERGED, SINGULAR)
+        is_stuck = self.edges[moved] >= tunables.MOST_EDGES
+        self.its.end(self.its.running(moved[is_stuck]), Status.CYCLE_LIMIT, STALLED)
         return moved

@@ -42,17 +42,10 @@ def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
         go_to(s, runs, x, program.values(x, runs))
 
 
-def restart(
-    s: State,
-    program: Program,
-    runs: np.ndarray,
-    turns: np.ndarray,
-    first_sizes: np.ndarray,
-    is_far: bool,
-) -> None:
+def restart(s: State, program: Program, runs: np.ndarray, turns: np.ndarray, is_far: bool) -> None:
     """At the next point of a fixed sequence around the start."""
     x0 = program.runs.x0.T[runs]
-    reach = np.maximum(abs(s.best.x[runs]), first_sizes[runs])
+    reach = np.maximum(abs(s.best.x[runs]), s.first_sizes[runs])
     reach *= np.minimum(1 + turns, tunables.WIDEST_RESTART)[:, None]
     low, high = np.maximum(x0 - reach, s.lower[runs]), np.minimum(x0 + reach, s.upper[runs])
     x = np.clip(low + (high - low) * (1 + scattered(turns, x0.shape[1])) / 2, low, high)
@@ -61,7 +54,7 @@ def restart(
         scaled = np.ldexp(np.where(x0 == 0, x, x0), np.round(powers).astype(int))
         x = np.where(turns[:, None] > 1, np.clip(scaled, s.lower[runs], s.upper[runs]), x)
     s.at.x[runs], s.at.values[runs], s.at.multipliers[runs] = x, program.values(x, runs), 0
-    s.sizes[runs] = np.maximum(first_sizes[runs] * ((x == 0) | (not is_far)), abs(x))
+    s.sizes[runs] = np.maximum(s.first_sizes[runs] * ((x == 0) | (not is_far)), abs(x))
     find_a_defined_point(s, program, runs)
 
 
@@ -118,9 +111,7 @@ def merit(s: State, runs: np.ndarray, values: np.ndarray, equalities: int) -> np
     return np.where(np.isnan(found), np.inf, found).T
 
 
-def look_far(
-    s: State, program: Program, runs: np.ndarray, first_sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along each variable that no function feels. Says which runs have found a better point, and
     which are on a plateau: the variable makes no difference nearby, but does further off."""
     noise = tunables.CLEARLY * s.step["noise"][runs] / s.scales[runs, 0]
@@ -149,7 +140,7 @@ def look_far(
             abs(s.at.values[own, 0]) + s.scales[own, 0]
         )
         # Constraints often hold a variable at 0, to rounding.
-        is_quiet &= (abs(centre[:, 0]) > tunables.SETTLED * first_sizes[rows, k]) | (
+        is_quiet &= (abs(centre[:, 0]) > tunables.SETTLED * s.first_sizes[own, k]) | (
             not s.alpha.size
         )
         is_plateau[rows] |= is_flat & is_quiet & (not program.has_hinges)
@@ -177,7 +168,7 @@ def search(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, np
     went, steps = np.zeros(len(runs), bool), np.zeros(len(runs), int)
     if not len(own := runs[rows := np.flatnonzero(left > 2 * n)]):
         return went, steps
-    firsts, same = np.unique(program.owners, return_index=True)[1], np.ones(len(own))
+    firsts, same = program.firsts, np.ones(len(own))
     parameters = pack_parameters(
         same * np.nan, s.at.multipliers[own].T[firsts], s.alpha[own].T[firsts], evaluator.equalities
     )
@@ -185,11 +176,8 @@ def search(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, np
     controls = np.stack([tunables.KICK * same, tunables.NUDGE * same, budget, program.spent[own]])
     form, box = Form(1, False, program.runs.precision), (s.lower[own].T, s.upper[own].T)
     box[0][list(program.defined)], box[1][list(program.defined)] = -np.inf, np.inf
-    found = evaluator.search(
-        Searches(
-            form, program.points(s.at, own).copy(), parameters, s.sizes[own].T, controls, box, own
-        )
-    )
+    x = program.points(s.at.x[own], s.at.values[own]).T.copy()
+    found = evaluator.search(Searches(form, x, parameters, s.sizes[own].T, controls, box, own))
     steps[rows] = found.results[2]
     program.spent[own] += found.results[3].astype(int)
     values = program.values(x := np.clip(found.x.T, s.lower[own], s.upper[own]), own)

@@ -13,11 +13,6 @@ from reachstudy.methods.guarded.supplied import Supplied
 from reachstudy.problems.problem import Problem
 
 
-def steps_in(cycle: int) -> int:
-    """So a trace is dense at first, and 40 cycles have 1,600 steps."""
-    return 2 * cycle - 1
-
-
 @np.errstate(all="ignore")
 def run_guarded(
     runs: Runs, evaluator: Evaluator, problem: Problem, parameters: np.ndarray, is_exact: bool
@@ -28,5 +23,5 @@ def run_guarded(
     else:
         program = (Supplied if is_exact else Differences)(runs, evaluator)
     solver = Solver(program)
-    solver.run(steps_in)
+    solver.run()
     return solver.outcome()

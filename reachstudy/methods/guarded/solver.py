@@ -1,26 +1,15 @@
 """The runs of a batch take their steps together."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
-from itertools import count
-
 import numpy as np
 
-from reachstudy.compiler import machine_code
 from reachstudy.engine.merit import rounded
 from reachstudy.engine.outcome import Outcome, Status, explained, violations
-from reachstudy.methods.guarded import safeguards, tunables
-from reachstudy.methods.guarded.acceptance import judge
-from reachstudy.methods.guarded.algebra import factorise
+from reachstudy.methods.guarded import safeguards, stepping, tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.remedies import Remedies
 from reachstudy.methods.guarded.scaling import new_scaled
-from reachstudy.methods.guarded.state import Model, Pattern, Trial, Verdict, new_state
-from reachstudy.methods.guarded.step import propose
-
-_COMPILING = "compiling the solver, once for this installation; it takes about half a minute"
+from reachstudy.methods.guarded.state import Trial, Verdict
 
 
 class Solver:
@@ -31,26 +20,26 @@ class Solver:
         is_local: bool = False,
         is_on_an_edge: bool = False,
     ) -> None:
-        load()
+        stepping.load()
         self.program, self.its = program, Iterates(program, sizes)
         self.remedies = Remedies(self.its, is_local, None if is_on_an_edge else _solve_on_an_edge)
-        self.work = new_scaled(self.its.s.sizes.shape[1], program.functions, program.has_factor)
 
-    def run(self, steps_in: Callable[[int], int]) -> Iterates:
-        """`steps_in` gives those of each cycle."""
-        its, given = self.its, self.program.runs
-        runs = np.arange(len(its.status))
-        for cycle in count(1):
-            going = its.running(runs)
-            for _ in range(steps_in(cycle)):
-                if len(going):
-                    going = self._step(going)
-                    going = self._shown(going) if given.watch else going
-            its.end(going[given.settings["max_cycles"][going] <= cycle], Status.CYCLE_LIMIT)
-            with self._unkicked(runs):
-                its.trace.end_cycle(its.s, runs)
-            if not len(runs := its.running(runs)):
-                break
+    def run(self) -> Iterates:
+        its, program, memory = self.its, self.program, self.its.s.memory
+        needs_python = program.runs.watch or program.has_hinges or program.is_distorted
+        runs = its.running(np.arange(len(its.status)))
+        while len(runs):
+            if program.is_exact and not needs_python:
+                its.advance(runs, stepping.WHOLE_STEPS)
+            else:
+                self._step(runs)
+            self.remedies.apply(runs)
+            its.end(its.running(runs[program.is_exhausted[runs]]), Status.EVALUATION_LIMIT)
+            runs = its.running(runs)
+            is_over = memory["steps"][runs] >= memory["most_steps"][runs]
+            is_over |= bool(program.runs.watch and len(runs) and self._is_stopped())
+            its.end(runs[is_over], Status.CYCLE_LIMIT)
+            runs = runs[~is_over]
         return its
 
     def outcome(self) -> Outcome:
@@ -63,68 +52,42 @@ class Solver:
         }
         seen = rounded(program.as_reported(its.s.at.values), program.runs.precision)
         unmet = violations(seen, evaluator.equalities)
-        return Outcome.of_cycles(its.trace.rows, its.status, unmet, messages)
+        its.advance(np.arange(len(its.status)), stepping.FINISH)
+        return Outcome.of_traces(its.trace.columns(), its.status, unmet, messages)
 
-    @contextmanager
-    def _unkicked(self, runs: np.ndarray) -> Iterator[None]:
-        """A run that has been kicked shows the point that it was kicked from."""
-        away, at = self.its.running(runs[self.remedies.away[runs] > 0]), self.its.s.at
-        kicked = [array[away] for array in at]
-        at.take(self.remedies.candidate, away)
-        yield
-        for array, own in zip(at, kicked, strict=True):
-            array[away] = own
-
-    def _shown(self, runs: np.ndarray) -> np.ndarray:
-        """To whoever watches. Returns the runs that may go on."""
-        program, at, everyone = self.program, self.its.s.at, np.arange(len(self.its.status))
+    def _is_stopped(self) -> bool:
+        """By whoever watches. A kicked run shows the point that it was kicked from."""
+        program, s = self.program, self.its.s
+        is_away = s.memory["away"][:, None] > 0
+        x, values = (np.where(is_away, s.candidate[k], s.at[k]) for k in range(2))
         assert program.runs.watch
-        with self._unkicked(runs):
-            x, f0 = program.points(at, everyone), program.as_reported(at.values)[0]
-        if program.runs.watch(x, f0):
-            self.its.end(runs, Status.CYCLE_LIMIT)
-        return self.its.running(runs)
+        return program.runs.watch(program.points(x, values).T, program.as_reported(values)[0])
 
-    def _step(self, runs: np.ndarray) -> np.ndarray:
-        """Returns the runs that go on."""
+    def _step(self, runs: np.ndarray) -> None:
+        """One each, stage by stage."""
         its, s, program = self.its, self.its.s, self.program
+        its.advance(runs, stepping.RECORD)
         its.linearise(runs)
         if len(kinked := runs[program.is_kinked[runs]]):
             self._add_the_cuts(kinked)
-        if program.has_factor and len(bent := runs[s.memory["trial"][runs] == Trial.CORRECTED]):
+        if program.has_factor and not program.is_exact:
+            bent = runs[s.memory["trial"][runs] == Trial.CORRECTED]
             its.model.pull[bent] = program.pull(s, bent)
-        propose(s, program.pattern, its.model, self.work, runs)
+        its.advance(runs, stepping.PULL | stepping.PROPOSE)
         radii = s.memory["radius"][kinked]
         s.trial.values[runs] = program.values(s.trial.x.take(runs, axis=0), runs)
-        judge(s, program.pattern, its.model, runs)
-        its.trace.steps[runs] += 1
-        is_accepted = s.step["is_accepted"][runs]
-        its.is_stale[runs] = is_accepted | (s.step["is_repriced"][runs] & program.is_exact)
-        its.trace.hold(s.at.values, runs[is_accepted & (self.remedies.away[runs] == 0)])
+        its.advance(runs, stepping.JUDGE)
         if len(kinked):
             self._cut(kinked, radii)
-        program.look_for_kinks(s, runs[~is_accepted])
-        self.remedies.apply(runs)
-        return self._within_limits(its.running(runs))
-
-    def _within_limits(self, runs: np.ndarray) -> np.ndarray:
-        its, s = self.its, self.its.s
-        its.end(runs[self.program.is_exhausted[runs]], Status.EVALUATION_LIMIT)
-        if len(outward := runs[s.memory["outward"][runs] >= tunables.RUNAWAY_STEPS]):
-            is_far = abs(s.at.x[outward]) > tunables.RUNAWAY * its.first_sizes[outward]
-            its.end(outward[is_far.any(axis=1)], Status.DIVERGED)
-        reached = np.where(s.step["is_feasible"][runs], s.trial.values[runs, 0], np.inf)
-        is_low = np.fmin(reached, s.at.values[runs, 0]) < -(2.0**512)  # its square would overflow
-        its.end(runs[is_low], Status.DIVERGED)
-        return its.running(runs)
+        program.look_for_kinks(s, runs[~s.step["is_accepted"][runs]])
 
     def _add_the_cuts(self, runs: np.ndarray) -> None:
         its, memory, program = self.its, self.its.s.memory, self.program
         finest = tunables.KINK_RESOLUTION[not program.is_exact]
         memory["resolution"][runs] = np.maximum(memory["tolerance"][runs] ** 2 / 100, finest)
         its.model = its.bundle.at_the_iterates(its.s, program, its.model, runs)
-        if len(self.work.levels) != (rows := program.functions + its.model.cuts.shape[1]):
-            self.work = new_scaled(its.s.sizes.shape[1], rows, program.has_factor)
+        if len(its.work.levels) != (rows := program.functions + its.model.cuts.shape[1]):
+            its.work = new_scaled(its.s.sizes.shape[1], rows, program.has_factor)
 
     def _cut(self, runs: np.ndarray, radii: np.ndarray) -> None:
         """A rejected step that a kink explains is tried again in the same region."""
@@ -140,20 +103,5 @@ class Solver:
 
 
 def _solve_on_an_edge(program: Program, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    its = Solver(program, sizes, is_local=True, is_on_an_edge=True).run(lambda cycle: cycle)
+    its = Solver(program, sizes, is_local=True, is_on_an_edge=True).run()
     return its.s.at.x, its.status
-
-
-@cache
-def load() -> None:
-    """The machine code, so that no run waits for it."""
-
-    def on_no_runs() -> None:
-        none, runs, places = np.zeros((0, 1)), np.zeros(0, int), np.zeros(0, np.uint32)
-        s, pattern = new_state(none, none, 0, none, none), Pattern(places, places, 0, np.ones(1))
-        model = Model(none, np.zeros((0, 0, 0)), none, np.zeros((0, 0, 0)))
-        propose(s, pattern, model, new_scaled(1, 1, False), runs)
-        judge(s, pattern, model, runs)
-        factorise(model.factor, none, model.factor, runs)
-
-    machine_code.load("guarded", [propose, judge, factorise], on_no_runs, _COMPILING)

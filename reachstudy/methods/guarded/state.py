@@ -53,6 +53,14 @@ class Model(NamedTuple):
     cuts: np.ndarray  # on kinks: for each its function, its side, its level and its slopes
 
 
+class Account(NamedTuple):
+    """Each run's evaluations."""
+
+    spent: np.ndarray
+    budget: np.ndarray
+    is_exhausted: np.ndarray
+
+
 class Trial(IntEnum):
     NEWTON = 0
     CORRECTED = 1  # to second order
@@ -69,6 +77,10 @@ class Verdict(IntEnum):
     INFEASIBLE = 4  # a local minimum of the violations
     STALLED = 5
     RUNS_OFF = 6
+    DIVERGES = 7
+    RIPPLED = 8  # its slopes are so steep that they may be a ripple's
+    ON_AN_EDGE = 9  # of its domain
+    DRAWN_BACK = 10  # a kick has led to nothing better
 
 
 # What a step returns, beside its trial point.
@@ -83,6 +95,7 @@ STEP = np.dtype(
         ("floor", float),  # what moving the variables in their last few bits could gain
         ("noise", float),  # of the Lagrangian
         ("infeasibility", float),  # of the iterate, in scales
+        ("condition", float),  # of H along what binds, whatever the sizes; infinite if not convex
         ("mended", float),  # the share of its squared violations that the model removes
         ("straight", float),  # the fall of a sum of squares, were its residuals linear
         ("bend", float),  # what their curvature takes from that
@@ -93,7 +106,6 @@ STEP = np.dtype(
         ("is_firm", bool),  # the model's optimum is strict
         ("is_shifted", bool),  # it is not even convex
         ("is_accepted", bool),
-        ("is_repriced", bool),  # rejected, but its multipliers were taken
     ],
     align=True,
 )
@@ -108,11 +120,19 @@ MEMORY = np.dtype(
         ("caution", float),  # the damping of an elastic step
         ("contraction", float),  # of the steps, while they have shrunk at a linear rate
         ("blur", float),  # of a slope by differences: its error over a size, in noise levels
-        ("drift", float),  # since the Hessian was measured
+        ("condition", float),  # of the Hessian, when it was measured
+        ("travel", float),  # since then
+        ("drift", float),  # the same, but even the shortest step counts
         ("violation", float),  # its fall since the count of setbacks began
         ("best_violation", float),  # 0 once a point was feasible
         *((name, np.int32) for name in ("trial", "rejections", "idle", "setbacks", "undefined")),
         ("outward", np.int32),  # steps in a row that took a variable away from 0
+        ("ripple", float),  # a scale of the objective that would be suspect
+        ("to_beat", float),  # the merit at which a kick has paid
+        ("away", np.int32),  # steps for which it may still pay
+        *((name, np.int64) for name in ("steps", "most_steps", "explorations", "cycles")),
+        *((name, np.int64) for name in ("recorded", "seen")),  # evaluations, at points that it held
+        ("is_stale", bool),  # its model is not of its iterate
         ("is_gauss_newton", bool),
         ("is_unweighted", bool),  # the constraints have one scale, as they have in `violation`
         ("is_exact", bool),  # its derivatives are
@@ -125,9 +145,11 @@ class State(NamedTuple):
     at: Point
     trial: Point
     best: Point  # feasible, or else the least infeasible
+    candidate: Point  # a stationary one, while its run is kicked away
     lower: np.ndarray
     upper: np.ndarray
     sizes: np.ndarray  # of the variables
+    first_sizes: np.ndarray
     least_sizes: np.ndarray  # that a step may leave
     influences: np.ndarray  # each variable's largest share of a function's scale
     scales: np.ndarray  # of the functions
@@ -144,14 +166,16 @@ def new_point(x: np.ndarray, values: np.ndarray, constraints: int) -> Point:
 def new_state(
     x: np.ndarray, values: np.ndarray, m: int, lower: np.ndarray, upper: np.ndarray
 ) -> State:
-    runs = len(x)
+    runs, n = x.shape
     return State(
         at=new_point(x, values, m),
         trial=new_point(x, values, m),
         best=new_point(x, values, m),
+        candidate=Point(np.zeros(x.shape), np.zeros(values.shape), np.zeros((runs, m + n))),
         lower=lower,
         upper=upper,
         sizes=np.ones(x.shape),
+        first_sizes=np.ones(x.shape),
         least_sizes=np.zeros(x.shape),
         influences=np.ones(x.shape),
         scales=np.ones((runs, 1 + m)),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from reachstudy.compiler.jit import compiled, inlined
+from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import dot
 from reachstudy.methods.guarded.convexity import is_a_plain_fit
@@ -15,7 +15,7 @@ from reachstudy.methods.guarded.subproblem import solve
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
 
-@compiled
+@inlined
 def propose(s: State, pattern: Pattern, model: Model, w: Scaled, runs: np.ndarray) -> None:
     """Fills each run's `trial.x`, `trial.multipliers`, `alpha` and `step`."""
     for signed in runs:

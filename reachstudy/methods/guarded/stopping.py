@@ -2,7 +2,7 @@
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.merit import noise, violation
+from reachstudy.methods.guarded.merit import exact_penalty, noise, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial, Verdict
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
@@ -41,15 +41,28 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
 
 
 @inlined
+def _is_sure(s: State, run: int) -> bool:
+    """Of a Hessian by differences. Beside a level valley that bends, the curvature along it is
+    about the distance from it, and an update may give it any."""
+    step, memory = s.step[run], s.memory[run]
+    if memory.drift:
+        return max(step.condition, memory.condition) * (step.length + memory.travel) < tunables.SURE
+    return step.condition * step.length < tunables.SURE
+
+
+@inlined
 def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) -> Verdict:
     step, memory = s.step[run], s.memory[run]
     is_spent = step.is_feasible and is_level(s, run)
     is_measured = memory.drift < tunables.MEASURED_NEARBY or memory.is_exact
     if is_spent or _is_within_tolerance(s, pattern, model, run, ratio):
-        if not is_measured or not (step.is_firm or memory.drift == 0 or memory.is_exact):
+        is_firm = step.is_firm and (
+            memory.is_exact or model.factor.shape[1] > 0 or _is_sure(s, run)
+        )
+        if not is_measured or not (is_firm or memory.drift == 0 or memory.is_exact):
             return Verdict.UNMEASURED
         quick = 1.0 if model.factor.shape[1] else tunables.SUPERLINEAR  # Gauss-Newton is linear
-        if step.is_firm and step.rate < quick and step.length < tunables.SETTLED:
+        if is_firm and step.rate < quick and step.length < tunables.SETTLED:
             return Verdict.STRICT
         if memory.error > CLEARLY * max(step.noise, step.floor) and step.is_accepted and is_spent:
             return Verdict.GO_ON  # this step was damped, and the next will not be
@@ -67,3 +80,30 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
     if is_trapped or memory.setbacks >= tunables.MOST_SETBACKS:
         return Verdict.INFEASIBLE
     return Verdict.STALLED if is_stalled else Verdict.GO_ON
+
+
+@inlined
+def on_the_way(s: State, pattern: Pattern, run: int) -> int:
+    """The verdict, or what overrules it once the run has moved. A kick that has paid is over."""
+    step, memory = s.step[run], s.memory[run]
+    was_away = memory.away > 0
+    if was_away:
+        is_over = step.verdict != Verdict.GO_ON and step.verdict != Verdict.UNMEASURED
+        is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
+        memory.away = 0 if is_better else memory.away - 1
+        if (is_over or not memory.away) and not is_better:
+            memory.away = 1  # until it is back
+            return Verdict.DRAWN_BACK.value
+    is_far = False
+    for k in range(s.sizes.shape[1] if memory.outward >= tunables.RUNAWAY_STEPS else 0):
+        is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * s.first_sizes[run, k]
+    is_low = step.is_feasible and s.trial.values[run, 0] < -tunables.HUGE
+    if is_far or is_low or s.at.values[run, 0] < -tunables.HUGE:
+        return Verdict.DIVERGES.value
+    if was_away:
+        return Verdict.GO_ON.value
+    if s.scales[run, 0] > memory.ripple:
+        return Verdict.RIPPLED.value
+    if step.verdict == Verdict.GO_ON and memory.undefined >= tunables.UNDEFINED_TRIALS:
+        return Verdict.ON_AN_EDGE.value
+    return step.verdict

@@ -4,58 +4,67 @@ import numpy as np
 
 from reachstudy.engine.merit import slack_limits
 from reachstudy.engine.outcome import Columns, violation
-from reachstudy.engine.progress import SPACING, progress_columns
+from reachstudy.engine.progress import progress_columns
 from reachstudy.engine.state import Held
+from reachstudy.methods.guarded.logs import CYCLE, RUN, SPENT, STEPS, Logs, has_room, new_logs
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.state import State
 
 
 class Trace:
     def __init__(self, program: Program, s: State) -> None:
-        self.program, self.rows = program, list[Columns]()
-        self.steps, self.recorded, self.before, self.seen = np.zeros((4, len(s.sizes)), int)
-        self.firsts = np.unique(program.owners, return_index=True)[1]
-        self._held: list[tuple[np.ndarray, ...]] = []
+        self.program, self.s = program, s
+        self._values = program.reported + 1 + program.evaluator.constraints + len(program.defined)
+        self._logs = [new_logs(s, self._values)]
 
-    def hold(self, values: np.ndarray, runs: np.ndarray) -> None:
-        """Unless the next point will come soon enough after the last one that was recorded."""
-        spent = self.program.spent[runs]
-        is_due = 2 * spent - self.seen[runs] > SPACING * (self.recorded[runs] + 1)
-        self.seen[runs], runs, spent = spent, runs[is_due], spent[is_due]
-        self.recorded[runs] = spent
-        self._held.append((runs, spent, self.program.as_reported(values.take(runs, axis=0))))
+    def with_room(self) -> Logs:
+        if not has_room.py_func(self._logs[-1]):
+            self._logs.append(new_logs(self.s, self._values))
+        return self._logs[-1]
 
-    def end_cycle(self, s: State, runs: np.ndarray) -> None:
-        program, point = self.program, s.at
+    def columns(self) -> Columns:
+        """In order of run and cycle. The logs are spent."""
+        program, counts = self.program, self.s.memory["cycles"]
+        firsts, (n, m) = counts.cumsum() - counts, (self.s.sizes.shape[1], self.s.alpha.shape[1])
+
+        def places(log: np.ndarray) -> np.ndarray:
+            return firsts[log[:, RUN].astype(int)] + log[:, CYCLE].astype(int)
+
+        rows = np.empty((counts.sum(), self._logs[0].cycles.shape[1]))
+        held = np.concatenate([logs.held[: logs.lengths[1]] for logs in self._logs])
+        while self._logs:
+            logs = self._logs.pop()
+            log = logs.cycles[: logs.lengths[0]]
+            rows[places(log)] = log
+        whose = places(held)
+        order = np.flatnonzero(held[:, SPENT] < rows[whose, SPENT])
+        held = held.take(order[whose[order].argsort(kind="stable")], axis=0)
+        records = Held(
+            np.bincount(whose[order], minlength=len(rows)),
+            np.vstack([held[:, SPENT], program.as_reported(held[:, 3:])]).T,
+        )
+
+        totals, values, x, alpha, multipliers = np.split(
+            rows, np.cumsum([4, self._values, n, m]), axis=1
+        )
+        own = np.diff(totals[:, [SPENT, STEPS]], axis=0, prepend=0)
+        own[firsts] = totals[firsts][:, [SPENT, STEPS]]
+        x, values = program.points(x, values), program.as_reported(values)
         sign, equalities = program.runs.sign, program.evaluator.equalities
-        values, spent = program.as_reported(point.values.take(runs, axis=0)), program.spent[runs]
-        alpha, multipliers = (
-            a.take(runs, axis=0).T[self.firsts] for a in (s.alpha, point.multipliers)
-        )
-        shifts, rest = values[1:].copy(), slice(equalities, None)
+        alpha, multipliers = (a.take(program.firsts, axis=1) for a in (alpha, multipliers))
+        shifts, rest = values[1:].T.copy(), np.s_[:, equalities:]
         shifts[rest] = np.fmin(shifts[rest], slack_limits(multipliers[rest], alpha[rest]))
-        whose, made, held = (
-            np.concatenate(part, axis=-1) for part in zip(*self._held, strict=True)
-        )
-        order = np.flatnonzero(made < program.spent[whose])
-        kind = np.uint16 if len(s.sizes) <= 2**16 else int  # which is sorted by radix
-        order = order[whose[order].astype(kind).argsort(kind="stable")]
-        counts = np.bincount(whose[order], minlength=len(s.sizes))[runs]
-        records = Held(counts, np.vstack([made, held]).take(order, axis=1).T)
-        self.rows.append(
-            {
-                "run": runs,
-                "x": program.points(point, runs),
-                "objective": sign * values[0],
-                "violation": violation(values, equalities),
-                "constraints": shifts,
-                "alpha": alpha,
-                "multipliers": multipliers,
-                "lambda0": np.full(len(runs), np.nan),
-                "steps": self.steps[runs],
-                "evaluations": spent - self.before[runs],
-                **progress_columns(records, values[0], sign, equalities),
-            }
-        )
-        self.steps[runs], self.before[runs], self.recorded[runs] = 0, spent, spent
-        self._held = [tuple(part[..., :0] for part in self._held[0])]
+        return {
+            "run": totals[:, RUN].astype(int),
+            "cycle": totals[:, CYCLE].astype(int) + 1,
+            "x": x,
+            "objective": sign * values[0],
+            "violation": violation(values, equalities),
+            "constraints": shifts,
+            "alpha": alpha,
+            "multipliers": multipliers,
+            "lambda0": np.full(len(rows), np.nan),
+            "evaluations": own[:, 0].astype(int),
+            "steps": own[:, 1].astype(int),
+            **progress_columns(records, values[0], sign, equalities),
+        }

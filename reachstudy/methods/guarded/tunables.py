@@ -50,8 +50,10 @@ ROUNDING = 2.0**-32  # of the objective's scale: the most that is put down to it
 ROUGH = 2.0**-26  # of that scale: under more noise, nothing looks level or runs off
 NEARLY_FEASIBLE = 2.0**-30  # of a constraint's scale
 MEASURED_NEARBY = 2.0**-5  # how far from its differences a Hessian still counts
+SURE = 2.0**-8  # that distance times its condition, for it to show a strict optimum
 RUNAWAY_STEPS = 8  # in a row that take one variable outward
 FAR_OUT, RUNAWAY = 2.0**16, 2.0**64  # times a variable's first size: suspect, and past every bit
+HUGE = 2.0**512  # of an objective: its square would overflow
 
 # Safeguards.
 UNFELT, FAR_GAIN = 2.0**-26, 2.0**-10  # of a scale: to look along a variable, and to go there
@@ -65,7 +67,8 @@ MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
 LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # for a defined point, the likeliest first
 LOOKS_FOR_A_START = 12 * len(LOOK_RADII)
 NUDGE = 2.0**-26  # from a point where a slope is infinite
-UNDEFINED_TRIALS, EDGE_CYCLES = 12, 12  # before a run follows the edge of its domain, and for that
+UNDEFINED_TRIALS, EDGE_CYCLES = 12, 9  # before a run follows the edge of its domain, and for that
+MOST_EDGES = 8  # times that a run follows one
 
 # Kinks.
 MOST_CUTS = 100

@@ -1,0 +1,89 @@
+"""The loop of machine code, in which runs take steps until each has a verdict to act on."""
+
+from functools import cache
+
+import numpy as np
+from numba import config
+
+from reachstudy.compiler import derivatives, machine_code
+from reachstudy.compiler.jit import compiled
+from reachstudy.compiler.lanes import LANES
+from reachstudy.internals import for_short_loops
+from reachstudy.methods.guarded import taped
+from reachstudy.methods.guarded.acceptance import judge
+from reachstudy.methods.guarded.algebra import factorise
+from reachstudy.methods.guarded.logs import Logs, end_cycle, has_room, hold, is_cycle_over, new_logs
+from reachstudy.methods.guarded.scaling import Scaled, new_scaled
+from reachstudy.methods.guarded.state import Account, Model, Pattern, State, Verdict, new_state
+from reachstudy.methods.guarded.step import propose
+
+# The stages of a step. What has no tapes to call does the three in the middle in Python.
+RECORD, LINEARISE, PULL, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))
+WHOLE_STEPS = RECORD | LINEARISE | PULL | PROPOSE | EVALUATE | JUDGE
+HOLD, FINISH = 2**6, 2**7  # of the trace: its first point, and its last row
+_PASSES = 64  # before Python may compile a tape, or hear an interrupt
+_COMPILING = "compiling the solver, once for this installation; it takes about half a minute"
+
+
+@compiled
+def advance(
+    s: State,
+    pattern: Pattern,
+    model: Model,
+    account: Account,
+    tapes: taped.Tapes,
+    logs: Logs,
+    w: Scaled,
+    queue: np.ndarray,
+    stages: int,
+) -> int:
+    """Takes runs from the end of the queue, a table's lanes at a time. Returns how many are left.
+
+    A run leaves when it has been through the stages, or after whole steps when it cannot go on.
+    """
+    left = len(queue)
+    for _ in range(_PASSES):
+        if not left or not has_room(logs):
+            break
+        first = max(0, left - LANES)
+        runs = queue[first:left]
+        for run in runs:
+            if stages & FINISH or (stages & RECORD and is_cycle_over(s, run)):
+                end_cycle(logs, s, account, np.uint32(run))
+        if stages & LINEARISE:
+            taped.linearise(s, pattern, model, account, tapes, runs)
+        if stages & PULL and tapes.squares:
+            taped.pull(s, model, account, tapes, runs)
+        if stages & PROPOSE:
+            propose(s, pattern, model, w, runs)
+        if stages & EVALUATE:
+            taped.evaluate(s, account, tapes, runs)
+        if stages & JUDGE:
+            judge(s, pattern, model, runs)
+        left = first
+        for signed in runs:
+            run = np.uint32(signed)
+            step, memory = s.step[run], s.memory[run]
+            if stages & HOLD or (stages & JUDGE and step.is_accepted and not memory.away):
+                hold(logs, s, account, run)
+            is_free = memory.steps < memory.most_steps and not account.is_exhausted[run]
+            if stages == WHOLE_STEPS and step.verdict == Verdict.GO_ON and is_free:
+                queue[left], left = run, left + 1
+    return left
+
+
+@cache
+def load() -> None:
+    """The machine code, so that no run waits for it."""
+
+    def on_no_runs() -> None:
+        none, runs, places = np.zeros((0, 1)), np.zeros(0, int), np.zeros(0, np.uint32)
+        s, pattern = new_state(none, none, 0, none, none), Pattern(places, places, 0, np.ones(1))
+        model = Model(none, np.zeros((0, 0, 0)), none, np.zeros((0, 0, 0)))
+        account, w = Account(runs, runs, np.zeros(0, bool)), new_scaled(1, 1, False)
+        with for_short_loops(config):
+            advance(s, pattern, model, account, taped.Tapes(), new_logs(s, 1), w, runs, 0)
+            factorise(model.factor, none, model.factor, runs)
+
+    derivatives.load()
+    machine_code.load("guarded", [advance, factorise], on_no_runs, _COMPILING)
