@@ -16,7 +16,7 @@ from reachstudy.methods.guarded.algebra import factorise
 from reachstudy.methods.guarded.noise import measure_noise
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
-from reachstudy.methods.guarded.state import Model, Pattern, State
+from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
 
 
@@ -347,7 +347,7 @@ class Differences(Program):
 
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:
         """Now and then: along a step across a kink, a function bends in one place alone."""
-        runs = runs[~self.is_kinked[runs]]
+        runs = runs[~self.is_kinked[runs] & (s.memory["trial"][runs] != Trial.CORRECTED)]
         self.rejections[runs] += 1
         if len(runs := runs[self.rejections[runs] % tunables.TROUBLE == 0]):
             x, shares = s.at.x[runs, None], np.array([[1], [2], [3]]) / 4

@@ -1,5 +1,7 @@
 """The one place that decides whether a run is at its end. Only the point itself has a say."""
 
+import math
+
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.merit import exact_penalty, noise, violation
@@ -8,11 +10,14 @@ from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
 
 @inlined
-def is_level(s: State, run: int) -> bool:
+def is_level(s: State, model: Model, run: int) -> bool:
     """What the model could still gain is lost in the noise, or in the rounding of its slopes."""
     step, memory = s.step[run], s.memory[run]
-    rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * s.scales[run, 0])
-    floor = max(NOISES * step.noise, rounding, step.floor, memory.resolution * s.scales[run, 0])
+    scale = s.scales[run, 0]
+    if model.factor.shape[1] and s.scales.shape[1] == 1:  # it errs by 2r times the residuals' error
+        scale = min(scale, math.sqrt(scale) * math.sqrt(s.at.values[run, 0]))
+    rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * scale)
+    floor = max(NOISES * step.noise, rounding, step.floor, memory.resolution * scale)
     floor = max(floor, NOISES * step.noise * memory.blur * step.length)
     reach = min(memory.radius / tunables.KICK, 1.0) if step.is_held_back else 1.0
     return step.error <= floor * reach
@@ -53,7 +58,7 @@ def _is_sure(s: State, run: int) -> bool:
 @inlined
 def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) -> Verdict:
     step, memory = s.step[run], s.memory[run]
-    is_spent = step.is_feasible and is_level(s, run)
+    is_spent = step.is_feasible and is_level(s, model, run)
     is_measured = memory.drift < tunables.MEASURED_NEARBY or memory.is_exact
     if is_spent or _is_within_tolerance(s, pattern, model, run, ratio):
         is_firm = step.is_firm and (
@@ -73,7 +78,11 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
     is_trapped &= step.mended < 0.01 and memory.caution < tunables.CAUTION / 10
     is_stalled = memory.rejections >= tunables.MOST_REJECTIONS or not step.length > 0
     if not memory.is_exact:
-        is_troubled = memory.rejections >= tunables.TROUBLE or is_trapped or is_stalled
+        # A fit's long steps fail for its residuals' curvature, which no measurement would mend.
+        is_short = step.length < tunables.SETTLED or not model.factor.shape[1]
+        is_troubled = (
+            (memory.rejections >= tunables.TROUBLE and is_short) or is_trapped or is_stalled
+        )
         is_near = step.length < tunables.SETTLED and not is_measured
         if is_near or (is_troubled and memory.drift > 0):
             return Verdict.UNMEASURED

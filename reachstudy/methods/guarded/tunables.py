@@ -9,7 +9,7 @@ EPSILON = 2.0**-52
 FIRST_RADIUS, WIDEST_RADIUS = 0.5, 0.7  # at 1, a variable lands on 0, where many models degenerate
 LINEAR_REACH = 2.0**10  # radii, for a variable in which every function is linear
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # shares of the predicted reduction
-GROWTH, SHRINKAGE = 2.5, 0.3
+GROWTH, WARY_GROWTH, SHRINKAGE = 2.5, 1.5, 0.3  # the second just after a rejection
 SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is undefined
 
 # Sizes and scales.
