@@ -46,9 +46,13 @@ class Residuals:
             return outputs.setdefault(node, variables + parameters + len(outputs))
 
         self.count, self.work, self.functions = 0, 0, []
+        self.are_distances = True  # each of one variable from a constant, so that J'J is diagonal
         singles, blocks, data, places = [], [], [np.zeros(0)], []
         for residual, slopes in zip(residuals, chain.jacobian(residuals), strict=True):
             entries = {k: symbol.node for k, symbol in (slopes | {variables: residual}).items()}
+            self.are_distances &= len(slopes) < 2 and not any(
+                s.has_variables for s in slopes.values()
+            )
             if residual.rows:
                 graph, columns, shared = row_function(algebra, list(entries.values()))
                 self.functions.append(function := function_of(graph, len(columns), len(shared)))

@@ -20,7 +20,7 @@ _APPROACH = 2.0**-16, 2.0**-28, 2.0**-40
 _BISECTIONS = 52
 _ROUNDING = 2.0**-44  # of a scale
 
-Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, np.ndarray]]  # sizes to ends, statuses
+Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
 
 
 class _OnTheEdge:
@@ -78,18 +78,23 @@ def follow_the_edge(
     inward = (1.0 * is_in[:, :n] - is_in[:, n:]) * is_open * s.sizes[runs]
     edge = _OnTheEdge(s, program, runs, inward)
 
-    def falls(x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Of the merit, over three stretches that end ever nearer to the edge."""
+    def approach(x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The values at the ends of three stretches that lead ever nearer to the edge."""
         points = np.stack([edge.moved(x, rows, distance) for distance in _APPROACH], axis=1)
-        values = np.concatenate([program.values(points, runs[rows]), values[:, None]], axis=1)
-        return -np.diff(merit(s, runs[rows], values, equalities), axis=1)
+        return np.concatenate([program.values(points, runs[rows]), values[:, None]], axis=1)
 
     rows = np.flatnonzero(inward.any(axis=1))
     x, values = edge.project(s.at.x[runs[rows]], rows)
-    far, near, last = falls(x, values, rows).T
-    is_singular = (far > 0) & (near > far / 2) & np.isfinite(far + near + last)  # as a logarithm is
+    way = approach(x, values, rows)
+    far, near, last = -np.diff(merit(s, runs[rows], way, equalities), axis=1).T
+    is_drawn = (far > 0) & np.isfinite(far + near + last)
+    is_singular = is_drawn & (near > far / 2)  # as a logarithm is
     unbounded = runs[rows][go_to(s, runs[rows], x, values, is_singular)]
-    rows = rows[(far > 0) & np.isfinite(far + near + last) & ~is_singular]
+    # Far from feasible, it may be only a violation that leads there.
+    is_drawn &= (way[:, 1, 0] > way[:, 2, 0]) | (
+        s.step["infeasibility"][runs[rows]] <= tunables.SETTLED
+    )
+    rows = rows[is_drawn & ~is_singular]
     if not len(own := runs[rows]):
         return unbounded, own, unbounded
     is_held = np.arange(n) == (inward[rows] != 0).argmax(axis=1)[:, None]  # it would change nothing
@@ -101,10 +106,14 @@ def follow_the_edge(
     )
     along = Differences(given, _OnTheEdge(s, program, own, inward[rows]))  # type: ignore[arg-type]
     along.noise[:] = np.finfo(float).tiny  # so that it is measured: a root has half of the bits
-    ends, statuses = solve(along, s.sizes[own])
+    ends, multipliers, statuses = solve(along, s.sizes[own])
     x, values = edge.project(ends, rows)
     is_better = merit(s, own, values, equalities) <= merit(s, own, s.at.values[own], equalities)
-    is_optimal = (statuses == Status.CONVERGED) & (falls(x, values, rows)[:, 0] > 0)
+    weights = np.column_stack([np.ones(len(own)), -multipliers[:, : program.functions - 1]])
+    lagrangians = program.weighted(approach(x, values, rows)[..., : program.functions], weights)
+    far, near, _ = -np.diff(lagrangians, axis=1).T
+    rounding = _ROUNDING * abs(lagrangians[:, 0])
+    is_optimal = (statuses == Status.CONVERGED) & (far > 0) & (near >= -rounding)
     is_near = (abs(x - s.at.x[own]) < tunables.KICK * s.sizes[own]).all(axis=1)  # or look again
     went = go_to(s, own, x, values, is_better | is_optimal)
     return np.union1d(own[went], unbounded), own[went & is_optimal & is_near], unbounded

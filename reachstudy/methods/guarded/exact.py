@@ -51,11 +51,13 @@ class Code:
         for v, _ in self.defined.values():
             constraints[v] = algebra.symbol(0)
         own = objective = curved = -typed if sign > 0 else typed
-        self.residuals = None
+        self.residuals, self.factored = None, None  # the same, if a factor is worth its cost
         if squares := squares_in(typed, -sign):
             with suppress(TooLarge):
                 self.residuals = Residuals(squares.residuals, n, parameters)
-                objective, curved = squares.total, squares.beyond_gauss_newton
+                objective = curved = squares.total
+                if not self.residuals.are_distances:
+                    self.factored, curved = self.residuals, squares.beyond_gauss_newton
         rows = []  # whether it is an inequality, its owner, and its function
         for v, function in enumerate(constraints):
             roots = roots_of(function, -1) or roots_of(function, 1) * (v < equalities)
@@ -99,7 +101,7 @@ class Code:
         )
         self.cost = expansion.evaluations(graph)
         self.jacobian_cost = (
-            math.ceil(self.residuals.work / max(graph.work, 1)) if self.residuals else 0
+            math.ceil(self.factored.work / max(graph.work, 1)) if self.factored else 0
         )
         self.cost += self.jacobian_cost
 
@@ -153,16 +155,16 @@ class Exact(Program):
             self.code = code = code_for(
                 problem.graph, *shape, bool(self.is_distorted), tuple(is_free.tolist())
             )
-        self.parameters, self.has_factor = parameters, code.residuals is not None
+        self.parameters, self.has_factor = parameters, code.factored is not None
         self.pattern, self.owners, self.reported = code.pattern, code.owners, code.reported
         self.is_kinked[:] = self.has_hinges = code.has_kinks
         self.defined = list(code.defined)
-        n, squares = len(problem.variables), code.residuals.count if code.residuals else 0
+        n, squares = len(problem.variables), code.factored.count if code.factored else 0
         self.tapes = Tapes(
             code.values.address,
             code.values.new_table(),
             code.derivatives.taped(),
-            code.residuals.taped() if code.residuals else TapedResiduals(),
+            code.factored.taped() if code.factored else TapedResiduals(),
             plain(parameters),
             code.cost,
             code.jacobian_cost,
@@ -178,7 +180,7 @@ class Exact(Program):
         return self.code.values(x, self.parameters, runs)
 
     def compile_if_due(self) -> None:
-        code, more = self.code, self.code.residuals.functions if self.code.residuals else []
+        code, more = self.code, self.code.factored.functions if self.code.factored else []
         for function in (code.values, code.derivatives.function, *more):
             function.compile_if_due()
 

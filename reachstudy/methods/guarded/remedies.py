@@ -200,12 +200,10 @@ class Remedies:
                 own := runs[self.s.step["verdict"][runs] == Verdict.ON_AN_EDGE], Status.CYCLE_LIMIT
             )
             return own
+        if not len(runs):
+            return runs
         s = self.s
         s.memory["undefined"][runs] = 0
-        # It is dear, and far from feasible other starts often do as well.
-        is_far = s.step["infeasibility"][runs] > tunables.SETTLED
-        if not len(runs := runs[~is_far | (self.restarts[runs] >= self.most_restarts // 2)]):
-            return runs
         moved, optimal, unbounded = follow_the_edge(self.s, self.program, runs, self.solve)
         self.its.begin_again(moved, KICK)
         s.memory["undefined"][moved] = 1  # on an edge, anything looks stationary

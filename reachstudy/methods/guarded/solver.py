@@ -102,6 +102,6 @@ class Solver:
             s.memory["rejections"][cut] -= 1
 
 
-def _solve_on_an_edge(program: Program, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve_on_an_edge(program: Program, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     its = Solver(program, sizes, is_local=True, is_on_an_edge=True).run()
-    return its.s.at.x, its.status
+    return its.s.at.x, its.s.at.multipliers, its.status
