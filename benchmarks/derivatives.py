@@ -52,7 +52,7 @@ def compare(n: int) -> None:
     graph, m = problem.graph, problem.functions
     assert graph
     built, expansion = timed(lambda: expand(graph, n, curved=graph))
-    compiled, ours = timed(lambda: Derivatives(expansion, n, m, 0))
+    taped, ours = timed(lambda: Derivatives(expansion, n, m, 0))
 
     def casadis() -> Any:
         (x, functions), weights = in_casadi(problem), casadi.SX.sym("w", m)
@@ -61,13 +61,17 @@ def compare(n: int) -> None:
 
     rival, theirs = timed(casadis)
     x, weights = np.random.default_rng(0).uniform(1, 2, (n, POINTS)), np.ones((m, POINTS))
-    call, _ = timed(lambda: ours(x, weights, np.empty((0, POINTS)), np.arange(POINTS)))
+
+    def call() -> float:
+        return timed(lambda: ours(x, weights, np.empty((0, POINTS)), np.arange(POINTS)))[0] / POINTS
+
+    interpreted, (compiling, _), compiled = call(), timed(ours.function.compile), call()
     batch = theirs.map(POINTS)
-    their_call, _ = timed(lambda: batch(x, weights))
-    label = f"{n} variables: {built:.3f} s to build, {compiled:.3f} to compile; CasADi {rival:.3f}"
-    show(label, f"{(built + compiled) / rival:.0f} times")
-    label = f"  for a point: {1e6 * call / POINTS:.1f} µs; CasADi {1e6 * their_call / POINTS:.1f}"
-    show(label, f"{call / their_call:.2f} times")
+    their_call = timed(lambda: batch(x, weights))[0] / POINTS
+    label = f"{n} variables: {built + taped:.3f} s to build, {compiling:.3f} to compile"
+    show(f"{label}; CasADi {rival:.3f}", f"{(built + taped) / rival:.0f} times")
+    label = f"  µs for a point: {1e6 * interpreted:.1f}, compiled {1e6 * compiled:.1f}"
+    show(f"{label}; CasADi {1e6 * their_call:.1f}", f"{compiled / their_call:.2f} times")
     objective = graph.select(slice(1))
     show("  a gradient's charge", f"{expand(objective, n).evaluations(objective)} evaluations")
 
@@ -75,6 +79,6 @@ def compare(n: int) -> None:
 if __name__ == "__main__":
     heading("The Jacobian and the Lagrangian's Hessian")
     first = build_problem("chain", chain(3)).graph  # loads LLVM
-    Derivatives(expand(first, 3), 3, 0, 0)(np.ones((3, 1)), *np.ones((2, 0, 1)), np.arange(1))
+    Derivatives(expand(first, 3), 3, 0, 0).function.compile()
     for count in (10, 50, 200):
         compare(count)

@@ -5,7 +5,8 @@ from statistics import NormalDist
 import numpy as np
 import pyarrow.compute as pc
 
-LEVEL = 0.95
+from reachstudy.answers.intervals import LEVEL
+
 FEWEST_UNITS = 5  # for a bootstrap
 _RESAMPLES = 2000
 _MOST_BLOCKS = 1000

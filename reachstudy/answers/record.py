@@ -16,7 +16,6 @@ UNBOUNDED = "unbounded"
 NOISY = "noisy"
 UNVERIFIED = "unverified"
 INFEASIBLE = "infeasible"
-VERIFIED = [STRICT, NOT_UNIQUE]
 LATE = "Examining it reached time_limit; raise that, and run the study again."
 _OUTPUT = "output "  # before its name, in a stored column's
 

@@ -28,7 +28,7 @@ def print_designs(results: Results, tolerance: float, most_rows: int | None = No
         if calls := designs.answers.calls.sum():
             say(f"examined with {counted(calls, 'call')} of the function")
         for warning in warnings(designs):
-            click.echo(f"  warning: {warning}")
+            say(f"warning: {warning}")
 
 
 def _print_one(designs: Designs) -> None:

@@ -1,6 +1,5 @@
 """The commands for sweeps that run by themselves: stop, serve, and the list of `status`."""
 
-import asyncio
 import json
 import textwrap
 from contextlib import suppress
@@ -52,6 +51,8 @@ def stop(folder: Path) -> None:
 )
 def serve(root: Path, port: int, host: str, names: tuple[str, ...]) -> None:
     """Show the studies under ROOT in a browser: progress, reports and checks."""
+    import asyncio
+
     from reachstudy.service import server
 
     with suppress(KeyboardInterrupt):

@@ -37,7 +37,8 @@ def init(path: Path, kind: str) -> None:
         for target in filter(Path.exists, targets):
             raise FileExistsError(0, "File exists", target)
         for target, name in targets.items():
-            target.write_bytes((files("reachstudy") / "templates" / name).read_bytes())
+            with target.open("xb") as file:
+                file.write((files("reachstudy") / "templates" / name).read_bytes())
     except OSError as error:
         raise InputError(
             f"cannot create {error.filename}: {error.strerror}; give another name"

@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -85,7 +86,7 @@ class _Page(web.RequestHandler):
     def write_error(self, status_code: int, **details: Any) -> None:
         error = details.get("exc_info", [None] * 2)[1]
         self.set_status(422 if isinstance(error, ReachstudyError) else status_code)
-        text = str(error) if isinstance(error, ReachstudyError) else self._reason
+        text = str(error) if isinstance(error, ReachstudyError) else HTTPStatus(status_code).phrase
         if status_code == 405:  # it comes before the token is looked at
             self.finish(text)
         else:

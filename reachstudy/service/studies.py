@@ -147,6 +147,8 @@ class Lister:
 
     def _best(self, results: Folder, problem: str) -> str:
         record, parts = results.manifest["problems"][problem], results.parts(problem=problem)
+        if record.get("mismatch"):
+            return f"{problem}: unverified, since the compiled function differs from its source"
         answers = record.get("answers", {})
         if (brief := answers.get("brief")) and sum(answers["statuses"].values()) == sum(
             p.runs for p in parts
@@ -167,7 +169,7 @@ class Lister:
         ):
             return ""
         sign = -1 if record["maximize"] else 1
-        best = min(self._best_of(results, part, sign) for part in parts)
+        best = min((self._best_of(results, part, sign) for part in parts), default=np.inf)
         return f"{problem}: {sign * best:.8g} so far, unverified" * bool(np.isfinite(best))
 
     def _best_of(self, results: Folder, part: Part, sign: int) -> float:

@@ -13,6 +13,7 @@ from support import sobol, studied, write_model
 import reachstudy
 from reachstudy.compiler.evaluator import FormulaEvaluator
 from reachstudy.problems.calling import unpack
+from reachstudy.service.studies import Lister
 from reachstudy.study.study import load_study
 
 T = np.linspace(0, 1, 300)
@@ -219,6 +220,10 @@ def test_a_mismatch_at_the_best_stops_the_sweep(tmp_path):
 
     with pytest.raises(reachstudy.ReachstudyError, match="x1 = 2"):
         studied(tmp_path, {"function": model, "compile": True, "start": [0]})
+    (listed,) = Lister(tmp_path.parent).brief(
+        "study", next(tmp_path.rglob("manifest.json")).parent
+    )["best"]
+    assert "unverified, since the compiled function differs" in listed
 
 
 def test_an_installed_package_is_traced(tmp_path, monkeypatch):

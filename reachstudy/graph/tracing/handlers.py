@@ -1,7 +1,7 @@
 """Whether the traced code would catch an exception that is raised now."""
 
 import dis
-import sys
+import inspect
 import traceback
 from functools import cache
 from types import CodeType
@@ -34,7 +34,7 @@ def _guarded_offsets(code: CodeType) -> list[range]:
 
 
 def is_under_except() -> bool:
-    for frame, _ in traceback.walk_stack(sys._getframe()):
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if (module := frame.f_globals.get("__name__", "")) == "reachstudy.problems.compiled":
             break
         is_library = module.partition(".")[0] in ("reachstudy", "numpy")
