@@ -176,6 +176,8 @@ class Differences(Program):
             s.memory["drift"][runs] = 0
         if self.has_factor and self.functions == 1:  # its Jacobian is enough, unless steps fail
             is_sound = s.step["is_firm"][runs] & (s.memory["rejections"][runs] < tunables.TROUBLE)
+            is_sound &= self.measurements[runs] == 0  # or its widths are from elsewhere
+            s.memory["drift"][runs[is_sound]] = EPSILON
             if len(moved := runs[is_sound & s.step["is_accepted"][runs]]):
                 self.linearise(s, model, moved)
             runs = runs[~is_sound]

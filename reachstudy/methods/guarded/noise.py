@@ -38,12 +38,15 @@ def measure_noise(
     """
     x, steps = s.at.x[runs], spacing * widths * direction(3, s.sizes.shape[1])
     levels, is_flat = [], np.zeros((len(runs), program.functions), bool)
+    powers = np.frexp(s.at.values[runs, : program.functions])[1]  # or squares might overflow
     for sign in (1, -1):
         end = inside(s, runs, x, sign * 2 * _POINTS * steps)
         shares = np.arange(_POINTS, 2 * _POINTS)[:, None] / (2 * _POINTS)
         line = x[:, None] + shares * (end - x)[:, None]
         values = program.values(line, runs)[..., : program.functions]
-        levels.append(np.where(np.isfinite(values).all(axis=1), _level(values), np.nan))
+        level = _level(np.ldexp(values, -powers[:, None]))
+        levels.append(np.where(np.isfinite(values).all(axis=1), level, np.nan))
         is_flat |= (np.diff(values, axis=1) == 0).sum(axis=1) >= _POINTS // 2
     low, high = np.fmin(*levels), np.fmax(*levels)
-    return np.nan_to_num(np.minimum(np.sqrt((low * low + high * high) / 2), 3 * low)), is_flat
+    level = np.minimum(np.sqrt((low * low + high * high) / 2), 3 * low)
+    return np.nan_to_num(np.ldexp(level, powers), posinf=0), is_flat

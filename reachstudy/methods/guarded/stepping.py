@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numba import config
 
-from reachstudy.compiler import derivatives, machine_code
+from reachstudy.compiler import derivatives, machine_code, residuals
 from reachstudy.compiler.jit import compiled
 from reachstudy.compiler.lanes import LANES
 from reachstudy.internals import for_short_loops
@@ -86,4 +86,5 @@ def load() -> None:
             factorise(model.factor, none, model.factor, runs)
 
     derivatives.load()
+    residuals.load()
     machine_code.load("guarded", [advance, factorise], on_no_runs, _COMPILING)
