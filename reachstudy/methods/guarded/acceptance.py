@@ -32,9 +32,7 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         )
         least = 1.0 if memory.trial == Trial.EXTRAPOLATED else tunables.ACCEPTABLE
         is_correctable = model.factor.shape[1] > 0 or 1e-12 < infeasibility < step.length
-        is_correctable &= (
-            memory.trial in (Trial.NEWTON, Trial.PLAIN) and is_defined and not step.is_elastic
-        )
+        is_correctable &= memory.trial in (Trial.NEWTON, Trial.PLAIN) and is_defined
         is_leap = step.radius >= tunables.FIRST_RADIUS  # on a poor model, it may clear a basin
         least = max(least, tunables.POOR) if is_correctable or is_leap else least
         widest = max(tunables.FUNNEL, 2 * step.infeasibility)
@@ -50,6 +48,8 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         is_idle = not (step.is_accepted and actual > slack * 2.0**tunables.MOST_IDLE)
         memory.idle = min(memory.idle + 1, tunables.MOST_IDLE) if is_idle else 0
         memory.undefined += not is_defined
+        if memory.trial == Trial.EXTRAPOLATED:
+            memory.stretches = min(max(memory.stretches + (1 if step.is_accepted else -2), 0), 8)
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
         if step.is_accepted:
@@ -70,7 +70,8 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
         factor = 1 / 4 if is_easy else 1 if ratio > tunables.POOR else 4
         memory.caution = min(factor * memory.caution, 16.0)
     if not step.is_elastic or memory.violation < 1 / 2:
-        memory.setbacks, memory.violation = 0, 1.0
+        # As the scales move, a circle of steps may seem to halve it again and again.
+        memory.setbacks, memory.violation = max(memory.setbacks - 2, 0) * step.is_elastic, 1.0
     elif not (step.is_held_back and ratio > tunables.GOOD):  # or the region is still growing
         memory.setbacks += 1
 

@@ -12,7 +12,17 @@ from reachstudy.methods.guarded.state import new_state
 from reachstudy.methods.guarded.stepping import HOLD, LINEARISE, advance
 from reachstudy.methods.guarded.trace import Trace
 
-_COUNTS = "error", "rate", "trial", "rejections", "idle", "setbacks", "outward", "shift"
+_COUNTS = (
+    "error",
+    "rate",
+    "trial",
+    "rejections",
+    "idle",
+    "setbacks",
+    "outward",
+    "shift",
+    "stretches",
+)
 
 
 class Iterates:

@@ -19,8 +19,10 @@ class Remedies:
         """`is_local` keeps the runs from restarting elsewhere. `solve` serves along an edge."""
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.most_restarts, count = 0 if is_local else MOST_RESTARTS, len(its.status)
-        self.restarts, self.searches, self.returns = np.zeros((3, count), int)
-        self.kicks, self.resizings, self.edges = np.zeros((3, count), int)
+        self.restarts = its.s.memory["restarts"]
+        self.searches, self.returns, self.kicks, self.resizings, self.edges = np.zeros(
+            (5, count), int
+        )
         self.is_widened = np.zeros(count, bool)
 
     def apply(self, runs: np.ndarray) -> None:

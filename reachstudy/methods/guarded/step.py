@@ -193,7 +193,8 @@ def _stretch(s: State, run: int, w: Scaled) -> float:
         ):
             return 1.0
     memory.trial = Trial.EXTRAPOLATED
-    stretch = 1 / (1 - step.rate) if step.rate < 0.95 else min(memory.radius / step.radius, 64.0)
+    longest = tunables.LONGEST_STRETCH * 4.0**memory.stretches
+    stretch = 1 / (1 - step.rate) if step.rate < 0.95 else min(memory.radius / step.radius, longest)
     step.radius *= stretch
     return stretch
 

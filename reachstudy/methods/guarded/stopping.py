@@ -86,7 +86,10 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
         is_near = step.length < tunables.SETTLED and not is_measured
         if is_near or (is_troubled and memory.drift > 0):
             return Verdict.UNMEASURED
-    if is_trapped or memory.setbacks >= tunables.MOST_SETBACKS:
+    if (
+        is_trapped
+        or memory.setbacks >= tunables.MOST_SETBACKS + tunables.PATIENCE * memory.restarts
+    ):
         return Verdict.INFEASIBLE
     return Verdict.STALLED if is_stalled else Verdict.GO_ON
 

@@ -10,6 +10,7 @@ FIRST_RADIUS, WIDEST_RADIUS = 0.5, 0.7  # at 1, a variable lands on 0, where man
 LINEAR_REACH = 2.0**10  # radii, for a variable in which every function is linear
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # shares of the predicted reduction
 GROWTH, WARY_GROWTH, SHRINKAGE = 2.5, 1.5, 0.3  # the second just after a rejection
+LONGEST_STRETCH = 64.0  # of a step that only the shift keeps short, until stretches have paid
 SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is undefined
 
 # Sizes and scales.
@@ -60,7 +61,7 @@ UNFELT, FAR_GAIN = 2.0**-26, 2.0**-10  # of a scale: to look along a variable, a
 RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a ripple's
 KICK, STEPS_AFTER_A_KICK = 1 / 16, 4
 MOST_REJECTIONS = 14  # in a row: by then the region has shrunk 1e7 times
-MOST_SETBACKS = 12  # steps that do not halve a violation
+MOST_SETBACKS, PATIENCE = 12, 6  # steps that do not halve a violation, and more for each restart
 MOST_RETURNS = 2  # to a better point that was passed on the way
 MOST_RESTARTS, WIDEST_RESTART = 8, 4  # the latter in sizes of the start
 MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
