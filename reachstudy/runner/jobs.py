@@ -28,7 +28,8 @@ from reachstudy.problems.problem import Problem
 from reachstudy.usercode.code import AFTER_CALL, describe_error
 
 Tell = Callable[..., None]
-GROUP_SECONDS = 1.0
+GROUP_SECONDS = 4.0  # the most for runs that share our overhead; they aim at a quarter of it
+_SLOW = 0.25  # seconds
 _LEAK = 2**28  # bytes beyond its size after its first run, and half as much again as that size
 _LOOK_SECONDS = 0.05
 _CALLERS = {interpreted.__file__, vectorized.__file__}
@@ -54,7 +55,7 @@ def _interrupted_at(limit: float, tell: Tell) -> Iterator[None]:
 
     def after_call() -> None:
         nonlocal last, longest
-        if (took := (now := time.monotonic()) - last) > max(longest, GROUP_SECONDS / 4):
+        if (took := (now := time.monotonic()) - last) > max(longest, _SLOW):
             tell("slow", began + limit - now + 2 * (longest := took))
         last = now
 
