@@ -73,3 +73,34 @@ def test_two_hundred_variables():
     total = {"type": "eq", "fun": lambda x: x.sum() - 150}
     assert run.status == "converged"
     assert minimize(cost, run.x, constraints=total, tol=1e-12).fun > run.objective * (1 - 1e-9)
+
+
+def test_noise_is_measured_where_its_square_would_overflow():
+    def huge(x):
+        return 1e200 * ((x[0] - 2) ** 2 + (x[1] - 3) ** 2 + 1) * (1 + 1e-6 * np.sin(1e12 * x.sum()))
+
+    run = reachstudy.solve(huge, start=[1, 1])
+    assert (run.status, run.x) == ("converged", pytest.approx([2, 3], abs=0.02))
+
+
+def test_steps_that_fail_in_a_curved_valley_cost_no_measurements():
+    t = np.linspace(0, 1.15, 24)
+
+    def three_decays(x):
+        return np.exp(-np.outer(t, x[1::2])) @ x[::2] - np.exp(-np.outer(t, [1, 3, 5])) @ [
+            0.1,
+            0.9,
+            1.5,
+        ]
+
+    run = reachstudy.solve(three_decays, start=[1, 0.4, 5, 5, 6, 8], residuals=True)
+    assert (run.status, run.objective) == ("converged", pytest.approx(0, abs=1e-20))
+    assert run.evaluations <= 5 * run.steps  # 7 for a step that is taken, and 1 for one that fails
+
+
+def test_plain_distances_need_no_factor_but_are_still_a_fit(tmp_path):
+    y = np.array([1.0, 2, 4, 9])
+    table = {"variables": ["mean_y"], "start": [100], "data": {"y": y}, "fit": "y ~ mean_y"}
+    results = reachstudy.run({"schemes": "guarded", "problem": {"p": table}}, tmp_path)
+    (row,) = results.fit().to_dict("records")
+    assert (row["value"], row["standard_error"]) == pytest.approx((4, y.std(ddof=1) / 2))
