@@ -22,6 +22,7 @@ from reachstudy.study.study import load_study
 from reachstudy.usercode.terms import Terms
 
 ROUNDS, TARGET = 5, 3
+SECONDS = 20  # of solving in a whole run, to stand out from the noise of its start-up
 
 
 def sphere_and_plane(n: int) -> dict[str, Any]:
@@ -81,14 +82,14 @@ def compare(name: str) -> None:
     label = f"{name}: {our_rate:,.0f} and {their_rate:,.0f} a second "
     label += f"({solved[0] / count:.0%}, {solved[1] / count:.0%} solved)"
     show(label, f"{ratio:.2f}", f">= {TARGET}", ratio >= TARGET)
-    whole = solved[0] / seconds_of_a_sweep(study) / their_rate
+    whole = solved[0] / seconds_of_a_sweep(study, round(SECONDS * our_rate / count)) / their_rate
     show("  as a whole `reachstudy run`, less its start-up", f"{whole:.2f}")
 
 
-def seconds_of_a_sweep(study: dict[str, Any]) -> float:
-    """Of CPU, in all its processes, for each time its starts: 20 times them, less 4 times."""
+def seconds_of_a_sweep(study: dict[str, Any], more: int) -> float:
+    """Of CPU, in all its processes, for each time its starts: from 4 times them to so many more."""
     spent = []
-    for times in (4, 20):
+    for times in (4, 4 + more):
         starts = study["starts"] | {"count": times * study["starts"]["count"]}
         script = (
             f"import reachstudy, sys; reachstudy.run({study | {'starts': starts}}, sys.argv[1])"
@@ -97,7 +98,7 @@ def seconds_of_a_sweep(study: dict[str, Any]) -> float:
             before = sum(psutil.cpu_times()[:3])  # the workers are not its children to the end
             subprocess.run([sys.executable, "-c", script, out], check=True)
             spent.append(sum(psutil.cpu_times()[:3]) - before)
-    return (spent[1] - spent[0]) / 16
+    return (spent[1] - spent[0]) / more
 
 
 if __name__ == "__main__":
