@@ -1,22 +1,33 @@
 import logging
+import os
 import shutil
 import signal
+import subprocess
+import sys
 
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from playwright.sync_api import sync_playwright
-from support import need
+from support import GENERIC_CPU, need
 
 from reachstudy.cli import main
-from reachstudy.methods.fingerprints import numerics
-from reachstudy.methods.registry import build_method
+
+_FILL_THE_CACHE = """
+from reachstudy.methods import fingerprints, registry
+fingerprints.numerics(registry.build_method("guarded"))
+"""
 
 
 def pytest_sessionstart(session):
-    """Fill the cache of compiled code once, before the test processes would each do so."""
+    """Fill the cache of compiled code once, before the test processes would each do so.
+
+    The other core does it for the generic CPU, which one test runs on.
+    """
     if not hasattr(session.config, "workerinput"):
-        numerics(build_method("guarded"))
+        fill = [sys.executable, "-c", _FILL_THE_CACHE]
+        fillers = [subprocess.Popen(fill, env=os.environ | cpu) for cpu in ({}, GENERIC_CPU)]
+        assert [filler.wait() for filler in fillers] == [0, 0]
 
 
 def pytest_collection_modifyitems(items):

@@ -21,6 +21,8 @@ from reachstudy.study.study import load_study
 ROOT = Path(__file__).parents[1]
 LISTS = ["violations", "parameters", *PROGRESS]
 CASES = ROOT / "tests/data/cases"
+PATIENCE = 600  # seconds: it tells a hang, and must not tell a busy machine
+GENERIC_CPU = {"NUMBA_CPU_NAME": "generic"}
 COMMAND = [sys.executable, "-m", "reachstudy"]
 PAPER_MODEL = """
 def paper(x):
@@ -33,7 +35,7 @@ def paper(x):
 def command(*arguments, **options):
     """The real program, in a process of its own."""
     words = [*COMMAND, *map(str, arguments)]
-    return subprocess.run(words, capture_output=True, text=True, timeout=200, **options)
+    return subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE, **options)
 
 
 def launch(*arguments, **options):
@@ -86,7 +88,7 @@ def stored_parts(folder):
     return len(list(Path(folder).glob("runs/*.parquet")))
 
 
-def wait_until(condition, seconds=90):
+def wait_until(condition, seconds=PATIENCE / 2):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "waited in vain"

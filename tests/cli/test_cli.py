@@ -10,7 +10,7 @@ import sysconfig
 from pathlib import Path
 
 import pytest
-from support import ROOT, need
+from support import PATIENCE, ROOT, need
 
 import reachstudy
 from reachstudy import analysis, report
@@ -81,7 +81,7 @@ def follow(page, cli, *options):
             for line in block.splitlines():
                 assert cli(*shlex.split(line)[1:], *options).exit_code == 0, line
         else:
-            subprocess.run([sys.executable, "-c", block], check=True, timeout=100)
+            subprocess.run([sys.executable, "-c", block], check=True, timeout=PATIENCE)
 
 
 def test_the_fits_and_designs_page(cli):
@@ -135,7 +135,7 @@ def test_installed_outside_the_checkout(tmp_path, source):
     """The dependencies and the build tool are this environment's, so nothing is downloaded."""
 
     def run(*words, cwd=tmp_path):
-        done = subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=200)
+        done = subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=PATIENCE)
         assert done.returncode == 0, done.stderr
         return done.stdout
 

@@ -9,7 +9,15 @@ from contextlib import ExitStack
 
 import pytest
 from distributed import Security
-from support import COMMAND, assert_same_results, need, stored_parts, wait_until, write_model
+from support import (
+    COMMAND,
+    PATIENCE,
+    assert_same_results,
+    need,
+    stored_parts,
+    wait_until,
+    write_model,
+)
 
 import reachstudy
 
@@ -129,8 +137,8 @@ def test_tls_no_shared_folder_and_a_link_that_is_cut(hosts, client, tmp_path):
         assert ip(f"-n {hosts[0]} link set to3 down")
         time.sleep(3)
         assert ip(f"-n {hosts[0]} link set to3 up")
-        errors = sweep.communicate(timeout=120)[1]
+        errors = sweep.communicate(timeout=PATIENCE)[1]
         assert sweep.returncode == 0, errors
-        assert "cannot reach the scheduler" in stranger.communicate(timeout=60)[1]
+        assert "cannot reach the scheduler" in stranger.communicate(timeout=PATIENCE)[1]
     reachstudy.run(home / "s.toml", tmp_path / "local", client)
     assert_same_results(home / "out", tmp_path / "local")

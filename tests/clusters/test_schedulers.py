@@ -11,6 +11,7 @@ import pytest
 from distributed import Client, Security
 from support import (
     COMMAND,
+    PATIENCE,
     ROOT,
     assert_all_end,
     assert_same_results,
@@ -33,11 +34,11 @@ def test_a_running_scheduler_with_a_worker_killed(dask, local, tmp_path):
     scheduler, workers, out = dask("scheduler"), [dask("worker"), dask("worker")], tmp_path / "out"
     file = tmp_path / "scheduler.json"
     with Client(scheduler_file=str(file), set_as_default=False) as watcher:
-        watcher.wait_for_workers(2, timeout=60)
+        watcher.wait_for_workers(2, timeout=PATIENCE)
     process = launch("run", local[0], "--out", out, "--scheduler", file, "--chunk-size", 10)
     wait_until(lambda: stored_parts(out) > 10)
     workers[0].kill()
-    assert process.wait(100) == 0
+    assert process.wait(PATIENCE) == 0
     assert_same_results(out, local[1])
     assert scheduler.poll() is workers[1].poll() is None
 
@@ -116,7 +117,7 @@ def test_no_workers_then_a_late_one_with_other_numerics(dask, local, tmp_path):
     schemes.write_text(schemes.read_text().replace("2 * s.alpha", "3 * s.alpha"))
     process = launch(*arguments)
     dask("worker", env=os.environ | {"PYTHONPATH": str(edited.parent)})
-    errors = process.communicate(timeout=100)[1]
+    errors = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 2
     assert "differs from this process: the fingerprint of powell" in errors
     assert not stored_parts(tmp_path / "out")
@@ -127,7 +128,7 @@ def test_a_stalled_worker_is_named_and_its_work_moved(dask, local, tmp_path, fau
     _, workers, out = dask("scheduler"), [dask("worker"), dask("worker")], tmp_path / "out"
     file = tmp_path / "scheduler.json"
     with Client(scheduler_file=str(file), set_as_default=False) as watcher:
-        watcher.wait_for_workers(2, timeout=60)
+        watcher.wait_for_workers(2, timeout=PATIENCE)
         addresses = {pid: address for address, pid in watcher.run(os.getpid).items()}
         victim = addresses[workers[0].pid]
 
@@ -216,7 +217,7 @@ def test_what_a_model_wrote_survives_ctrl_c(tmp_path):
     sweep = launch("run", "s.toml", "--workers", 1, cwd=tmp_path)
     wait_until(lambda: stored_parts(tmp_path / "results/s"))
     sweep.send_signal(signal.SIGINT)
-    sweep.communicate(timeout=60)
+    sweep.communicate(timeout=PATIENCE)
     stored = reachstudy.load(tmp_path / "results/s").runs()["evaluations"].sum()
     wait_until(lambda: calls_logged(tmp_path) >= stored > 0, 20)
 

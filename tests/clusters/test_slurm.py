@@ -9,6 +9,7 @@ import time
 import psutil
 import pytest
 from support import (
+    PATIENCE,
     ROOT,
     assert_same_results,
     command,
@@ -56,7 +57,7 @@ def test_slurm_with_a_cancelled_job_short_lives_and_too_few_cores(slurm, local, 
     client.suspend()  # so that the other job's lifetime ends midway, however fast the machine
     wait_until(lambda: not set(first) & set(jobs()) or "lifetime" in logs(tmp_path).lower())
     client.resume()
-    errors = process.communicate(timeout=180)[1]
+    errors = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 0, errors
     assert_same_results(out, local[1])
     assert "tls://127.0.0.1" in logs(tmp_path)
@@ -85,7 +86,7 @@ def test_queued_jobs_say_why_and_ctrl_c_is_never_a_pass(slurm, local, tmp_path):
     for process in [launch(*words, "--cluster", file) for words in (run, ("check", local[1]))]:
         assert any("queued (JobHeld" in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
-        assert "interrupted" in process.communicate(timeout=60)[1]
+        assert "interrupted" in process.communicate(timeout=PATIENCE)[1]
         assert process.returncode == 1
 
 
@@ -153,5 +154,5 @@ def test_stopping_slurm_waits_for_its_daemons(slurm, tmp_path):
     time.sleep(1)
     returned_early = stop.poll() is not None
     daemons[-1].resume()
-    assert (stop.wait(60), returned_early, len(daemons)) == (0, False, 3)
+    assert (stop.wait(PATIENCE), returned_early, len(daemons)) == (0, False, 3)
     assert not list(folder.glob("*.pid"))

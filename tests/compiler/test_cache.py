@@ -3,7 +3,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import COMMAND, ROOT, need
+from support import COMMAND, PATIENCE, ROOT, need
 
 from reachstudy import cache
 
@@ -16,7 +16,7 @@ def test_a_read_only_install_with_no_home(tmp_path):
     homeless = os.environ | {"HOME": "/proc/none", "XDG_CACHE_HOME": "", "TMPDIR": str(tmp_path)}
     run = [*read_only, *COMMAND, "table3"]
     racing = [subprocess.Popen(run, env=homeless, stdout=subprocess.DEVNULL) for _ in range(2)]
-    assert [process.wait(200) for process in racing] == [0, 0]
+    assert [process.wait(PATIENCE) for process in racing] == [0, 0]
     assert len(list(tmp_path.glob("reachstudy-cache-*/*-lanes-*"))) == 1
 
 

@@ -7,7 +7,17 @@ from xml.etree import ElementTree
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import PAPER_MODEL, ROOT, command, need, snapshot, sobol, write_model
+from support import (
+    GENERIC_CPU,
+    PAPER_MODEL,
+    PATIENCE,
+    ROOT,
+    command,
+    need,
+    snapshot,
+    sobol,
+    write_model,
+)
 
 import reachstudy
 from reachstudy.nightly.baseline import Baseline
@@ -48,8 +58,7 @@ def test_the_committed_results_are_reproduced(client, name):
 @pytest.mark.slow
 def test_identical_on_a_generic_cpu_with_one_worker_and_untouched(baseline, tmp_path):
     before = snapshot(baseline)
-    generic = {"NUMBA_CPU_NAME": "generic"}
-    result = command("check", baseline, "--workers", 1, "--strict", env=os.environ | generic)
+    result = command("check", baseline, "--workers", 1, "--strict", env=os.environ | GENERIC_CPU)
     assert result.returncode == 0
     assert result.stdout.startswith("identical")
     assert "compiled for: host -> generic" in result.stdout
@@ -169,7 +178,9 @@ def test_the_cron_line_as_cron_runs_it(cli, awkward):
     line = cli("schedule", awkward, "--at", "2:05", "--sample", 5).stdout.strip()
     assert line.startswith("5 2 * * * ")
     shell = re.split(r"(?<!\\)%", line.split(None, 5)[5])[0].replace("\\%", "%")
-    assert subprocess.run(["/bin/sh", "-c", shell], env={}, cwd="/", timeout=100).returncode == 0
+    assert (
+        subprocess.run(["/bin/sh", "-c", shell], env={}, cwd="/", timeout=PATIENCE).returncode == 0
+    )
     history = awkward.with_suffix(".checks")
     assert [entry["verdict"] for entry in read_history(history)] == ["identical"]
     assert "identical" in (history / "check.log").read_text()

@@ -12,6 +12,7 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 from support import (
+    PATIENCE,
     ROOT,
     assert_all_end,
     assert_same_results,
@@ -207,7 +208,7 @@ def test_while_it_runs(cli, whole, tmp_path):
     for _ in range(3):
         results = reachstudy.load(out)
         assert set(results.traces(["run_id"])["run_id"]) == set(results.runs(["run_id"])["run_id"])
-    assert process.wait(100) == 0
+    assert process.wait(PATIENCE) == 0
     assert_all_end(family)
     assert_same_results(out, whole[1])
 

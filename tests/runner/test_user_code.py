@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
-from support import PAPER_MODEL, plain_read, sobol, write_model
+from support import PAPER_MODEL, PATIENCE, plain_read, sobol, write_model
 
 import reachstudy
 from reachstudy import analysis
@@ -168,7 +168,11 @@ print(reachstudy.run(study, "out", progress=lambda *_: print("computing")).runs(
     def session(text):
         write_model(tmp_path, text, "script.py")
         return subprocess.run(
-            [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=100
+            [sys.executable, "script.py"],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
         )
 
     assert session(script.format(centre=2)).stdout.endswith("computing\n[2.]\n")

@@ -9,7 +9,7 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 from playwright.sync_api import expect
-from support import COMMAND, ROOT, command, snapshot, sobol, studied, write_model
+from support import COMMAND, PATIENCE, ROOT, command, snapshot, sobol, studied, write_model
 
 import reachstudy
 
@@ -47,7 +47,7 @@ def url(root):
 
 def get(url, path, query=None, method="GET", **headers):
     parts = urlsplit(url)
-    connection = HTTPConnection(parts.hostname, parts.port, timeout=100)
+    connection = HTTPConnection(parts.hostname, parts.port, timeout=PATIENCE)
     connection.request(method, f"{path}?{parts.query if query is None else query}", None, headers)
     answer = connection.getresponse()
     return answer.status, answer.read().decode(errors="replace")
@@ -100,18 +100,18 @@ def test_in_a_browser(url, root, browser, client):
     expect(tab.get_by_role("link", name=AWKWARD)).to_be_visible()
     assert tab.evaluate("document.documentElement.scrollWidth") == 375
     row = tab.get_by_role("row").filter(has_text="team/paper")
-    row.get_by_role("link", name="team/paper").click(timeout=100_000)
+    row.get_by_role("link", name="team/paper").click(timeout=1000 * PATIENCE)
     expect(tab.locator("body")).to_contain_text("16 runs")
     tab.go_back()
     reachstudy.run(PAPER | {"starts": sobol(9), "traces": 0.3}, root / "team/paper", client)
     expect(row).to_contain_text("18 of 18", timeout=20_000)
-    row.get_by_role("link", name="team/paper").click(timeout=100_000)
+    row.get_by_role("link", name="team/paper").click(timeout=1000 * PATIENCE)
     expect(tab.locator("body")).to_contain_text("18 runs")
     tab.go_back()
     row.get_by_role("link", name="identical").click()
     expect(tab.locator("body")).to_contain_text("identical")
     tab.go_back()
     row.get_by_role("link", name="more").click()
-    tab.get_by_role("button", name="Show").click(timeout=100_000)
+    tab.get_by_role("button", name="Show").click(timeout=1000 * PATIENCE)
     expect(tab.locator("table")).to_contain_text("objective")
     assert not faults

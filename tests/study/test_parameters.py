@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from jupyter_client.manager import start_new_kernel
 from scipy.optimize import curve_fit
-from support import ROOT, sobol
+from support import PATIENCE, ROOT, sobol
 
 import reachstudy
 from reachstudy.study.plan import plan
@@ -254,7 +254,7 @@ def test_a_notebook_shows_progress_and_a_summary(client, tmp_path):
         kernel.execute_interactive(
             f"import reachstudy; {call}",
             output_hook=lambda m: shown.append(m["content"].get("data", {}).get("text/html", "")),
-            timeout=90,
+            timeout=PATIENCE,
         )
     finally:
         kernel.stop_channels()
