@@ -30,7 +30,7 @@ class Function:
         self.variables, self.inputs = variables, variables + parameters
         self._tape, self._kernel = Tape(graph, variables, parameters), interpreter()
         self._head, self.address = self._tape.words[0], self._tape.words.ctypes.data
-        self._head[KERNEL] = self._kernel.address
+        self._head[KERNEL], self.rows = self._kernel.address, self._tape.rows
         self._most_calls = (_EACH_NODE * len(graph.nodes) + _OUTSET) / max(1, graph.work)
 
     def compile_if_due(self) -> None:
@@ -39,7 +39,7 @@ class Function:
 
     def new_table(self) -> np.ndarray:
         self.compile_if_due()
-        return new_table(self._tape.rows)
+        return new_table(self.rows)
 
     def compile(self) -> Kernel:
         def body(table: Table) -> None:

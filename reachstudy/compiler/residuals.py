@@ -77,8 +77,9 @@ class Residuals:
         )
 
     def taped(self) -> TapedResiduals:
-        *inner, outer = (function.new_table() for function in self.functions)
-        return self._layout._replace(outer=outer, inner=max(inner, key=len, default=outer))
+        *blocks, outer = self.functions
+        largest = max(blocks, key=lambda function: function.rows, default=outer)
+        return self._layout._replace(outer=outer.new_table(), inner=largest.new_table())
 
     def __call__(self, x: np.ndarray, parameters: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """For each column of x, the Jacobian's transpose, with the residuals as its last row."""

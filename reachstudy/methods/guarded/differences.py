@@ -167,6 +167,7 @@ class Differences(Program):
         )
 
     def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
+        """2 J'r, with J of the iterate and r of the trial point."""
         return 2 * row_sums(
             self.jacobians[runs, :, self.rest] * s.trial.values[runs, None, self.rest]
         )

@@ -100,7 +100,7 @@ def follow_the_edge(
     is_held = np.arange(n) == (inward[rows] != 0).argmax(axis=1)[:, None]  # it would change nothing
     box = tuple(np.where(is_held, s.at.x[own], side[own]).T for side in (s.lower, s.upper))
     settings = {name: values[own] for name, values in program.runs.settings.items()}
-    settings |= {"max_cycles": np.full(len(own), tunables.EDGE_CYCLES), "noise": np.zeros(len(own))}
+    settings["max_cycles"] = np.full(len(own), tunables.EDGE_CYCLES)
     given = program.runs._replace(
         x0=s.at.x[own].T, box=box, settings=settings, precision=53, watch=None
     )

@@ -23,7 +23,7 @@ from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.state import Pattern, State
 from reachstudy.methods.guarded.taped import Tapes
-from reachstudy.methods.guarded.tunables import LINEAR_REACH, NUDGE
+from reachstudy.methods.guarded.tunables import LINEAR_REACH, NUDGES
 from reachstudy.problems.problem import Problem
 
 
@@ -187,10 +187,12 @@ class Exact(Program):
     def slopes(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        self.charge(runs, self.code.cost)
-        weights = np.zeros((self.functions, len(runs)))
-        entries = self.code.derivatives(x.T, weights, self.parameters, runs)
-        if len(odd := np.flatnonzero(~np.isfinite(entries).all(axis=1))):
-            beside = inside(s, own := runs[odd], x[odd], NUDGE * s.sizes[own])
+        entries = np.zeros((len(runs), self.pattern.starts[-1] + self.functions))
+        weights, odd = np.zeros((self.functions, len(runs))), np.arange(len(runs))
+        for nudge in NUDGES:
+            self.charge(own := runs[odd], self.code.cost)
+            beside = inside(s, own, x[odd], nudge * s.sizes[own])
             entries[odd] = self.code.derivatives(beside.T, weights[:, odd], self.parameters, own)
+            if not len(odd := np.flatnonzero(~np.isfinite(entries).all(axis=1))):
+                break
         return x, values, self.pattern.gradients(entries, self.functions)

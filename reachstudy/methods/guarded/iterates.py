@@ -5,6 +5,7 @@ import numpy as np
 from reachstudy.engine.outcome import RUNNING, Status, violations
 from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.bundle import Bundle
+from reachstudy.methods.guarded.differences import Differences
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scaling import new_scaled
 from reachstudy.methods.guarded.sizes import first_sizes, size_the_zeros
@@ -81,7 +82,7 @@ class Iterates:
             program.compile_if_due()
 
     def linearise(self, runs: np.ndarray) -> None:
-        if self.program.is_exact:
+        if not isinstance(self.program, Differences):
             self.advance(runs, LINEARISE)
         elif len(runs := runs[self.s.memory["is_stale"][runs]]):
             self.program.linearise(self.s, self.model, runs)

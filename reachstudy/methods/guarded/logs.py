@@ -13,7 +13,8 @@ from reachstudy.engine.progress import SPACING
 from reachstudy.methods.guarded.state import Account, State
 
 RUN, CYCLE, SPENT, STEPS = range(4)  # the first columns; the last two count from the run's start
-_CYCLES, _HELD = range(2)
+HELD_VALUES, CYCLE_VALUES = 3, 4  # where the values begin in each log
+CYCLES, HELD = range(2)  # of `lengths`
 
 
 class Logs(NamedTuple):
@@ -25,14 +26,13 @@ class Logs(NamedTuple):
 def new_logs(s: State, values: int) -> Logs:
     (runs, n), m = s.sizes.shape, s.alpha.shape[1]
     rows = LANES + min(6 * runs, 4096)
-    return Logs(
-        np.empty((rows, 4 + values + n + 2 * m)), np.empty((rows, 3 + values)), np.zeros(2, int)
-    )
+    cycles = np.empty((rows, CYCLE_VALUES + values + n + 2 * m))
+    return Logs(cycles, np.empty((rows, HELD_VALUES + values)), np.zeros(2, int))
 
 
 @inlined
 def has_room(logs: Logs) -> bool:
-    return max(logs.lengths[_CYCLES], logs.lengths[_HELD]) + LANES <= len(logs.held)
+    return max(logs.lengths[CYCLES], logs.lengths[HELD]) + LANES <= len(logs.held)
 
 
 @inlined
@@ -50,25 +50,25 @@ def _copy(source: np.ndarray, run: int, count: int, log: np.ndarray, row: int, f
 @inlined
 def end_cycle(logs: Logs, s: State, account: Account, run: int) -> None:
     """A run that has been kicked shows the point that it was kicked from."""
-    log, row, memory = logs.cycles, np.uint32(logs.lengths[_CYCLES]), s.memory[run]
+    log, row, memory = logs.cycles, np.uint32(logs.lengths[CYCLES]), s.memory[run]
     point, m = s.candidate if memory.away else s.at, s.alpha.shape[1]
     log[row, RUN], log[row, CYCLE], log[row, SPENT] = run, memory.cycles, account.spent[run]
     log[row, STEPS] = memory.steps + memory.explorations
-    first = _copy(point.values, run, logs.held.shape[1] - 3, log, row, 4)
+    first = _copy(point.values, run, logs.held.shape[1] - HELD_VALUES, log, row, CYCLE_VALUES)
     first = _copy(point.x, run, s.sizes.shape[1], log, row, first)
     _copy(point.multipliers, run, m, log, row, _copy(s.alpha, run, m, log, row, first))
     memory.cycles, memory.recorded = memory.cycles + 1, account.spent[run]
-    logs.lengths[_CYCLES] += 1
+    logs.lengths[CYCLES] += 1
 
 
 @inlined
 def hold(logs: Logs, s: State, account: Account, run: int) -> None:
     """Unless the next point will come soon enough after the last one that was recorded."""
-    log, row, memory = logs.held, np.uint32(logs.lengths[_HELD]), s.memory[run]
+    log, row, memory = logs.held, np.uint32(logs.lengths[HELD]), s.memory[run]
     spent, seen = account.spent[run], memory.seen
     memory.seen = spent
     if 2 * spent - seen > SPACING * (memory.recorded + 1):
         log[row, RUN], log[row, CYCLE], log[row, SPENT] = run, memory.cycles, spent
-        _copy(s.at.values, run, log.shape[1] - 3, log, row, 3)
+        _copy(s.at.values, run, log.shape[1] - HELD_VALUES, log, row, HELD_VALUES)
         memory.recorded = spent
-        logs.lengths[_HELD] += 1
+        logs.lengths[HELD] += 1

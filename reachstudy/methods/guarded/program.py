@@ -96,25 +96,17 @@ class Program(ABC):
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """Uncounted, with a column for each point."""
 
-    def linearise(self, s: State, model: Model, runs: np.ndarray) -> None:
-        """At the iterates, where there are no tapes."""
-        raise NotImplementedError
-
     @abstractmethod
     def slopes(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Points at or beside these, their values, and the gradients of one smooth piece each."""
 
-    def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
-        """Where there are no tapes: 2 J'r, with J of the iterate and r of the trial point."""
-        raise NotImplementedError
-
     def compile_if_due(self) -> None:  # noqa: B027
         """Its tapes."""
 
     def measure(self, s: State, model: Model, runs: np.ndarray) -> None:  # noqa: B027
-        """The Hessian and the noise, if `linearise` does not know them."""
+        """The Hessian and the noise, if a model does not come with them."""
 
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """For runs whose trial points were rejected. It may set `is_kinked`."""

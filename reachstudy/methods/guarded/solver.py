@@ -5,6 +5,7 @@ import numpy as np
 from reachstudy.engine.merit import rounded
 from reachstudy.engine.outcome import Outcome, Status, explained, violations
 from reachstudy.methods.guarded import safeguards, stepping, tunables
+from reachstudy.methods.guarded.differences import Differences
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.remedies import Remedies
@@ -70,7 +71,7 @@ class Solver:
         its.linearise(runs)
         if len(kinked := runs[program.is_kinked[runs]]):
             self._add_the_cuts(kinked)
-        if program.has_factor and not program.is_exact:
+        if isinstance(program, Differences) and program.has_factor:
             bent = runs[s.memory["trial"][runs] == Trial.CORRECTED]
             its.model.pull[bent] = program.pull(s, bent)
         its.advance(runs, stepping.PULL | stepping.PROPOSE)

@@ -17,12 +17,12 @@ from reachstudy.methods.guarded.scaling import Scaled, new_scaled
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State, Verdict, new_state
 from reachstudy.methods.guarded.step import propose
 
-# The stages of a step. What has no tapes to call does the three in the middle in Python.
+# The stages of a step. What has no tapes to call does LINEARISE, PULL and EVALUATE in Python.
 RECORD, LINEARISE, PULL, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))
 WHOLE_STEPS = RECORD | LINEARISE | PULL | PROPOSE | EVALUATE | JUDGE
 HOLD, FINISH = 2**6, 2**7  # of the trace: its first point, and its last row
 _PASSES = 64  # before Python may compile a tape, or hear an interrupt
-_COMPILING = "compiling the solver, once for this installation; it takes about half a minute"
+_COMPILING = "compiling the solver, once for this installation; it may take a minute"
 
 
 @compiled

@@ -11,7 +11,7 @@ from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.residuals import TapedResiduals, fill_jacobian
 from reachstudy.methods.guarded.algebra import dot, triangularise
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State, Trial
-from reachstudy.methods.guarded.tunables import EPSILON, NUDGE
+from reachstudy.methods.guarded.tunables import EPSILON, NUDGES
 
 _NONE = np.zeros((0, 0))
 
@@ -43,15 +43,20 @@ def _can_pay(account: Account, run: int, evaluations: int) -> bool:
 
 
 @inlined
+def _fill_a_lane(table: np.ndarray, lane: int, x: np.ndarray, t: Tapes, run: int) -> None:
+    """With the run's point and its parameters."""
+    for k in range(x.shape[1]):
+        table[k, lane] = x[run, k]
+    for k in range(len(t.parameters)):
+        table[np.uint32(x.shape[1] + k), lane] = t.parameters[k, run]
+
+
+@inlined
 def evaluate(s: State, account: Account, t: Tapes, runs: np.ndarray) -> None:
     """The trial points; NaN over the budget."""
     n = s.sizes.shape[1]
     for lane in range(len(runs)):
-        run = np.uint32(runs[lane])
-        for k in range(n):
-            t.table[k, lane] = s.trial.x[run, k]
-        for k in range(len(t.parameters)):
-            t.table[np.uint32(n + k), lane] = t.parameters[k, run]
+        _fill_a_lane(t.table, lane, s.trial.x, t, np.uint32(runs[lane]))
     lanes.run(t.tape, t.table, len(runs))
     for lane in range(len(runs)):
         run = np.uint32(runs[lane])
@@ -72,12 +77,12 @@ def linearise(
         t.chosen[count] = run
         count += s.memory[run].is_stale and _can_pay(account, run, t.cost)
         s.memory[run].is_stale = False
-    for nudge in (0.0, NUDGE, -2 * NUDGE):
+    for nudge in NUDGES:
         if not count:
             break
         chosen, count = t.chosen[:count], 0
         for lane in range(len(chosen)):
-            _give_the_inputs(s, model, t, np.uint32(chosen[lane]), lane, nudge)
+            _give_the_inputs(s, t, np.uint32(chosen[lane]), lane, nudge)
         differentiate(t.derivatives, t.inputs, t.parameters, chosen, model.entries)
         if t.squares:
             _factorise(model, t, chosen)
@@ -94,7 +99,7 @@ def linearise(
 
 
 @inlined
-def _give_the_inputs(s: State, model: Model, t: Tapes, run: int, lane: int, nudge: float) -> None:
+def _give_the_inputs(s: State, t: Tapes, run: int, lane: int, nudge: float) -> None:
     n, functions = s.sizes.shape[1], s.scales.shape[1]
     for k in range(n):
         x = s.at.x[run, k]
@@ -129,10 +134,8 @@ def pull(s: State, model: Model, account: Account, t: Tapes, runs: np.ndarray) -
     for run in runs:
         if s.memory[run].trial == Trial.CORRECTED:
             _can_pay(account, run, 2 * t.jacobian_cost)
-            for k in range(n):
-                r.outer[k, 0], r.outer[k, 1] = s.at.x[run, k], s.trial.x[run, k]
-            for k in range(len(t.parameters)):
-                r.outer[n + k, 0] = r.outer[n + k, 1] = t.parameters[k, run]
+            for lane in range(2):
+                _fill_a_lane(r.outer, lane, s.trial.x if lane else s.at.x, t, np.uint32(run))
             lanes.run(r.tape, r.outer, 2)
             for lane in range(2):
                 fill_jacobian(r, lane, t.other_jacobian if lane else t.jacobian)

@@ -6,7 +6,19 @@ from reachstudy.engine.merit import slack_limits
 from reachstudy.engine.outcome import Columns, violation
 from reachstudy.engine.progress import progress_columns
 from reachstudy.engine.state import Held
-from reachstudy.methods.guarded.logs import CYCLE, RUN, SPENT, STEPS, Logs, has_room, new_logs
+from reachstudy.methods.guarded.logs import (
+    CYCLE,
+    CYCLE_VALUES,
+    CYCLES,
+    HELD,
+    HELD_VALUES,
+    RUN,
+    SPENT,
+    STEPS,
+    Logs,
+    has_room,
+    new_logs,
+)
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.state import State
 
@@ -31,21 +43,21 @@ class Trace:
             return firsts[log[:, RUN].astype(int)] + log[:, CYCLE].astype(int)
 
         rows = np.empty((counts.sum(), self._logs[0].cycles.shape[1]))
-        held = np.concatenate([logs.held[: logs.lengths[1]] for logs in self._logs])
+        held = np.concatenate([logs.held[: logs.lengths[HELD]] for logs in self._logs])
         while self._logs:
             logs = self._logs.pop()
-            log = logs.cycles[: logs.lengths[0]]
+            log = logs.cycles[: logs.lengths[CYCLES]]
             rows[places(log)] = log
         whose = places(held)
         order = np.flatnonzero(held[:, SPENT] < rows[whose, SPENT])
         held = held.take(order[whose[order].argsort(kind="stable")], axis=0)
         records = Held(
             np.bincount(whose[order], minlength=len(rows)),
-            np.vstack([held[:, SPENT], program.as_reported(held[:, 3:])]).T,
+            np.vstack([held[:, SPENT], program.as_reported(held[:, HELD_VALUES:])]).T,
         )
 
         totals, values, x, alpha, multipliers = np.split(
-            rows, np.cumsum([4, self._values, n, m]), axis=1
+            rows, np.cumsum([CYCLE_VALUES, self._values, n, m]), axis=1
         )
         own = np.diff(totals[:, [SPENT, STEPS]], axis=0, prepend=0)
         own[firsts] = totals[firsts][:, [SPENT, STEPS]]

@@ -67,7 +67,8 @@ MOST_RESTARTS, WIDEST_RESTART = 8, 4  # the latter in sizes of the start
 MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
 LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # for a defined point, the likeliest first
 LOOKS_FOR_A_START = 12 * len(LOOK_RADII)
-NUDGE = 2.0**-26  # from a point where a slope is infinite
+NUDGE = 2.0**-26
+NUDGES = 0.0, NUDGE, -2 * NUDGE  # in turn, from a point where a slope is infinite
 UNDEFINED_TRIALS, EDGE_CYCLES = 12, 9  # before a run follows the edge of its domain, and for that
 MOST_EDGES = 8  # times that a run follows one
 
