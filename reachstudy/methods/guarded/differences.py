@@ -68,18 +68,25 @@ class Differences(Program):
 
     def linearise(self, s: State, model: Model, runs: np.ndarray) -> None:
         is_new = np.isnan(self.x[runs, 0])
+        was_held = (self.x[runs] == s.lower[runs]) | (self.x[runs] == s.upper[runs])
+        is_released = (was_held & (self.x[runs] != s.at.x[runs])).any(axis=1)
+        s.memory["drift"][runs[is_released]] = (
+            np.inf
+        )  # its mixed terms may never have been measured
         falls = abs(s.at.values[runs, 0] / self.values_there[runs, 0])
         self.noise[runs, 0] *= np.fmin(falls, 1)  # it may be in proportion
         is_noisy = (self.shares[runs] > tunables.NOISY).any(axis=1)
         is_central = (is_noisy | self._is_careful(runs)) & ~self.is_kinked[runs]
+        if not self.has_factor and is_new.any():
+            self.measure(s, model, runs[is_new], is_first=True)
+            runs, is_central = runs[~is_new], is_central[~is_new]
         if len(own := runs[is_central]):
             axes = stencils.parabolas(s, self, own, self.widths[own] * s.sizes[own])
             self._update(s, own, s.at.x[own], s.at.values[own], self._refined(s, own, axes.slopes))
         if len(own := runs[~is_central]):
             self._update(s, own, *self._slopes(s, s.at.x[own], s.at.values[own], own))
-        self._fill(s, model, runs, ~is_central)
-        if not self.has_factor and len(runs := runs[is_new]):
-            self.measure(s, model, runs, is_first=True)
+        if len(runs):
+            self._fill(s, model, runs, ~is_central)
 
     def _is_careful(self, runs: np.ndarray) -> np.ndarray:
         """Where the Hessian has been measured again and again, the problem is ill-conditioned."""
@@ -195,6 +202,9 @@ class Differences(Program):
                     diagonals = self.weighted(part.curvatures, weights[chosen])
                     self.hessians[own] = diagonals[..., None] * np.eye(n)
                 else:
+                    prices = abs(s.at.multipliers[own, self.functions - 1 :])
+                    is_held = (s.at.x[own] == s.lower[own]) | (s.at.x[own] == s.upper[own])
+                    part.steps[is_held & (prices > tunables.SETTLED)] = 0  # spares its mixed terms
                     self.hessians[own] = stencils.hessians(
                         s, self, own, part, weights[chosen], kind
                     )
@@ -258,7 +268,12 @@ class Differences(Program):
             for whole, part in zip(found, axes, strict=True):
                 whole[rows] = part
             chords = self.jacobians[some]
-            if (is_stale := (self.x[some] != s.at.x[some]).any(axis=1) | (attempt > 0)).any():
+            is_stale = (self.x[some] != s.at.x[some]).any(axis=1) | (attempt > 0)
+            if (is_new := self.measurements[some] == 0).any() and not self.has_factor:
+                new = stencils.Parabolas(*(array[is_new] for array in axes))
+                is_stale[is_new] = ~stencils.bear_out(s, self, some[is_new], new, shares[is_new])
+                chords[is_new] = new.slopes
+            if is_stale.any():
                 stale = some[is_stale]
                 chords[is_stale] = stencils.forward(
                     s,

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import State
+from reachstudy.methods.guarded.tunables import ODD
 
 
 class Parabolas(NamedTuple):
@@ -83,6 +85,20 @@ def parabolas(s: State, program: Program, runs: np.ndarray, widths: np.ndarray) 
     chords = _over(first, one)
     curvatures = 2 * _over(chords - _over(second, other), (one - other) * (other != 0))
     return Parabolas(chords - curvatures * one[..., None] / 2, curvatures, one, first)
+
+
+def bear_out(
+    s: State, program: Program, runs: np.ndarray, axes: Parabolas, shares: np.ndarray
+) -> np.ndarray:
+    """Whether their slopes foretell one short step along all axes at once, of that share of theirs.
+
+    That is a cheap sign that there is neither noise nor a kink.
+    """
+    x, own, steps = s.at.x[runs], slice(program.functions), abs(axes.steps)
+    moves = inside(s, runs, x, shares * steps * direction(0, x.shape[1])) - x
+    rises = (program.values(x + moves, runs) - s.at.values[runs])[:, own]
+    terms = (axes.slopes[..., own] * moves[..., None]).swapaxes(1, 2)
+    return (abs(rises - row_sums(terms)) <= ODD * abs(terms).max(axis=2)).all(axis=1)
 
 
 def hessians(

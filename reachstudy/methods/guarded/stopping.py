@@ -101,9 +101,13 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
     was_away = memory.away > 0
     if was_away:
         is_over = step.verdict != Verdict.GO_ON and step.verdict != Verdict.UNMEASURED
+        is_back = step.is_accepted  # at a rate at which only a strict optimum draws a run
+        for k in range(s.sizes.shape[1]):
+            distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
+            is_back &= distance < tunables.SETTLED * step.length * s.sizes[run, k]
         is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
         memory.away = 0 if is_better else memory.away - 1
-        if (is_over or not memory.away) and not is_better:
+        if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
             return Verdict.DRAWN_BACK.value
     is_far = False
