@@ -85,9 +85,13 @@ def _accept(s: State, run: int, ratio: float, infeasibility: float) -> None:
         s.last_move[run, k] = move = s.trial.x[run, k] - s.at.x[run, k]
         s.last_move[run, k] *= memory.trial != Trial.EXTRAPOLATED  # it tells nothing of the rate
         size, value = s.sizes[run, k], abs(s.trial.x[run, k])
+        is_growing = value > abs(s.at.x[run, k])
         if abs(move) > longest * size:
-            longest, is_outward = abs(move) / size, value > abs(s.at.x[run, k])
-        if abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
+            longest, is_outward = abs(move) / size, is_growing
+        is_cramped = step.is_elastic and is_growing and abs(move) > 0.99 * memory.radius * size
+        if is_cramped and 0 < s.influences[run, k] < tunables.MINOR:
+            size *= growth
+        elif abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
             size *= growth if is_good and value > abs(move) else 1.0
         elif (step.is_shifted or step.is_elastic) and 0 < s.influences[run, k] < tunables.FAINT:
             size *= growth if is_good and move != 0 else 1.0

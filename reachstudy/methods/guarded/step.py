@@ -26,7 +26,7 @@ def propose(s: State, pattern: Pattern, model: Model, w: Scaled, runs: np.ndarra
             continue
         for is_final in (False, True):
             scale(s, pattern, model, run, w)
-            if is_final or not _resize_the_linear(s, pattern, run):
+            if is_final or not _enlarge_the_faint(s, pattern, run, w):
                 break
         _assess_the_iterate(s, pattern, model, run, w)
         curvature = solve(s, pattern, model, run, w)
@@ -37,15 +37,23 @@ def propose(s: State, pattern: Pattern, model: Model, w: Scaled, runs: np.ndarra
 
 
 @inlined
-def _resize_the_linear(s: State, pattern: Pattern, run: int) -> bool:
-    """Slacks and the like are as large as the terms that they balance. Says whether any grew."""
-    has_grown = False
+def _enlarge_the_faint(s: State, pattern: Pattern, run: int, w: Scaled) -> bool:
+    """Slacks and the like are as large as the terms that they balance; and a start that is far from
+    feasible says little of any size. Says whether one grew."""
+    memory, has_grown, is_far = s.memory[run], False, False
+    if memory.trial != Trial.NEWTON:
+        return False
+    for v in range(1, s.scales.shape[1] if memory.is_exact and not memory.error else 0):
+        is_far |= violation(w.levels[v], v <= pattern.equalities) > tunables.FUNNEL
     for k in range(s.sizes.shape[1]):
+        size, influence, factor = s.sizes[run, k], s.influences[run, k], 1.0
+        if pattern.reaches[k] > 1 and 0 < influence < tunables.INFLUENTIAL:
+            factor = 1 / influence / 2
+        elif is_far and pattern.reaches[k] == 1 and 0 < influence < tunables.MINOR:
+            factor = 1 / max(influence, tunables.INFLUENTIAL)
         width = s.upper[run, k] - s.lower[run, k]
-        is_faint = 0 < s.influences[run, k] < tunables.INFLUENTIAL and s.sizes[run, k] < width
-        if pattern.reaches[k] > 1 and is_faint and s.memory[run].trial == Trial.NEWTON:
-            s.sizes[run, k] = min(s.sizes[run, k] / s.influences[run, k] / 2, width)
-            has_grown = True
+        if factor > 1 and size < width:
+            s.sizes[run, k], has_grown = min(size * factor, width), True
     return has_grown
 
 

@@ -29,10 +29,11 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
         w.multipliers[rows + k] = (low & (high | (held > 0))) - 1.0 * (high & ~low & (held < 0))
     if memory.is_gauss_newton and is_a_plain_fit(s, w):
         straighten(w, n)
+    _limit_the_variables(s, pattern, run, w)
     if memory.trial != Trial.CORRECTED:
         is_far = step.is_elastic and step.is_held_back and step.mended < tunables.MENDED
+        is_far = is_far or _is_out_of_reach(s, pattern, model, run, w)
         step.softness = _softness(s, run) if is_far else 0.0
-    _limit_the_variables(s, pattern, run, w)
     while True:
         count = np.uint32(0)
         for k in range(n):
@@ -58,6 +59,22 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
     for i in range(count):
         w.multipliers[rows + w.free[i]] = found[MULTIPLIERS, w.free[i]]
     return curvature
+
+
+@inlined
+def _is_out_of_reach(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> bool:
+    """Whether one constraint alone shows that the plain program has no solution."""
+    if model.cuts.shape[1] or s.step[run].infeasibility < tunables.SETTLED:
+        return False
+    limits, found = w.quadratic.vectors, False
+    for v in range(1, s.scales.shape[1]):
+        least = most = w.levels[v]
+        for entry in range(pattern.starts[v], pattern.starts[v + 1]):
+            k = pattern.columns[entry]
+            low, high = w.gradients[v, k] * limits[LOW, k], w.gradients[v, k] * limits[HIGH, k]
+            least, most = least + min(low, high), most + max(low, high)
+        found |= most < -tunables.SETTLED or (least > tunables.SETTLED and v <= pattern.equalities)
+    return found
 
 
 @inlined
