@@ -72,6 +72,8 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
     if not step.is_elastic or memory.violation < 1 / 2:
         # As the scales move, a circle of steps may seem to halve it again and again.
         memory.setbacks, memory.violation = max(memory.setbacks - 2, 0) * step.is_elastic, 1.0
+    elif memory.restarts and ratio > tunables.POOR and step.radius > tunables.STRIDE:
+        memory.setbacks = max(memory.setbacks - 1, 0)  # the way may be long: no other was shorter
     elif not (step.is_held_back and ratio > tunables.GOOD):  # or the region is still growing
         memory.setbacks += 1
 

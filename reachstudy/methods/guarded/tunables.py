@@ -63,6 +63,7 @@ RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a 
 KICK, STEPS_AFTER_A_KICK = 1 / 16, 4
 MOST_REJECTIONS = 14  # in a row: by then the region has shrunk 1e7 times
 MOST_SETBACKS, PATIENCE = 12, 6  # steps that do not halve a violation, and more for each restart
+STRIDE = 2.0**-5  # a length: after a restart, a fair step so long takes a setback off
 MOST_RETURNS = 2  # to a better point that was passed on the way
 MOST_RESTARTS, WIDEST_RESTART = 8, 4  # the latter in sizes of the start
 MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
