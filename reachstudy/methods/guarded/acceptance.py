@@ -53,7 +53,7 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
         if step.is_accepted:
-            _accept(s, run, ratio, infeasibility)
+            _accept(s, run, ratio)
         else:
             _reject(s, run, is_defined, is_correctable)
         memory.steps += 1
@@ -79,29 +79,38 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
 
 
 @inlined
-def _accept(s: State, run: int, ratio: float, infeasibility: float) -> None:
+def _next_size(s: State, run: int, k: int, is_good: bool) -> float:
+    """Of a variable that is about to move."""
+    step, radius, growth = s.step[run], s.memory[run].radius, tunables.GROWTH
+    size, influence, value = s.sizes[run, k], s.influences[run, k], abs(s.trial.x[run, k])
+    move = s.trial.x[run, k] - s.at.x[run, k]
+    if step.is_elastic and abs(move) > 0.99 * radius * size and value > abs(s.at.x[run, k]):
+        # It presses outward on a region that others' curvature may have shrunk.
+        is_steady = move * s.last_move[run, k] > 0 and radius < tunables.FIRST_RADIUS / 2
+        if is_steady or 0 < influence < tunables.MINOR:
+            return size * growth
+    if abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
+        return size * growth if is_good and value > abs(move) else size
+    if (step.is_shifted or step.is_elastic) and 0 < influence < tunables.FAINT:
+        return size * growth if is_good and move != 0 else size
+    if value > 0 and influence > tunables.INFLUENTIAL:
+        less = size / 16 if influence > 0.99 else size / 2
+        return min(size, max(less, 4 * abs(move), s.least_sizes[run, k]))
+    return size
+
+
+@inlined
+def _accept(s: State, run: int, ratio: float) -> None:
     step, memory = s.step[run], s.memory[run]
-    is_good, growth = ratio > tunables.GOOD, tunables.GROWTH
-    longest, is_outward = 0.0, False
+    is_good, longest, is_outward = ratio > tunables.GOOD, 0.0, False
     for k in range(s.sizes.shape[1]):
-        s.last_move[run, k] = move = s.trial.x[run, k] - s.at.x[run, k]
-        s.last_move[run, k] *= memory.trial != Trial.EXTRAPOLATED  # it tells nothing of the rate
-        size, value = s.sizes[run, k], abs(s.trial.x[run, k])
-        is_growing = value > abs(s.at.x[run, k])
-        if abs(move) > longest * size:
-            longest, is_outward = abs(move) / size, is_growing
-        is_cramped = step.is_elastic and is_growing and abs(move) > 0.99 * memory.radius * size
-        if is_cramped and 0 < s.influences[run, k] < tunables.MINOR:
-            size *= growth
-        elif abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
-            size *= growth if is_good and value > abs(move) else 1.0
-        elif (step.is_shifted or step.is_elastic) and 0 < s.influences[run, k] < tunables.FAINT:
-            size *= growth if is_good and move != 0 else 1.0
-        elif value > 0 and s.influences[run, k] > tunables.INFLUENTIAL:
-            less = size / (16 if s.influences[run, k] > 0.99 else 2)
-            size = min(size, max(less, 4 * abs(move), s.least_sizes[run, k]))
+        move, value = s.trial.x[run, k] - s.at.x[run, k], abs(s.trial.x[run, k])
+        if abs(move) > longest * s.sizes[run, k]:
+            longest, is_outward = abs(move) / s.sizes[run, k], value > abs(s.at.x[run, k])
         if s.lower[run, k] < s.upper[run, k]:
-            s.sizes[run, k] = min(max(size, value), s.upper[run, k] - s.lower[run, k])
+            size = max(_next_size(s, run, k, is_good), value)
+            s.sizes[run, k] = min(size, s.upper[run, k] - s.lower[run, k])
+        s.last_move[run, k] = move * (memory.trial != Trial.EXTRAPOLATED)  # that tells of no rate
     memory.outward = memory.outward + 1 if is_outward else 0
     fall = s.at.values[run, 0] - s.trial.values[run, 0]
     memory.is_gauss_newton = fall > tunables.GAUSS_NEWTON * s.at.values[run, 0]
@@ -114,7 +123,7 @@ def _accept(s: State, run: int, ratio: float, infeasibility: float) -> None:
     if ratio < tunables.POOR:
         memory.radius = step.radius / 2
     elif is_good:
-        growth = growth if memory.trial == Trial.NEWTON else tunables.WARY_GROWTH
+        growth = tunables.GROWTH if memory.trial == Trial.NEWTON else tunables.WARY_GROWTH
         memory.radius = min(max(memory.radius, growth * step.radius), tunables.WIDEST_RADIUS)
     if step.is_held_back or step.rate > 0.95:
         memory.contraction = 1.0
