@@ -87,7 +87,8 @@ def _next_size(s: State, run: int, k: int, is_good: bool) -> float:
     if step.is_elastic and abs(move) > 0.99 * radius * size and value > abs(s.at.x[run, k]):
         # It presses outward on a region that others' curvature may have shrunk.
         is_steady = move * s.last_move[run, k] > 0 and radius < tunables.FIRST_RADIUS / 2
-        if is_steady or 0 < influence < tunables.MINOR:
+        is_minor = 0 < influence < tunables.MINOR and s.memory[run].is_exact
+        if is_minor or (is_steady and step.infeasibility > tunables.FIRST_RADIUS):
             return size * growth
     if abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
         return size * growth if is_good and value > abs(move) else size

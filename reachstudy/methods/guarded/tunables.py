@@ -17,7 +17,7 @@ SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is u
 STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 gives a size of 1
 SIZING_TRIALS = 4  # of a variable that starts at 0, where no function has a slope in it
 INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow
-MINOR = 1 / 2  # the same, for it to grow while the constraints are out of reach
+MINOR = 1 / 2  # the same, for it to grow far from feasible, if derivatives are exact
 LEAST_SIZE = 2.0**-6  # of the first, where nothing bends: less would show an idle flow's rounding
 STALE = 64.0  # times the size that a variable would be given here
 SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jump
