@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+from numba import njit
 from scaling import scaled
 from support import outcomes, sobol
 
 import reachstudy
+from reachstudy.methods.guarded.merit import exact_penalty
+from reachstudy.methods.guarded.safeguards import merit
+from reachstudy.methods.guarded.state import new_state
 from reachstudy.problems.table import library
 
 STANDARD = [name for name in library() if name != "paper"]
@@ -57,3 +61,24 @@ def test_does_not_claim_a_kink_that_it_cannot_follow():
     table = {"minimize": "max(x1^2, x2^2)", "constraints": "x1 + x2 >= 2", "start": [3, -1]}
     run = reachstudy.solve(table)
     assert run.status != "converged" or run.objective == pytest.approx(1, abs=1e-4)
+
+
+def test_variables_that_end_on_their_bounds_cost_no_mixed_differences():
+    n, costs = 60, 1 + np.arange(60) / 60
+
+    def model(x):
+        return costs[2:] @ x[2:] + (x[0] - x[1]) ** 2 + (x.sum() - 3) ** 2 / n
+
+    run = reachstudy.solve(model, start=np.full(n, 0.5), lower=0)
+    assert (run.status, *run.x[:3]) == ("converged", pytest.approx(1.5), pytest.approx(1.5), 0)
+    assert run.evaluations < n * (n - 1) / 2
+
+
+def test_machine_code_and_safeguards_have_the_same_exact_penalty():
+    generator, none = np.random.default_rng(0), np.zeros((20, 1))
+    s = new_state(none, generator.normal(size=(20, 5)), 4, none, none)
+    s.at.multipliers[:] = generator.normal(size=(20, 5))
+    s.scales[:] = generator.uniform(0.1, 3, (20, 5))
+    penalty = njit(lambda s, run: exact_penalty(s, 2, run))
+    expected = merit(s, np.arange(20), s.at.values, 2)
+    assert [penalty(s, run) for run in range(20)] == pytest.approx(expected, rel=1e-14)

@@ -164,3 +164,12 @@ def test_equations_with_a_constant_objective(constant, unit, derivatives):
     table = {"minimize": str(constant), "constraints": equations, "start": [2 * unit, 1]}
     run = reachstudy.solve(table, derivatives=derivatives)
     assert (run.status, run.x / [unit, 1]) == ("converged", pytest.approx([4, 3]))
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "differences"])
+@pytest.mark.parametrize("bound", [1e-9, 0.01, -1])
+def test_a_minimax_whose_bound_starts_far_too_low(bound, derivatives):
+    pieces = [f"exp((x1 - {c})^2 + 3*x2^2 + x3^2) <= x4" for c in (2.5, -2.5)]
+    table = {"minimize": "x4", "constraints": pieces, "start": [0.2, 0.2, 0.2, bound]}
+    run = reachstudy.solve(table, derivatives=derivatives)
+    assert (run.status, run.objective) == ("converged", pytest.approx(math.exp(6.25)))

@@ -25,7 +25,7 @@ class Logs(NamedTuple):
 
 def new_logs(s: State, values: int) -> Logs:
     (runs, n), m = s.sizes.shape, s.alpha.shape[1]
-    rows = LANES + min(6 * runs, 4096)
+    rows = LANES + min(6 * runs, 2**18 // (values + n))
     cycles = np.empty((rows, CYCLE_VALUES + values + n + 2 * m))
     return Logs(cycles, np.empty((rows, HELD_VALUES + values)), np.zeros(2, int))
 

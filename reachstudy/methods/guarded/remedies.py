@@ -9,7 +9,7 @@ from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
-from reachstudy.methods.guarded.sizes import forget_the_way
+from reachstudy.methods.guarded.sizes import forget_the_way, size_the_slacks
 from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
 
@@ -157,6 +157,8 @@ class Remedies:
         is_infeasible = s.memory["best_violation"][runs] > 0
         is_last = is_infeasible & (self.restarts[runs] >= self.most_restarts)
         is_last &= ~s.memory["is_unweighted"][runs]
+        if not self.program.is_exact:
+            size_the_slacks(s, self.program, self.its.model, runs[is_infeasible & ~is_last])
         self._start_elsewhere(runs[is_infeasible & ~is_last], INFEASIBLE)
         s.at.take(s.best, last := runs[is_last])
         s.memory["is_unweighted"][last] = True

@@ -8,6 +8,7 @@ from reachstudy.methods.guarded.state import Model, State
 from reachstudy.methods.guarded.tunables import (
     CLEARLY,
     EPSILON,
+    INFLUENTIAL,
     SIZING_TRIALS,
     STALE,
     STEPS_IN_A_SIZE,
@@ -70,6 +71,23 @@ def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k
         sizes[rows] /= np.sqrt(np.clip(np.nan_to_num(shares, nan=np.inf), EPSILON, 1 / EPSILON))
         if not len(rows := rows[~fits]):
             break
+
+
+def size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
+    """For a restart, where no graph tells which variables are linear: one that the constraints
+    hardly feel may have far to go, if they prove straight in it."""
+    functions, n = program.functions, s.sizes.shape[1]
+    slopes = program.pattern.gradients(model.entries[runs], functions) / s.scales[runs, :, None]
+    reaches = 1 / abs(slopes[:, 1:]).max(axis=1, initial=0)
+    is_faint = np.isfinite(reaches) & (reaches > STALE * s.first_sizes[runs])
+    is_faint &= reaches < (s.upper - s.lower)[runs]
+    for k in np.flatnonzero(is_faint.any(axis=0)).tolist():
+        own = runs[rows := np.flatnonzero(is_faint[:, k])]
+        x = inside(s, own, s.at.x[own], np.outer(reaches[rows, k] / 2, np.arange(n) == k))
+        changes = (program.values(x, own) - s.at.values[own])[:, :functions] / s.scales[own]
+        misses = changes - slopes[rows, :, k] * (x - s.at.x[own])[:, k, None]
+        is_straight = (abs(misses[:, 1:]) < INFLUENTIAL).all(axis=1)
+        s.first_sizes[own[is_straight], k] = reaches[rows[is_straight], k] / 2
 
 
 def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:

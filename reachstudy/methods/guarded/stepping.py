@@ -21,7 +21,9 @@ from reachstudy.methods.guarded.step import propose
 RECORD, LINEARISE, PULL, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))
 WHOLE_STEPS = RECORD | LINEARISE | PULL | PROPOSE | EVALUATE | JUDGE
 HOLD, FINISH = 2**6, 2**7  # of the trace: its first point, and its last row
-_PASSES = 64  # before Python may compile a tape, or hear an interrupt
+_PASSES = (
+    1024  # over the number of variables, before Python may compile a tape, or hear an interrupt
+)
 _COMPILING = "compiling the solver, once for this installation; it may take a minute"
 
 
@@ -42,7 +44,7 @@ def advance(
     A run leaves when it has been through the stages, or after whole steps when it cannot go on.
     """
     left = len(queue)
-    for _ in range(_PASSES):
+    for _ in range(1 + _PASSES // s.sizes.shape[1]):
         if not left or not has_room(logs):
             break
         first = max(0, left - LANES)
