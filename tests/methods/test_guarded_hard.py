@@ -173,3 +173,13 @@ def test_a_minimax_whose_bound_starts_far_too_low(bound, derivatives):
     table = {"minimize": "x4", "constraints": pieces, "start": [0.2, 0.2, 0.2, bound]}
     run = reachstudy.solve(table, derivatives=derivatives)
     assert (run.status, run.objective) == ("converged", pytest.approx(math.exp(6.25)))
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "differences"])
+@pytest.mark.parametrize("tiny", [1e-15, 1e-9, 1e-6])
+@pytest.mark.parametrize("upper", [math.inf, 1e6])
+def test_a_start_of_nearly_0_excuses_no_false_stop(upper, tiny, derivatives):
+    table = {"minimize": "(x1 - 2*x2)^2 + (x3 - 1)^2", "constraints": "x1 + x2 + x3 == 4"}
+    table |= {"lower": 0, "upper": upper, "start": [tiny, 1.3, 0.7]}
+    run = reachstudy.solve(table, derivatives=derivatives)
+    assert (run.status, run.x) == ("converged", pytest.approx([2, 1, 1]))

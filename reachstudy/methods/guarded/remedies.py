@@ -9,7 +9,12 @@ from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
-from reachstudy.methods.guarded.sizes import forget_the_way, size_the_slacks
+from reachstudy.methods.guarded.sizes import (
+    forget_the_way,
+    is_unheard,
+    size_the_slacks,
+    size_the_unheard,
+)
 from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
 
@@ -49,8 +54,9 @@ class Remedies:
     def _accept(self, runs: np.ndarray) -> None:
         """Near 0, all stages of a slow approach look alike, and that may lead to a saddle."""
         s, x = self.s, abs(self.s.at.x[runs])
-        if (is_small := ((x > 0) & (tunables.STALE * x < s.sizes[runs])).any(axis=1)).any():
-            runs = np.setdiff1d(runs, self._resize(runs[is_small]))
+        is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
+        if (is_small := is_small | is_unheard(s, self.program, runs)).any():
+            runs = np.setdiff1d(runs, self._resize(runs[is_small.any(axis=1)]))
         least = s.first_sizes[runs] / tunables.CLEARLY
         if not (is_near_zero := abs(s.at.x[runs]) < least).any():
             return self._converge(runs)
@@ -111,9 +117,10 @@ class Remedies:
         return np.setdiff1d(runs, self._resize(runs))
 
     def _resize(self, runs: np.ndarray) -> np.ndarray:
-        """Those whose sizes are left from far behind begin again, and are returned."""
+        """Those whose sizes are far too large or too small begin again, and are returned."""
         runs = runs[self.resizings[runs] < tunables.MOST_SEARCHES]
-        runs = runs[forget_the_way(self.s, self.program, self.its.model, runs)]
+        given = self.s, self.program, self.its.model, runs
+        runs = runs[forget_the_way(*given) | size_the_unheard(*given)]
         self.resizings[runs] += 1
         self.its.begin_again(runs)
         return runs

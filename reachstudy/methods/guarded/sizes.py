@@ -13,6 +13,7 @@ from reachstudy.methods.guarded.tunables import (
     STALE,
     STEPS_IN_A_SIZE,
     UNFELT,
+    UNHEARD,
 )
 
 
@@ -61,16 +62,43 @@ def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k
     """No slope in it, or only the noise of one: it is tried as if it acted as a square."""
     here, sizes = s.at.values[runs, : program.functions], s.sizes[runs, k]
     *_, terms = _terms(s, program, model, runs)
-    rows = np.flatnonzero(terms.any(axis=1))
+    rows, widths = np.flatnonzero(terms.any(axis=1)), (s.upper - s.lower)[runs, k]
     for _ in range(SIZING_TRIALS):
         own, moves = runs[rows], np.outer(sizes[rows], np.arange(s.sizes.shape[1]) == k)
         changes = program.values(inside(s, own, s.at.x[own], moves), own)[:, : program.functions]
         shares = np.where(terms[rows] > 0, abs(changes - here[rows]) / terms[rows], 0).max(axis=1)
-        fits = (shares > 1 / STALE) & (shares < STALE)
+        is_whole = sizes[rows] >= widths[rows]
+        fits = (shares > np.where(is_whole, 0, 1 / STALE)) & (shares < STALE)
         s.sizes[own[fits], k] = sizes[rows[fits]]
         sizes[rows] /= np.sqrt(np.clip(np.nan_to_num(shares, nan=np.inf), EPSILON, 1 / EPSILON))
-        if not len(rows := rows[~fits]):
+        np.minimum(sizes, widths, out=sizes)
+        if not len(rows := rows[~fits & ~(is_whole & (shares == 0))]):
             break
+
+
+def is_unheard(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
+    """Each variable: it would hardly count even at its first size, as after a start of 1e-9 for 0.
+
+    Without constraints, `safeguards.look_far` tries such a one more surely.
+    """
+    shrinkage = np.maximum(s.first_sizes[runs] / s.sizes[runs], 1)
+    found = s.influences[runs] * shrinkage * shrinkage < UNHEARD * bool(s.alpha.size)
+    if found.any():
+        found &= (STALE * s.sizes[runs] < (s.upper - s.lower)[runs]) & (
+            program.pattern.reaches == 1
+        )
+    return found
+
+
+def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """As if they had started at 0. Says which runs had one that has far to go."""
+    is_tried, before = is_unheard(s, program, runs), s.sizes[runs]
+    for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
+        _size_by_trial(s, program, model, runs[is_tried[:, k]], k)
+    has_grown = s.sizes[runs] > STALE * before
+    s.sizes[runs] = np.where(has_grown, s.sizes[runs], before)
+    s.first_sizes[runs] = np.where(has_grown, s.sizes[runs], s.first_sizes[runs])
+    return has_grown.any(axis=1)
 
 
 def size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
@@ -81,6 +109,9 @@ def size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) 
     reaches = 1 / abs(slopes[:, 1:]).max(axis=1, initial=0)
     is_faint = np.isfinite(reaches) & (reaches > STALE * s.first_sizes[runs])
     is_faint &= reaches < (s.upper - s.lower)[runs]
+    # A product is straight in each factor, and one that has run off makes all others look faint.
+    is_out = abs(s.at.x[runs]) > STALE * s.first_sizes[runs]
+    is_faint &= is_out.sum(axis=1, keepdims=True) == is_out
     for k in np.flatnonzero(is_faint.any(axis=0)).tolist():
         own = runs[rows := np.flatnonzero(is_faint[:, k])]
         x = inside(s, own, s.at.x[own], np.outer(reaches[rows, k] / 2, np.arange(n) == k))

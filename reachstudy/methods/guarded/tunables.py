@@ -15,7 +15,8 @@ SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is u
 
 # Sizes and scales.
 STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 gives a size of 1
-SIZING_TRIALS = 4  # of a variable that starts at 0, where no function has a slope in it
+SIZING_TRIALS = 6  # of a variable that starts at 0, where no function has a slope in it
+UNHEARD = 2.0**-14  # of a function's scale: before a stop, such a variable is sized in that way
 INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow
 MINOR = 1 / 2  # the same, for it to grow far from feasible, if derivatives are exact
 LEAST_SIZE = 2.0**-6  # of the first, where nothing bends: less would show an idle flow's rounding
