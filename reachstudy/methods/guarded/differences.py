@@ -70,9 +70,7 @@ class Differences(Program):
         is_new = np.isnan(self.x[runs, 0])
         was_held = (self.x[runs] == s.lower[runs]) | (self.x[runs] == s.upper[runs])
         is_released = (was_held & (self.x[runs] != s.at.x[runs])).any(axis=1)
-        s.memory["drift"][runs[is_released]] = (
-            np.inf
-        )  # its mixed terms may never have been measured
+        s.memory["drift"][runs[is_released]] = np.inf  # its mixed terms may be unmeasured
         falls = abs(s.at.values[runs, 0] / self.values_there[runs, 0])
         self.noise[runs, 0] *= np.fmin(falls, 1)  # it may be in proportion
         is_noisy = (self.shares[runs] > tunables.NOISY).any(axis=1)

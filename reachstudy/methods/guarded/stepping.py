@@ -21,9 +21,7 @@ from reachstudy.methods.guarded.step import propose
 RECORD, LINEARISE, PULL, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))
 WHOLE_STEPS = RECORD | LINEARISE | PULL | PROPOSE | EVALUATE | JUDGE
 HOLD, FINISH = 2**6, 2**7  # of the trace: its first point, and its last row
-_PASSES = (
-    1024  # over the number of variables, before Python may compile a tape, or hear an interrupt
-)
+_PASSES = 1024  # over the number of variables: then Python may compile a tape, or be interrupted
 _COMPILING = "compiling the solver, once for this installation; it may take a minute"
 
 
