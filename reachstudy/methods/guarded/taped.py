@@ -104,7 +104,9 @@ def _give_the_inputs(s: State, t: Tapes, run: int, lane: int, nudge: float) -> N
     for k in range(n):
         x = s.at.x[run, k]
         if nudge:
-            low, high, offset = s.lower[run, k], s.upper[run, k], nudge * s.sizes[run, k]
+            # At first by a share of itself, or one that is far below its size would be biased.
+            offset = nudge * (abs(x) if x and nudge > 0 else s.sizes[run, k])
+            low, high = s.lower[run, k], s.upper[run, k]
             x = x + offset if low < x + offset < high else min(max(x - offset, low), high)
         t.inputs[k, lane] = x
     # Without constraints, the step itself can leave out the residuals' curvature.
