@@ -15,7 +15,7 @@ from reachstudy.methods.guarded.sizes import (
     size_the_slacks,
     size_the_unheard,
 )
-from reachstudy.methods.guarded.state import Verdict
+from reachstudy.methods.guarded.state import State, Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
 
 
@@ -117,10 +117,10 @@ class Remedies:
         return np.setdiff1d(runs, self._resize(runs))
 
     def _resize(self, runs: np.ndarray) -> np.ndarray:
-        """Those whose sizes are far too large or too small begin again, and are returned."""
+        """Those whose sizes or multipliers are far out begin again, and are returned."""
         runs = runs[self.resizings[runs] < tunables.MOST_SEARCHES]
         given = self.s, self.program, self.its.model, runs
-        runs = runs[forget_the_way(*given) | size_the_unheard(*given)]
+        runs = runs[forget_the_way(*given) | size_the_unheard(*given) | _forget_prices(self.s, runs)]
         self.resizings[runs] += 1
         self.its.begin_again(runs)
         return runs
@@ -162,13 +162,12 @@ class Remedies:
         """The last try at an infeasible problem lessens its violations as they are reported."""
         s, runs = self.s, runs[~self._go_back(runs)]
         is_infeasible = s.memory["best_violation"][runs] > 0
-        is_last = is_infeasible & (self.restarts[runs] >= self.most_restarts)
-        is_last &= ~s.memory["is_unweighted"][runs]
+        is_last = is_infeasible & (self.restarts[runs] == self.most_restarts)
         if not self.program.is_exact:
             size_the_slacks(s, self.program, self.its.model, runs[is_infeasible & ~is_last])
         self._start_elsewhere(runs[is_infeasible & ~is_last], INFEASIBLE)
         s.at.take(s.best, last := runs[is_last])
-        s.memory["is_unweighted"][last] = True
+        s.memory["is_unweighted"][last], self.restarts[last] = True, self.most_restarts + 1
         s.scales[last, 1:] = s.scales[last, 1:].max(axis=1, keepdims=True, initial=0)
         self.its.begin_again(last)
         self._start_elsewhere(runs[~is_infeasible], STALLED)
@@ -224,3 +223,12 @@ class Remedies:
         is_stuck = self.edges[moved] >= tunables.MOST_EDGES
         self.its.end(self.its.running(moved[is_stuck]), Status.CYCLE_LIMIT, STALLED)
         return moved
+
+
+def _forget_prices(s: State, runs: np.ndarray) -> np.ndarray:
+    """Where a constraint's gradient vanishes its multiplier runs away, and would drown the
+    objective in that constraint's curvature and rounding. Says which runs had one."""
+    prices = s.at.multipliers[runs, : s.alpha.shape[1]] * s.scales[runs, 1:] / s.scales[runs, :1]
+    has_one = (abs(prices) > tunables.TRUSTED_MULTIPLIER).any(axis=1)
+    s.at.multipliers[runs[has_one]] = 0
+    return has_one
