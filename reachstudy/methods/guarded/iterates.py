@@ -8,7 +8,7 @@ from reachstudy.methods.guarded.bundle import Bundle
 from reachstudy.methods.guarded.differences import Differences
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scaling import new_scaled
-from reachstudy.methods.guarded.sizes import first_sizes, size_the_zeros
+from reachstudy.methods.guarded.sizes import first_sizes, round_to_zero, size_the_zeros
 from reachstudy.methods.guarded.state import new_state
 from reachstudy.methods.guarded.stepping import HOLD, LINEARISE, advance
 from reachstudy.methods.guarded.trace import Trace
@@ -47,9 +47,14 @@ class Iterates:
         s.sizes[:] = first_sizes(s, given.settings["step"], sizes)
         self.advance(everyone, HOLD)
         safeguards.find_a_defined_point(s, program, everyone)
+        s.trial.take(s.at, everyone)
+        rounded = round_to_zero(s, program, given.settings["step"] * (sizes is None))
         self.begin_again(everyone)
         self.linearise(self.running(everyone))
         size_the_zeros(s, program, self.model)
+        s.at.take(s.trial, rounded)
+        s.sizes[rounded] = np.maximum(s.sizes[rounded], abs(s.at.x[rounded]))
+        self.begin_again(rounded)
         first = abs(s.at.values[:, 0])
         s.memory["ripple"] = np.where(
             (first > 0) & program.is_exact, tunables.RIPPLE * first, np.inf

@@ -9,13 +9,14 @@ from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
+from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.sizes import (
     forget_the_way,
     is_unheard,
     size_the_slacks,
     size_the_unheard,
 )
-from reachstudy.methods.guarded.state import State, Verdict
+from reachstudy.methods.guarded.state import Model, State, Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
 
 
@@ -119,8 +120,12 @@ class Remedies:
     def _resize(self, runs: np.ndarray) -> np.ndarray:
         """Those whose sizes or multipliers are far out begin again, and are returned."""
         runs = runs[self.resizings[runs] < tunables.MOST_SEARCHES]
-        given = self.s, self.program, self.its.model, runs
-        runs = runs[forget_the_way(*given) | size_the_unheard(*given) | _forget_prices(self.s, runs)]
+        given = self.s, self.program, self.its.model
+        is_new = _forget_prices(*given, runs)
+        is_new[~is_new] = forget_the_way(*given, rest := runs[~is_new]) | size_the_unheard(
+            *given, rest
+        )
+        runs = runs[is_new]
         self.resizings[runs] += 1
         self.its.begin_again(runs)
         return runs
@@ -131,7 +136,7 @@ class Remedies:
             went = safeguards.kick(self.s, self.program, self.its.model, runs, self.kicks[runs])
             self.kicks[runs] += 1
             cuts = 2 * self.s.sizes.shape[1] * self.program.is_kinked[runs]
-            self.s.memory["away"][runs] = tunables.STEPS_AFTER_A_KICK + cuts
+            self.s.memory["away"][runs] = tunables.KICK_TOLL * (tunables.STEPS_AFTER_A_KICK + cuts)
             self.its.begin_again(runs[went], 4 * KICK)
             self._come_back(runs[~went])
 
@@ -225,10 +230,13 @@ class Remedies:
         return moved
 
 
-def _forget_prices(s: State, runs: np.ndarray) -> np.ndarray:
+def _forget_prices(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """Where a constraint's gradient vanishes its multiplier runs away, and would drown the
     objective in that constraint's curvature and rounding. Says which runs had one."""
-    prices = s.at.multipliers[runs, : s.alpha.shape[1]] * s.scales[runs, 1:] / s.scales[runs, :1]
+    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
+    own = abs(slopes * s.sizes[runs]).max(axis=1) + abs(s.at.values[runs, 0])
+    prices = s.at.multipliers[runs, : s.alpha.shape[1]] * s.scales[runs, 1:]
+    prices /= np.fmin(own, s.scales[runs, 0])[:, None]
     has_one = (abs(prices) > tunables.TRUSTED_MULTIPLIER).any(axis=1)
     s.at.multipliers[runs[has_one]] = 0
     return has_one

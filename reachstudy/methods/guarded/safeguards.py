@@ -9,7 +9,9 @@ from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside, scattered
 from reachstudy.methods.guarded.state import Model, State
 
-_OUTWARD = np.outer(2.0 ** np.array([-4, -1, 0, 2, 5, 10, 20, 40]), [1, -1]).ravel()  # times a size
+_OUTWARD = np.outer(
+    2.0 ** np.array([-4, -1, 0, 2, 5, 10, 20, 40, 80, 120]), [1, -1]
+).ravel()  # times a size
 _INWARD = 2.0 ** np.array([-3, -6, -12, -24])  # times a value
 
 
@@ -72,6 +74,17 @@ def _along(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return vectors[:, -1]
 
 
+def _turned_inward(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Reflected in the worst of each run's normals, in turn (Motzkin and Schoenberg, 1954)."""
+    normals = normals[:, normals.any(axis=(0, 2))]
+    normals = np.nan_to_num(normals / np.sqrt(row_sums(normals * normals))[..., None])
+    for _ in range(tunables.MOST_REFLECTIONS if normals.size else 0):
+        rates = row_sums(normals * offsets[:, None])
+        worst = np.arange(len(rates)), rates.argmin(axis=1)
+        offsets = offsets - 2 * np.minimum(rates[worst], 0)[:, None] * normals[worst]
+    return offsets
+
+
 def kick(
     s: State, program: Program, model: Model, runs: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
@@ -88,8 +101,10 @@ def kick(
         program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:] / s.scales[runs, 1:, None]
     )
     is_priced[:, : program.pattern.equalities] = True
-    normals *= s.sizes[runs, None] * ~is_priced[:, None, m:] * is_priced[:, :m, None]
-    along = _along(offset, normals)
+    normals *= s.sizes[runs, None] * ~is_priced[:, None, m:]
+    is_touching = s.at.values[runs, 1 : 1 + m] < tunables.SETTLED * s.scales[runs, 1:]
+    offset = _turned_inward(offset, normals * (is_touching & ~is_priced[:, :m])[..., None])
+    along = _along(offset, normals * is_priced[:, :m, None])
     longest = abs(along).max(axis=1, keepdims=True)
     offset = np.where(longest > tunables.SETTLED, along / longest, offset)
     went = np.zeros(len(runs), bool)

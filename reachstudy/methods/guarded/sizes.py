@@ -3,6 +3,7 @@
 import numpy as np
 
 from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.safeguards import go_to
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.state import Model, State
 from reachstudy.methods.guarded.tunables import (
@@ -17,11 +18,29 @@ from reachstudy.methods.guarded.tunables import (
 )
 
 
+def _guess(s: State, step: np.ndarray) -> np.ndarray:
+    width = s.upper - s.lower
+    return np.where(np.isfinite(width), width, STEPS_IN_A_SIZE * step[:, None])
+
+
 def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndarray:
     width = s.upper - s.lower
-    guess = np.where(np.isfinite(width), width, STEPS_IN_A_SIZE * step[:, None])
-    given = np.where(s.at.x != 0, abs(s.at.x), guess) if given is None else given
+    given = np.where(s.at.x != 0, abs(s.at.x), _guess(s, step)) if given is None else given
     return np.where(width > 0, np.minimum(given, width), 1.0)
+
+
+def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
+    """Starts like 1e-17, that no function tells from 0, say nothing of sizes. Returns their runs."""
+    x, functions = s.at.x, slice(program.functions)
+    guess = _guess(s, step)
+    is_tiny = (x != 0) & (abs(x) < UNFELT * guess) & (s.lower <= 0) & (s.upper >= 0)
+    if len(runs := np.flatnonzero(is_tiny.any(axis=1))):
+        there = program.values(x := np.where(is_tiny, 0, x)[runs], runs)
+        changes = abs(there - s.at.values[runs])
+        is_same = ((there == 0) | (changes <= UNFELT * abs(there)))[:, functions].all(axis=1)
+        runs = runs[go_to(s, runs, x, there, is_same)]
+        s.sizes[runs] = np.where(is_tiny, guess, s.sizes)[runs]
+    return runs
 
 
 def _terms(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -37,12 +37,15 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
         return False  # a sum of squares is still falling
     if step.length > memory.tolerance or memory.trial != Trial.NEWTON:
         return False
+    before = after = 0.0
     for v in range(1, s.scales.shape[1]):
+        before += abs(s.at.multipliers[run, v - 1]) * s.scales[run, v]
+        after += abs(s.trial.multipliers[run, v - 1]) * s.scales[run, v]
         allowed = max(memory.tolerance**2 / 100, NOISES * EPSILON) * s.scales[run, v]
         unmet = violation(s.trial.values[run, v], v <= pattern.equalities)
         if unmet > allowed + NOISES * noise(pattern, model.entries, run, v):
             return False
-    return True
+    return before <= tunables.STALE * after  # or the step was short for H's old multipliers
 
 
 @inlined
@@ -106,13 +109,15 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
             distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
             is_back &= distance < tunables.SETTLED * step.length * s.sizes[run, k]
         is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
-        memory.away = 0 if is_better else memory.away - 1
+        # While only its violations keep it from being better, it may be on its way.
+        toll = 1 if s.at.values[run, 0] < memory.to_beat else tunables.KICK_TOLL
+        memory.away = 0 if is_better else max(memory.away - toll, 0)
         if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
             return Verdict.DRAWN_BACK.value
     is_far = False
     for k in range(s.sizes.shape[1] if memory.outward >= tunables.RUNAWAY_STEPS else 0):
-        is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * s.first_sizes[run, k]
+        is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * max(s.first_sizes[run, k], 1.0)
     is_low = step.is_feasible and s.trial.values[run, 0] < -tunables.HUGE
     if is_far or is_low or s.at.values[run, 0] < -tunables.HUGE:
         return Verdict.DIVERGES.value
