@@ -7,6 +7,7 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded.state import Pattern, State
+from reachstudy.methods.guarded.tunables import DEAR
 
 
 @inlined
@@ -45,6 +46,6 @@ def exact_penalty(s: State, equalities: int, run: int) -> float:
     """At the iterate, as `safeguards.merit` has it."""
     found = 0.0
     for v in range(1, s.scales.shape[1]):
-        price = max(2 * abs(s.at.multipliers[run, v - 1]), s.scales[run, 0] / s.scales[run, v])
+        price = max(DEAR * abs(s.at.multipliers[run, v - 1]), s.scales[run, 0] / s.scales[run, v])
         found += violation(s.at.values[run, v], v <= equalities) * price
     return s.at.values[run, 0] + found

@@ -136,7 +136,9 @@ class Remedies:
             went = safeguards.kick(self.s, self.program, self.its.model, runs, self.kicks[runs])
             self.kicks[runs] += 1
             cuts = 2 * self.s.sizes.shape[1] * self.program.is_kinked[runs]
-            self.s.memory["away"][runs] = tunables.KICK_TOLL * (tunables.STEPS_AFTER_A_KICK + cuts)
+            self.s.memory["away"][runs] = tunables.DOUBTFUL_KICK * (
+                tunables.STEPS_AFTER_A_KICK + cuts
+            )
             self.its.begin_again(runs[went], 4 * KICK)
             self._come_back(runs[~went])
 

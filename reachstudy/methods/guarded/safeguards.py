@@ -3,6 +3,7 @@
 import numpy as np
 
 from reachstudy.engine.merit import Form, pack_parameters
+from reachstudy.engine.outcome import violations
 from reachstudy.engine.state import Searches, total
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.program import Program, row_sums
@@ -115,12 +116,12 @@ def kick(
 
 
 def merit(s: State, runs: np.ndarray, values: np.ndarray, equalities: int) -> np.ndarray:
-    """The exact penalty, at twice the multipliers or at an objective's scale for a constraint's."""
+    """The exact penalty, at a multiple of the multipliers or at a scale for a scale."""
     m = s.alpha.shape[1]
     unmet = -values[..., 1 : 1 + m].T
     unmet = np.concatenate([abs(unmet[:equalities]), np.maximum(unmet[equalities:], 0)])
     prices = np.maximum(
-        2 * abs(s.at.multipliers[runs, :m]), s.scales[runs, :1] / s.scales[runs, 1:]
+        tunables.DEAR * abs(s.at.multipliers[runs, :m]), s.scales[runs, :1] / s.scales[runs, 1:]
     ).T
     found = values[..., 0].T + total(unmet * (prices[:, None] if values.ndim > 2 else prices))
     return np.where(np.isnan(found), np.inf, found).T
@@ -146,6 +147,8 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         gains = merit(s, own, s.at.values[own], equalities)[:, None] - merit(
             s, own, values, equalities
         )
+        unmet = violations(values[..., : program.functions].T, equalities).T
+        gains[(unmet > tunables.FUNNEL * s.scales[own, None, 1:]).any(axis=2)] = -np.inf
         floor = (
             4 * tunables.NOISES * np.maximum(s.step["noise"][own], s.step["floor"][own])[:, None]
         )

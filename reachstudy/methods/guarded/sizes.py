@@ -30,7 +30,7 @@ def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndar
 
 
 def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
-    """Starts like 1e-17, that no function tells from 0, say nothing of sizes. Returns their runs."""
+    """A start that no function tells from 0, like 1e-17, is sized as 0. Returns those runs."""
     x, functions = s.at.x, slice(program.functions)
     guess = _guess(s, step)
     is_tiny = (x != 0) & (abs(x) < UNFELT * guess) & (s.lower <= 0) & (s.upper >= 0)

@@ -131,7 +131,7 @@ MEMORY = np.dtype(
         ("outward", np.int32),  # steps in a row that took a variable away from 0
         ("ripple", float),  # a scale of the objective that would be suspect
         ("to_beat", float),  # the merit at which a kick has paid
-        ("away", np.int32),  # steps for which it may still pay
+        ("away", np.int32),  # the time in which it may still pay
         *((name, np.int64) for name in ("steps", "most_steps", "explorations", "cycles")),
         *((name, np.int64) for name in ("recorded", "seen")),  # evaluations, at points that it held
         ("is_stale", bool),  # its model is not of its iterate

@@ -109,14 +109,14 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
             distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
             is_back &= distance < tunables.SETTLED * step.length * s.sizes[run, k]
         is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
-        # While only its violations keep it from being better, it may be on its way.
-        toll = 1 if s.at.values[run, 0] < memory.to_beat else tunables.KICK_TOLL
+        toll = 1 if s.at.values[run, 0] < memory.to_beat else tunables.DOUBTFUL_KICK
         memory.away = 0 if is_better else max(memory.away - toll, 0)
         if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
             return Verdict.DRAWN_BACK.value
     is_far = False
     for k in range(s.sizes.shape[1] if memory.outward >= tunables.RUNAWAY_STEPS else 0):
+        # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
         is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * max(s.first_sizes[run, k], 1.0)
     is_low = step.is_feasible and s.trial.values[run, 0] < -tunables.HUGE
     if is_far or is_low or s.at.values[run, 0] < -tunables.HUGE:
