@@ -9,14 +9,14 @@ from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
-from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.sizes import (
+    forget_the_prices,
     forget_the_way,
     is_unheard,
     size_the_slacks,
     size_the_unheard,
 )
-from reachstudy.methods.guarded.state import Model, State, Verdict
+from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
 
 
@@ -56,7 +56,7 @@ class Remedies:
         """Near 0, all stages of a slow approach look alike, and that may lead to a saddle."""
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
-        if (is_small := is_small | is_unheard(s, self.program, runs)).any():
+        if (is_small := is_small | is_unheard(s, runs)).any():
             runs = np.setdiff1d(runs, self._resize(runs[is_small.any(axis=1)]))
         least = s.first_sizes[runs] / tunables.CLEARLY
         if not (is_near_zero := abs(s.at.x[runs]) < least).any():
@@ -119,14 +119,12 @@ class Remedies:
 
     def _resize(self, runs: np.ndarray) -> np.ndarray:
         """Those whose sizes or multipliers are far out begin again, and are returned."""
-        runs = runs[self.resizings[runs] < tunables.MOST_SEARCHES]
+        runs = runs[self.resizings[runs] < tunables.MOST_RESIZINGS]
         given = self.s, self.program, self.its.model
-        is_new = _forget_prices(*given, runs)
-        is_new[~is_new] = forget_the_way(*given, rest := runs[~is_new]) | size_the_unheard(
-            *given, rest
-        )
-        runs = runs[is_new]
-        self.resizings[runs] += 1
+        is_new = forget_the_prices(*given, runs)
+        rest = runs[~is_new]
+        is_new[~is_new] = forget_the_way(*given, rest) | size_the_unheard(*given, rest)
+        self.resizings[runs := runs[is_new]] += 1
         self.its.begin_again(runs)
         return runs
 
@@ -136,9 +134,7 @@ class Remedies:
             went = safeguards.kick(self.s, self.program, self.its.model, runs, self.kicks[runs])
             self.kicks[runs] += 1
             cuts = 2 * self.s.sizes.shape[1] * self.program.is_kinked[runs]
-            self.s.memory["away"][runs] = tunables.DOUBTFUL_KICK * (
-                tunables.STEPS_AFTER_A_KICK + cuts
-            )
+            self.s.memory["away"][runs] = tunables.STEPS_AFTER_A_KICK + cuts
             self.its.begin_again(runs[went], 4 * KICK)
             self._come_back(runs[~went])
 
@@ -230,15 +226,3 @@ class Remedies:
         is_stuck = self.edges[moved] >= tunables.MOST_EDGES
         self.its.end(self.its.running(moved[is_stuck]), Status.CYCLE_LIMIT, STALLED)
         return moved
-
-
-def _forget_prices(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """Where a constraint's gradient vanishes its multiplier runs away, and would drown the
-    objective in that constraint's curvature and rounding. Says which runs had one."""
-    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
-    own = abs(slopes * s.sizes[runs]).max(axis=1) + abs(s.at.values[runs, 0])
-    prices = s.at.multipliers[runs, : s.alpha.shape[1]] * s.scales[runs, 1:]
-    prices /= np.fmin(own, s.scales[runs, 0])[:, None]
-    has_one = (abs(prices) > tunables.TRUSTED_MULTIPLIER).any(axis=1)
-    s.at.multipliers[runs[has_one]] = 0
-    return has_one

@@ -57,7 +57,7 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
 
 @inlined
 def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None:
-    """Fills the rows and the Hessian, and the run's scales and influences."""
+    """Fills the rows and the Hessian, and the run's scales, influences and stakes."""
     functions, n = s.scales.shape[1], s.sizes.shape[1]
     steepest = _curvatures(s, pattern, model, run, w)
     if s.step[run].is_elastic:  # far from feasible, curvature must not raise the scale
@@ -68,6 +68,7 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
     inverse = 1 / s.scales[run, 0]
     for i in range(n):
         s.influences[run, i] = max(s.influences[run, i], w.vectors[SPARE, i] * inverse)
+        s.stakes[run, i] = max(s.stakes[run, i], w.vectors[SPARE, i] * inverse)
         for entry in range(pattern.starts[functions + i], pattern.starts[functions + i + 1]):
             j = pattern.columns[entry]
             curvature = model.entries[run, entry] * s.sizes[run, i] * s.sizes[run, j]
@@ -91,7 +92,7 @@ def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -
             w.factor[row, i] = entry = model.factor[run, row, i] * size
             curvature += entry * entry
         w.vectors[SPARE, i] = curvature = curvature * (s.lower[run, i] < s.upper[run, i])
-        steepest, s.influences[run, i] = max(steepest, curvature), 0.0
+        steepest, s.influences[run, i], s.stakes[run, i] = max(steepest, curvature), 0.0, 0.0
         floor = max(floor, curvature * (s.at.x[run, i] / size) ** 2)
     s.step[run].floor = tunables.FINEST * floor
     return steepest
@@ -128,6 +129,7 @@ def _scale_a_function(
         w.gradients[v, k] = slope = w.gradients[v, k] * inverse
         counts = (felt > 1) | ((v == 0) & (pattern.reaches[k] == 1))
         s.influences[run, k] = max(s.influences[run, k], abs(slope) * counts)
+        s.stakes[run, k] = max(s.stakes[run, k], abs(slope * w.multipliers[v]))
 
 
 @inlined

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.safeguards import go_to
 from reachstudy.methods.guarded.scatter import inside
@@ -10,6 +11,7 @@ from reachstudy.methods.guarded.tunables import (
     CLEARLY,
     EPSILON,
     INFLUENTIAL,
+    ROUGH,
     SIZING_TRIALS,
     STALE,
     STEPS_IN_A_SIZE,
@@ -73,51 +75,62 @@ def size_the_zeros(s: State, program: Program, model: Model) -> None:
         reaches = np.minimum(_reaches(s, program, model, runs), (s.upper - s.lower)[runs])
         s.sizes[runs] = np.where(is_zero[runs] & np.isfinite(reaches), reaches, s.sizes[runs])
         is_unknown = is_zero[runs] & (np.isinf(reaches) | (not program.is_exact))
-        for k in np.flatnonzero(is_unknown.any(axis=0)).tolist():
-            _size_by_trial(s, program, model, runs[is_unknown[:, k]], k)
+        if is_unknown.any():
+            _size_by_trial(s, program, runs, is_unknown, _terms(s, program, model, runs)[2])
 
 
-def _size_by_trial(s: State, program: Program, model: Model, runs: np.ndarray, k: int) -> None:
-    """No slope in it, or only the noise of one: it is tried as if it acted as a square."""
-    here, sizes = s.at.values[runs, : program.functions], s.sizes[runs, k]
-    *_, terms = _terms(s, program, model, runs)
-    rows, widths = np.flatnonzero(terms.any(axis=1)), (s.upper - s.lower)[runs, k]
-    for _ in range(SIZING_TRIALS):
-        own, moves = runs[rows], np.outer(sizes[rows], np.arange(s.sizes.shape[1]) == k)
-        changes = program.values(inside(s, own, s.at.x[own], moves), own)[:, : program.functions]
-        shares = np.where(terms[rows] > 0, abs(changes - here[rows]) / terms[rows], 0).max(axis=1)
-        is_whole = sizes[rows] >= widths[rows]
-        fits = (shares > np.where(is_whole, 0, 1 / STALE)) & (shares < STALE)
-        s.sizes[own[fits], k] = sizes[rows[fits]]
-        sizes[rows] /= np.sqrt(np.clip(np.nan_to_num(shares, nan=np.inf), EPSILON, 1 / EPSILON))
-        np.minimum(sizes, widths, out=sizes)
-        if not len(rows := rows[~fits & ~(is_whole & (shares == 0))]):
-            break
+def _size_by_trial(
+    s: State, program: Program, runs: np.ndarray, is_tried: np.ndarray, terms: np.ndarray
+) -> None:
+    """No slope in a variable, or only the noise of one: it is tried as if it acted as a square."""
+    here = s.at.values[runs, : program.functions]
+    is_tried = is_tried & terms.any(axis=1, keepdims=True)
+    for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
+        rows, sizes = np.flatnonzero(is_tried[:, k]), s.sizes[runs, k]
+        widths, axis = s.upper[runs, k] - s.lower[runs, k], np.arange(s.sizes.shape[1]) == k
+        for _ in range(SIZING_TRIALS):
+            own = runs[rows]
+            there = program.values(inside(s, own, s.at.x[own], np.outer(sizes[rows], axis)), own)
+            changes = abs(there[:, : program.functions] - here[rows])
+            shares = np.where(terms[rows] > 0, changes / terms[rows], 0).max(axis=1)
+            is_whole = sizes[rows] >= widths[rows]
+            fits = (shares > np.where(is_whole, 0, 1 / STALE)) & (shares < STALE)
+            s.sizes[own[fits], k] = sizes[rows[fits]]
+            sizes[rows] /= np.sqrt(np.clip(np.nan_to_num(shares, nan=np.inf), EPSILON, 1 / EPSILON))
+            np.minimum(sizes, widths, out=sizes)
+            if not len(rows := rows[~fits & ~(is_whole & (shares == 0))]):
+                break
 
 
-def is_unheard(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
-    """Each variable: it would hardly count even at its first size, as after a start of 1e-9 for 0.
+def is_unheard(s: State, runs: np.ndarray) -> np.ndarray:
+    """Each variable: it hardly counts, as after a start of 1e-9 for 0, and has room to.
 
     Without constraints, `safeguards.look_far` tries such a one more surely.
     """
-    shrinkage = np.maximum(s.first_sizes[runs] / s.sizes[runs], 1)
-    found = s.influences[runs] * shrinkage * shrinkage < UNHEARD * bool(s.alpha.size)
+    found = s.stakes[runs] < UNHEARD * bool(s.alpha.size)
     if found.any():
-        found &= (STALE * s.sizes[runs] < (s.upper - s.lower)[runs]) & (
-            program.pattern.reaches == 1
-        )
+        found &= STALE * s.sizes[runs] < s.upper[runs] - s.lower[runs]
     return found
 
 
 def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """As if they had started at 0. Says which runs had one that has far to go."""
-    is_tried, before = is_unheard(s, program, runs), s.sizes[runs]
-    for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
-        _size_by_trial(s, program, model, runs[is_tried[:, k]], k)
-    has_grown = s.sizes[runs] > STALE * before
-    s.sizes[runs] = np.where(has_grown, s.sizes[runs], before)
-    s.first_sizes[runs] = np.where(has_grown, s.sizes[runs], s.first_sizes[runs])
-    return has_grown.any(axis=1)
+    is_tried, has_grown = is_unheard(s, runs), np.zeros(len(runs), bool)
+    if not len(own := runs[rows := np.flatnonzero(is_tried.any(axis=1))]):
+        return has_grown
+    (slopes, curvatures, terms), is_tried = _terms(s, program, model, own), is_tried[rows]
+    # A constraint that only ties such variables to each other says nothing of their sizes.
+    without = np.clip(np.where(is_tried, 0, s.at.x[own]), s.lower[own], s.upper[own])
+    terms[:, 1:] *= program.values(without, own)[:, 1 : program.functions] != 0
+    before = s.sizes[own]
+    s.sizes[own] = largest = np.where(is_tried, np.maximum(before, s.first_sizes[own]), before)
+    slopes[:, 0] += curvatures * largest
+    shares = np.where(terms[..., None] > 0, slopes / terms[..., None], 0).max(axis=1) * largest
+    _size_by_trial(s, program, own, is_tried & (shares < UNHEARD), terms)
+    has_grown[rows] = (is_larger := s.sizes[own] > STALE * largest).any(axis=1)
+    s.first_sizes[own] = np.where(is_larger, s.sizes[own], s.first_sizes[own])
+    s.sizes[own] = np.where(has_grown[rows, None], np.maximum(s.sizes[own], largest), before)
+    return has_grown
 
 
 def size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
@@ -148,6 +161,7 @@ def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> 
     if len(own):
         there = program.values(np.where(is_tiny, 0, x)[rows], own)[:, : program.functions]
         changes = abs(there - s.at.values[own, : program.functions])
+        changes[:, 1:] += violations(there.T, program.pattern.equalities).T
         is_same = (there == 0) | (changes <= UNFELT * _terms(s, program, model, own)[2])
         is_tiny[rows] &= is_same.all(axis=1)[:, None]
     return is_tiny & (is_tiny & (x != 0)).any(axis=1, keepdims=True)
@@ -163,3 +177,14 @@ def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -
     is_stale = (s.sizes[runs] > STALE * own) & (s.lower < s.upper)[runs] & (own > 0)
     s.sizes[runs] = np.where(is_stale, own, s.sizes[runs])
     return is_stale.any(axis=1)
+
+
+def forget_the_prices(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """Where a constraint's gradient vanishes its multiplier runs away, and drowns the objective in
+    that constraint's curvature and rounding. Says which runs had one."""
+    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
+    own = abs(slopes * s.sizes[runs]).max(axis=1) + abs(s.at.values[runs, 0])
+    prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
+    has_one = ROUGH * prices.max(axis=1, initial=0) > np.fmin(own, s.scales[runs, 0])
+    s.at.multipliers[runs[has_one]] = 0
+    return has_one

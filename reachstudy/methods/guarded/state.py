@@ -131,7 +131,7 @@ MEMORY = np.dtype(
         ("outward", np.int32),  # steps in a row that took a variable away from 0
         ("ripple", float),  # a scale of the objective that would be suspect
         ("to_beat", float),  # the merit at which a kick has paid
-        ("away", np.int32),  # the time in which it may still pay
+        ("away", np.int32),  # steps for which it may still pay
         *((name, np.int64) for name in ("steps", "most_steps", "explorations", "cycles")),
         *((name, np.int64) for name in ("recorded", "seen")),  # evaluations, at points that it held
         ("is_stale", bool),  # its model is not of its iterate
@@ -154,6 +154,7 @@ class State(NamedTuple):
     first_sizes: np.ndarray
     least_sizes: np.ndarray  # that a step may leave
     influences: np.ndarray  # each variable's largest share of a function's scale
+    stakes: np.ndarray  # the same of the Lagrangian's, in which a constraint counts by its price
     scales: np.ndarray  # of the functions
     alpha: np.ndarray  # the merit's weights
     last_move: np.ndarray
@@ -180,6 +181,7 @@ def new_state(
         first_sizes=np.ones(x.shape),
         least_sizes=np.zeros(x.shape),
         influences=np.ones(x.shape),
+        stakes=np.ones(x.shape),
         scales=np.ones((runs, 1 + m)),
         alpha=np.zeros((runs, m)),
         last_move=np.zeros(x.shape),

@@ -35,7 +35,7 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
         return False
     if model.factor.shape[1] and step.error > memory.tolerance * s.at.values[run, 0]:
         return False  # a sum of squares is still falling
-    if step.length > memory.tolerance or memory.trial != Trial.NEWTON:
+    if step.length > memory.tolerance or memory.trial != Trial.NEWTON or memory.is_unweighted:
         return False
     before = after = 0.0
     for v in range(1, s.scales.shape[1]):
@@ -109,8 +109,7 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
             distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
             is_back &= distance < tunables.SETTLED * step.length * s.sizes[run, k]
         is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
-        toll = 1 if s.at.values[run, 0] < memory.to_beat else tunables.DOUBTFUL_KICK
-        memory.away = 0 if is_better else max(memory.away - toll, 0)
+        memory.away = 0 if is_better else memory.away - 1
         if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
             return Verdict.DRAWN_BACK.value

@@ -61,13 +61,13 @@ HUGE = 2.0**512  # of an objective: its square would overflow
 # Safeguards.
 UNFELT, FAR_GAIN = 2.0**-26, 2.0**-10  # of a scale: to look along a variable, and to go there
 RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a ripple's
-KICK, STEPS_AFTER_A_KICK = 1 / 16, 4
-DOUBTFUL_KICK = 6  # times as many, while only its violations keep it from being better
+KICK, STEPS_AFTER_A_KICK = 1 / 16, 24
 DEAR = 16.0  # multipliers, in an exact penalty: where gradients vanish, 2 would be too few
 MOST_REFLECTIONS = 8  # of a kick, to keep it inside the constraints that it lets go of
 MOST_REJECTIONS = 14  # in a row: by then the region has shrunk 1e7 times
 MOST_SETBACKS, PATIENCE = 12, 6  # steps that do not halve a violation, and more for each restart
 STRIDE = 2.0**-5  # a length: after a restart, a fair step so long takes a setback off
+MOST_RESIZINGS = 10  # at stops that sizes or multipliers from far behind may have brought about
 MOST_RETURNS = 2  # to a better point that was passed on the way
 MOST_RESTARTS, WIDEST_RESTART = 8, 4  # the latter in sizes of the start
 MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
