@@ -13,6 +13,7 @@ from reachstudy.methods.guarded.sizes import (
     forget_the_prices,
     forget_the_way,
     is_unheard,
+    is_unmet,
     size_the_slacks,
     size_the_unheard,
 )
@@ -119,9 +120,10 @@ class Remedies:
 
     def _resize(self, runs: np.ndarray) -> np.ndarray:
         """Those whose sizes or multipliers are far out begin again, and are returned."""
-        runs = runs[self.resizings[runs] < tunables.MOST_RESIZINGS]
         given = self.s, self.program, self.its.model
-        is_new = forget_the_prices(*given, runs)
+        if not (is_open := self.resizings[runs] < tunables.MOST_RESIZINGS).all():
+            is_open[~is_open] = is_unmet(*given, runs[~is_open])
+        is_new = forget_the_prices(*given, runs := runs[is_open])
         rest = runs[~is_new]
         is_new[~is_new] = forget_the_way(*given, rest) | size_the_unheard(*given, rest)
         self.resizings[runs := runs[is_new]] += 1

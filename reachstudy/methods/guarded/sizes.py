@@ -12,6 +12,7 @@ from reachstudy.methods.guarded.tunables import (
     EPSILON,
     INFLUENTIAL,
     ROUGH,
+    SETTLED,
     SIZING_TRIALS,
     STALE,
     STEPS_IN_A_SIZE,
@@ -165,6 +166,13 @@ def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> 
         is_same = (there == 0) | (changes <= UNFELT * _terms(s, program, model, own)[2])
         is_tiny[rows] &= is_same.all(axis=1)[:, None]
     return is_tiny & (is_tiny & (x != 0)).any(axis=1, keepdims=True)
+
+
+def is_unmet(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """Some constraint, by its own terms and whatever the sizes."""
+    unmet = violations(s.at.values[runs, : program.functions].T, program.pattern.equalities).T
+    found = (unmet > SETTLED * _terms(s, program, model, runs)[2][:, 1:]).any(axis=1)
+    return found & ~_is_rounding(s, program, model, runs).any(axis=1)
 
 
 def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
