@@ -14,7 +14,7 @@ from reachstudy.methods.guarded.sizes import (
     forget_the_way,
     is_unheard,
     is_unmet,
-    size_the_slacks,
+    size_for_a_restart,
     size_the_unheard,
 )
 from reachstudy.methods.guarded.state import Verdict
@@ -168,9 +168,8 @@ class Remedies:
         s, runs = self.s, runs[~self._go_back(runs)]
         is_infeasible = s.memory["best_violation"][runs] > 0
         is_last = is_infeasible & (self.restarts[runs] == self.most_restarts)
-        if not self.program.is_exact:
-            size_the_slacks(s, self.program, self.its.model, runs[is_infeasible & ~is_last])
-        self._start_elsewhere(runs[is_infeasible & ~is_last], INFEASIBLE)
+        size_for_a_restart(s, self.program, self.its.model, again := runs[is_infeasible & ~is_last])
+        self._start_elsewhere(again, INFEASIBLE)
         s.at.take(s.best, last := runs[is_last])
         s.memory["is_unweighted"][last], self.restarts[last] = True, self.most_restarts + 1
         s.scales[last, 1:] = s.scales[last, 1:].max(axis=1, keepdims=True, initial=0)

@@ -59,6 +59,15 @@ def _terms(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[
     return slopes, curvatures, terms
 
 
+def _shares(
+    sizes: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray, terms: np.ndarray
+) -> np.ndarray:
+    """Each variable's largest of a function's terms, over these sizes."""
+    changes = slopes * sizes[:, None]
+    changes[:, 0] += curvatures * sizes * sizes
+    return np.where(terms[..., None] > 0, changes / terms[..., None], 0).max(axis=1)
+
+
 def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """How far each variable must go to matter as much as some function's terms; or infinity."""
     slopes, curvatures, terms = _terms(s, program, model, runs)
@@ -125,8 +134,7 @@ def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray)
     terms[:, 1:] *= program.values(without, own)[:, 1 : program.functions] != 0
     before = s.sizes[own]
     s.sizes[own] = largest = np.where(is_tried, np.maximum(before, s.first_sizes[own]), before)
-    slopes[:, 0] += curvatures * largest
-    shares = np.where(terms[..., None] > 0, slopes / terms[..., None], 0).max(axis=1) * largest
+    shares = _shares(largest, slopes, curvatures, terms)
     _size_by_trial(s, program, own, is_tried & (shares < UNHEARD), terms)
     has_grown[rows] = (is_larger := s.sizes[own] > STALE * largest).any(axis=1)
     s.first_sizes[own] = np.where(is_larger, s.sizes[own], s.first_sizes[own])
@@ -134,8 +142,17 @@ def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray)
     return has_grown
 
 
-def size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
-    """For a restart, where no graph tells which variables are linear: one that the constraints
+def size_for_a_restart(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
+    """Restarts keep near the start in first sizes, and too small a one would lead them all back."""
+    if not program.is_exact:
+        _size_the_slacks(s, program, model, runs)
+    s.sizes[runs] = sizes = np.maximum(s.first_sizes[runs], abs(s.at.x[runs]))
+    s.stakes[runs] = _shares(sizes, *_terms(s, program, model, runs))  # nothing has a price here
+    size_the_unheard(s, program, model, runs)
+
+
+def _size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
+    """Where no graph tells which variables are linear: one that the constraints
     hardly feel may have far to go, if they prove straight in it."""
     functions, n = program.functions, s.sizes.shape[1]
     slopes = program.pattern.gradients(model.entries[runs], functions) / s.scales[runs, :, None]
