@@ -7,7 +7,7 @@ from support import outcomes, sobol
 import reachstudy
 from reachstudy.engine.outcome import Status
 
-pytestmark = pytest.mark.parametrize("derivatives", ["exact", "differences"])
+either_way = pytest.mark.parametrize("derivatives", ["exact", "differences"])
 BOWL = {"minimize": "(x1 - 1)^2 + (x2 - 2)^2"}
 
 
@@ -26,6 +26,7 @@ def runs(table, starts, derivatives):
         ({"minimize": "1/x1 + x1 + 4/x2 + x2", "lower": 0}, [1, 2]),
     ],
 )
+@either_way
 def test_a_start_that_is_0_but_for_rounding(table, optimum, derivatives):
     points = [[tiny, other] for tiny in (1e-12, 1e-17, 1e-30) for other in (2 * tiny, 0.6)]
     found = runs(table | {"variables": 2}, {"kind": "points", "points": points}, derivatives)
@@ -33,33 +34,51 @@ def test_a_start_that_is_0_but_for_rounding(table, optimum, derivatives):
     assert found["x"] == pytest.approx(np.tile(optimum, (6, 1)), 1e-4)
 
 
+def test_a_model_in_small_units_is_not_tried_at_0():
+    def model(x):
+        assert x[0] != 0
+        return (x[0] / 1e-12 - 3) ** 2
+
+    run = reachstudy.solve({"function": model, "start": [1e-12]})
+    assert (run.status, run.x) == ("converged", pytest.approx([3e-12], 1e-4, 0))
+
+
+@either_way
 def test_small_variables_that_are_tied_to_each_other_are_still_sized(derivatives):
     table = {"minimize": "(x1 - 1)^2 + (x2 - 2)^2 + (1e9*x3 - 1)^2", "constraints": "x1 == x2"}
     run = reachstudy.solve(table, start=[1e-17, 1e-17, 3e-9], derivatives=derivatives)
     assert (run.status, run.x) == ("converged", pytest.approx([1.5, 1.5, 1e-9], 1e-4, 0))
 
 
+@either_way
 def test_a_constraint_in_small_units_is_not_met_by_anothers_scale(derivatives):
     constraints = ["1e-9*(3*x1 - 2*x2^2) == 7e-9", "1e5*(4*x1 - x3^2) == 11e5"]
     table = {"minimize": "4*x1^2 + 2*x2^2 + 2*x3^2 - 33*x1 + 16*x2 - 24*x3", "variables": 3}
-    starts = sobol(64) | {"lower": -4e-7, "upper": 4e-7}
-    found = runs(table | {"constraints": constraints}, starts, derivatives)
+    found = runs(table | {"constraints": constraints}, sobol(64, -4e-7, 4e-7), derivatives)
     x1, x2, _ = found["x"][found["status"] == Status.CONVERGED].T
     assert len(x1) > 48 and 3 * x1 - 2 * x2**2 == pytest.approx(7)
 
 
-def test_multipliers_that_run_away_excuse_no_stop(derivatives):
+def test_multipliers_that_run_away_excuse_no_stop():
     table = {"minimize": "(x2 - 1)^2", "constraints": ["x1^2 == 0", "x1^3 == 0"], "variables": 2}
-    found = runs(table, sobol(64) | {"lower": -0.5, "upper": 1.5}, derivatives)
+    found = runs(table, sobol(64, -0.5, 1.5), "exact")
     x2 = found["x"][found["status"] == Status.CONVERGED, 1]
-    assert len(x2) > 16 and x2 == pytest.approx(1, 1e-4)
+    assert len(x2) == 64 and x2 == pytest.approx(1, 1e-4)
 
 
+@pytest.mark.parametrize("kink", ["min(x1, 0)", "min(0, x1)"])
+@pytest.mark.parametrize("start", [[0, 0], [1, 0], [0, 1]])
+def test_one_pieces_optimum_on_a_kink_is_not_enough(start, kink):
+    run = reachstudy.solve({"minimize": f"x1^2 + {kink} + x2^2", "start": start})
+    assert (run.status, run.objective) == ("converged", pytest.approx(-1 / 4))
+
+
+@either_way
 def test_a_kick_has_time_to_leave_a_saddle(derivatives):
     """Two equal rates fit as one decay does, and parting them gains only in the second order."""
-    data = np.exp(-0.4 * np.arange(7)) + np.exp(-1.6 * np.arange(7))
+    data = np.exp(-0.7 * np.arange(7)) + np.exp(-0.9 * np.arange(7))
     squares = " + ".join(f"({y} - exp(-{t}*x1) - exp(-{t}*x2))^2" for t, y in enumerate(data))
     table = {"minimize": "x3", "constraints": [f"{squares} <= x3", "x1 <= x2"], "variables": 3}
-    found = runs(table | {"lower": 0}, sobol(64) | {"upper": 20}, derivatives)
+    found = runs(table | {"lower": 0}, sobol(64, 0, 20), derivatives)
     x = found["x"][(found["status"] == Status.CONVERGED) & (found["x"][:, 1] < 10)]
     assert len(x) > 32 and (x[:, 2] < 1e-8).all()

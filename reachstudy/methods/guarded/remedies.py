@@ -9,7 +9,7 @@ from reachstudy.methods.guarded import safeguards, tunables
 from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
-from reachstudy.methods.guarded.sizes import (
+from reachstudy.methods.guarded.resizing import (
     forget_the_prices,
     forget_the_way,
     is_unheard,
@@ -54,20 +54,22 @@ class Remedies:
         self.s.memory["ripple"][runs[~self._search(runs)]] = np.inf
 
     def _accept(self, runs: np.ndarray) -> None:
-        """Near 0, all stages of a slow approach look alike, and that may lead to a saddle."""
+        """Near 0, all stages of a slow approach look alike, and that may lead to a saddle. On a
+        kink, one piece's optimum says nothing of the other's slope."""
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
         if (is_small := is_small | is_unheard(s, runs)).any():
             runs = np.setdiff1d(runs, self._resize(runs[is_small.any(axis=1)]))
-        least = s.first_sizes[runs] / tunables.CLEARLY
-        if not (is_near_zero := abs(s.at.x[runs]) < least).any():
-            return self._converge(runs)
-        is_slow = (s.sizes[runs] < least) | (s.memory["contraction"][runs, None] < tunables.POOR)
-        is_doubtful = (is_near_zero & is_slow & self._is_off_its_bounds(runs)).any(axis=1)
+        least, is_doubtful = s.first_sizes[runs] / tunables.CLEARLY, self.program.is_kinked[runs]
+        if (is_near_zero := abs(s.at.x[runs]) < least).any():
+            is_slow = s.sizes[runs] < least
+            is_slow |= s.memory["contraction"][runs, None] < tunables.POOR
+            is_doubtful |= (is_near_zero & is_slow & self._is_off_its_bounds(runs)).any(axis=1)
         self._converge(runs[~is_doubtful])
-        self.is_widened[runs] = False
-        self._widen(runs[is_doubtful])
-        return self._begin_to_kick(runs[is_doubtful])
+        if len(runs := runs[is_doubtful]):
+            self.is_widened[runs] = False
+            self._widen(runs)
+            self._begin_to_kick(runs)
 
     def _is_off_its_bounds(self, runs: np.ndarray) -> np.ndarray:
         """Each variable, or on one at hardly any price."""

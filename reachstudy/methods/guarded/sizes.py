@@ -2,22 +2,16 @@
 
 import numpy as np
 
-from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.safeguards import go_to
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.state import Model, State
 from reachstudy.methods.guarded.tunables import (
-    CLEARLY,
     EPSILON,
-    INFLUENTIAL,
-    ROUGH,
-    SETTLED,
     SIZING_TRIALS,
     STALE,
     STEPS_IN_A_SIZE,
     UNFELT,
-    UNHEARD,
 )
 
 
@@ -34,19 +28,22 @@ def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndar
 
 def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
     """A start that no function tells from 0, like 1e-17, is sized as 0. Returns those runs."""
-    x, functions = s.at.x, slice(program.functions)
-    guess = _guess(s, step)
+    x, guess = s.at.x, _guess(s, step)
     is_tiny = (x != 0) & (abs(x) < UNFELT * guess) & (s.lower <= 0) & (s.upper >= 0)
     if len(runs := np.flatnonzero(is_tiny.any(axis=1))):
-        there = program.values(x := np.where(is_tiny, 0, x)[runs], runs)
-        changes = abs(there - s.at.values[runs])
-        is_same = ((there == 0) | (changes <= UNFELT * abs(there)))[:, functions].all(axis=1)
-        runs = runs[go_to(s, runs, x, there, is_same)]
+        # Halve them, since a model in picofarads may not survive 0. Each function must stay as it
+        # is, or fall by a power of 2, as one of them alone does.
+        here, there = s.at.values[runs], program.values(np.where(is_tiny, x / 2, x)[runs], runs)
+        fractions, powers = np.frexp(np.where(there == here, 1, there / here) * (1 + UNFELT))
+        is_same = (fractions >= 1 / 2) & (fractions < 1 / 2 + UNFELT) & (powers <= 1)
+        runs = runs[is_same[:, : program.functions].all(axis=1)]
+    if len(runs):
+        runs = runs[go_to(s, runs, x := np.where(is_tiny, 0, x)[runs], program.values(x, runs))]
         s.sizes[runs] = np.where(is_tiny, guess, s.sizes)[runs]
     return runs
 
 
-def _terms(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[np.ndarray, ...]:
+def terms_of(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[np.ndarray, ...]:
     """The sum of each function's, after the slopes and the curvatures that they come from."""
     x, functions, entries = abs(s.at.x[runs]), program.functions, model.entries[runs]
     slopes = abs(program.pattern.gradients(entries, functions))
@@ -59,18 +56,9 @@ def _terms(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[
     return slopes, curvatures, terms
 
 
-def _shares(
-    sizes: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray, terms: np.ndarray
-) -> np.ndarray:
-    """Each variable's largest of a function's terms, over these sizes."""
-    changes = slopes * sizes[:, None]
-    changes[:, 0] += curvatures * sizes * sizes
-    return np.where(terms[..., None] > 0, changes / terms[..., None], 0).max(axis=1)
-
-
-def _reaches(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def reaches_of(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """How far each variable must go to matter as much as some function's terms; or infinity."""
-    slopes, curvatures, terms = _terms(s, program, model, runs)
+    slopes, curvatures, terms = terms_of(s, program, model, runs)
     reaches = terms[:, :, None] / slopes
     reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
     reach = np.where(reaches > 0, reaches, np.inf).min(axis=1)
@@ -82,14 +70,14 @@ def size_the_zeros(s: State, program: Program, model: Model) -> None:
     """A start of 0 says nothing of its variable's size."""
     is_zero = (s.at.x == 0) & (s.lower < s.upper)
     if len(runs := np.flatnonzero(is_zero.any(axis=1))):
-        reaches = np.minimum(_reaches(s, program, model, runs), (s.upper - s.lower)[runs])
+        reaches = np.minimum(reaches_of(s, program, model, runs), (s.upper - s.lower)[runs])
         s.sizes[runs] = np.where(is_zero[runs] & np.isfinite(reaches), reaches, s.sizes[runs])
         is_unknown = is_zero[runs] & (np.isinf(reaches) | (not program.is_exact))
         if is_unknown.any():
-            _size_by_trial(s, program, runs, is_unknown, _terms(s, program, model, runs)[2])
+            size_by_trial(s, program, runs, is_unknown, terms_of(s, program, model, runs)[2])
 
 
-def _size_by_trial(
+def size_by_trial(
     s: State, program: Program, runs: np.ndarray, is_tried: np.ndarray, terms: np.ndarray
 ) -> None:
     """No slope in a variable, or only the noise of one: it is tried as if it acted as a square."""
@@ -110,106 +98,3 @@ def _size_by_trial(
             np.minimum(sizes, widths, out=sizes)
             if not len(rows := rows[~fits & ~(is_whole & (shares == 0))]):
                 break
-
-
-def is_unheard(s: State, runs: np.ndarray) -> np.ndarray:
-    """Each variable: it hardly counts, as after a start of 1e-9 for 0, and has room to.
-
-    Without constraints, `safeguards.look_far` tries such a one more surely.
-    """
-    found = s.stakes[runs] < UNHEARD * bool(s.alpha.size)
-    if found.any():
-        found &= STALE * s.sizes[runs] < s.upper[runs] - s.lower[runs]
-    return found
-
-
-def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """As if they had started at 0. Says which runs had one that has far to go."""
-    is_tried, has_grown = is_unheard(s, runs), np.zeros(len(runs), bool)
-    if not len(own := runs[rows := np.flatnonzero(is_tried.any(axis=1))]):
-        return has_grown
-    (slopes, curvatures, terms), is_tried = _terms(s, program, model, own), is_tried[rows]
-    # A constraint that only ties such variables to each other says nothing of their sizes.
-    without = np.clip(np.where(is_tried, 0, s.at.x[own]), s.lower[own], s.upper[own])
-    terms[:, 1:] *= program.values(without, own)[:, 1 : program.functions] != 0
-    before = s.sizes[own]
-    s.sizes[own] = largest = np.where(is_tried, np.maximum(before, s.first_sizes[own]), before)
-    shares = _shares(largest, slopes, curvatures, terms)
-    _size_by_trial(s, program, own, is_tried & (shares < UNHEARD), terms)
-    has_grown[rows] = (is_larger := s.sizes[own] > STALE * largest).any(axis=1)
-    s.first_sizes[own] = np.where(is_larger, s.sizes[own], s.first_sizes[own])
-    s.sizes[own] = np.where(has_grown[rows, None], np.maximum(s.sizes[own], largest), before)
-    return has_grown
-
-
-def size_for_a_restart(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
-    """Restarts keep near the start in first sizes, and too small a one would lead them all back."""
-    if not program.is_exact:
-        _size_the_slacks(s, program, model, runs)
-    s.sizes[runs] = sizes = np.maximum(s.first_sizes[runs], abs(s.at.x[runs]))
-    s.stakes[runs] = _shares(sizes, *_terms(s, program, model, runs))  # nothing has a price here
-    size_the_unheard(s, program, model, runs)
-
-
-def _size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
-    """Where no graph tells which variables are linear: one that the constraints
-    hardly feel may have far to go, if they prove straight in it."""
-    functions, n = program.functions, s.sizes.shape[1]
-    slopes = program.pattern.gradients(model.entries[runs], functions) / s.scales[runs, :, None]
-    reaches = 1 / abs(slopes[:, 1:]).max(axis=1, initial=0)
-    is_faint = np.isfinite(reaches) & (reaches > STALE * s.first_sizes[runs])
-    is_faint &= reaches < (s.upper - s.lower)[runs]
-    # A product is straight in each factor, and one that has run off makes all others look faint.
-    is_out = abs(s.at.x[runs]) > STALE * s.first_sizes[runs]
-    is_faint &= is_out.sum(axis=1, keepdims=True) == is_out
-    for k in np.flatnonzero(is_faint.any(axis=0)).tolist():
-        own = runs[rows := np.flatnonzero(is_faint[:, k])]
-        x = inside(s, own, s.at.x[own], np.outer(reaches[rows, k] / 2, np.arange(n) == k))
-        changes = (program.values(x, own) - s.at.values[own])[:, :functions] / s.scales[own]
-        misses = changes - slopes[rows, :, k] * (x - s.at.x[own])[:, k, None]
-        is_straight = (abs(misses[:, 1:]) < INFLUENTIAL).all(axis=1)
-        s.first_sizes[own[is_straight], k] = reaches[rows[is_straight], k] / 2
-
-
-def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """Each variable: it is tiny, and without all such, each function is much the same, or is 0."""
-    x = s.at.x[runs]
-    is_tiny = (abs(x) < UNFELT * s.sizes[runs]) & (s.lower[runs] <= 0) & (s.upper[runs] >= 0)
-    own = runs[rows := np.flatnonzero((is_tiny & (x != 0)).any(axis=1))]
-    if len(own):
-        there = program.values(np.where(is_tiny, 0, x)[rows], own)[:, : program.functions]
-        changes = abs(there - s.at.values[own, : program.functions])
-        changes[:, 1:] += violations(there.T, program.pattern.equalities).T
-        is_same = (there == 0) | (changes <= UNFELT * _terms(s, program, model, own)[2])
-        is_tiny[rows] &= is_same.all(axis=1)[:, None]
-    return is_tiny & (is_tiny & (x != 0)).any(axis=1, keepdims=True)
-
-
-def is_unmet(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """Some constraint, by its own terms and whatever the sizes."""
-    unmet = violations(s.at.values[runs, : program.functions].T, program.pattern.equalities).T
-    found = (unmet > SETTLED * _terms(s, program, model, runs)[2][:, 1:]).any(axis=1)
-    return found & ~_is_rounding(s, program, model, runs).any(axis=1)
-
-
-def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """A size that is left from far behind hides the other variables. Says which runs had one."""
-    own = np.maximum(abs(s.at.x[runs]), _reaches(s, program, model, runs))
-    own[_is_rounding(s, program, model, runs)] = np.inf
-    if not program.is_exact:  # the other variables' curvatures may be from far behind too
-        felt = _terms(s, program, model, runs)[1] * np.square(x := abs(s.at.x[runs]))
-        own = np.where(felt > CLEARLY**3 * s.step["noise"][runs, None], x, own)
-    is_stale = (s.sizes[runs] > STALE * own) & (s.lower < s.upper)[runs] & (own > 0)
-    s.sizes[runs] = np.where(is_stale, own, s.sizes[runs])
-    return is_stale.any(axis=1)
-
-
-def forget_the_prices(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """Where a constraint's gradient vanishes its multiplier runs away, and drowns the objective in
-    that constraint's curvature and rounding. Says which runs had one."""
-    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
-    own = abs(slopes * s.sizes[runs]).max(axis=1) + abs(s.at.values[runs, 0])
-    prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
-    has_one = ROUGH * prices.max(axis=1, initial=0) > np.fmin(own, s.scales[runs, 0])
-    s.at.multipliers[runs[has_one]] = 0
-    return has_one

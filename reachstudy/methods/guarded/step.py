@@ -1,7 +1,5 @@
 """From the subproblem's solution to a trial point, and to a merit that it should reduce."""
 
-import math
-
 import numpy as np
 
 from reachstudy.compiler.jit import inlined
@@ -166,7 +164,7 @@ def _assess_the_step(
         step.radius = max(step.radius, abs(w.vectors[MOVE, k]) / pattern.reaches[k])
         last = max(last, abs(s.last_move[run, k]) / s.sizes[run, k])
     step.is_held_back = step.radius >= s.memory[run].radius
-    step.rate = step.length / last if last > 0 else math.inf
+    step.rate = step.length / last if step.length else 0.0
     faint = CLEARLY * step.noise / s.scales[run, 0]
     step.is_firm = curvature > faint
     faint = max(faint * max(1, s.memory[run].blur / 16), 16 * step.length)

@@ -45,7 +45,8 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
         unmet = violation(s.trial.values[run, v], v <= pattern.equalities)
         if unmet > allowed + NOISES * noise(pattern, model.entries, run, v):
             return False
-    return before <= tunables.STALE * after  # or the step was short for H's old multipliers
+    # The step may be short only for H's old multipliers.
+    return before <= max(tunables.STALE * after, tunables.UNFELT * s.scales[run, 0])
 
 
 @inlined
@@ -109,6 +110,7 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
             distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
             is_back &= distance < tunables.SETTLED * step.length * s.sizes[run, k]
         is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
+        is_better &= not step.is_elastic  # then it has no prices
         memory.away = 0 if is_better else memory.away - 1
         if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
