@@ -51,6 +51,13 @@ def test_small_variables_that_are_tied_to_each_other_are_still_sized(derivatives
 
 
 @either_way
+def test_a_constraint_that_is_met_exactly_is_no_such_tie(derivatives):
+    table = {"minimize": "x3", "constraints": "x1^2 - x1 + (1e9*x2)^2 <= x3 + 1", "lower": -2}
+    run = reachstudy.solve(table, start=[1e-18, 1e-9, 1], derivatives=derivatives)
+    assert (run.status, run.objective) == ("converged", pytest.approx(-1.25))
+
+
+@either_way
 def test_a_constraint_in_small_units_is_not_met_by_anothers_scale(derivatives):
     constraints = ["1e-9*(3*x1 - 2*x2^2) == 7e-9", "1e5*(4*x1 - x3^2) == 11e5"]
     table = {"minimize": "4*x1^2 + 2*x2^2 + 2*x3^2 - 33*x1 + 16*x2 - 24*x3", "variables": 3}

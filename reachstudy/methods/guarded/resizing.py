@@ -3,7 +3,7 @@
 import numpy as np
 
 from reachstudy.engine.outcome import violations
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.sizes import reaches_of, size_by_trial, terms_of
 from reachstudy.methods.guarded.state import Model, State
@@ -90,7 +90,9 @@ def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray)
     (slopes, curvatures, terms), is_tried = terms_of(s, program, model, own), is_tried[rows]
     # A constraint that only ties such variables to each other says nothing of their sizes.
     without = np.clip(np.where(is_tried, 0, s.at.x[own]), s.lower[own], s.upper[own])
-    terms[:, 1:] *= program.values(without, own)[:, 1 : program.functions] != 0
+    is_tie = 4 * row_sums(slopes * abs(s.at.x[own] - without)[:, None]) > terms
+    is_tie &= program.values(without, own)[:, : program.functions] == 0
+    terms[:, 1:] *= ~is_tie[:, 1:]
     before = s.sizes[own]
     s.sizes[own] = largest = np.where(is_tried, np.maximum(before, s.first_sizes[own]), before)
     shares = _shares(largest, slopes, curvatures, terms)
