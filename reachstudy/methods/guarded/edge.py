@@ -18,6 +18,7 @@ from reachstudy.methods.guarded.state import State
 _REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
 _APPROACH = 2.0**-16, 2.0**-28, 2.0**-40
 _BISECTIONS = 52
+_BITS_AT_ONCE = 3  # of a formula, for which a call costs more than its points
 _ROUNDING = 2.0**-44  # of a scale
 
 Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
@@ -41,22 +42,39 @@ class _OnTheEdge:
         inner, outer = np.full((2, len(x)), np.nan)
         values = np.full((len(x), self.s.at.values.shape[1]), np.nan)
 
-        def look(chosen: np.ndarray, distances: np.ndarray) -> None:
-            found = self.program.values(
-                self.moved(x[chosen], rows[chosen], distances), self.runs[rows[chosen]]
-            )
-            is_in = is_defined(self.s, found)
-            inner[chosen[is_in]], values[chosen[is_in]] = distances[is_in], found[is_in]
-            outer[chosen[~is_in]] = distances[~is_in]
-
         for distance in (sign * reach for reach in _REACHES for sign in (1, -1)):
-            chosen = np.flatnonzero(np.isnan(inner if distance > 0 else outer))
-            look(chosen, np.full(len(chosen), distance))
-        chosen = np.flatnonzero(inner > outer)
-        for _ in range(_BISECTIONS if len(chosen) else 0):
-            look(chosen, (inner + outer)[chosen] / 2)
+            if len(chosen := np.flatnonzero(np.isnan(inner if distance > 0 else outer))):
+                points = self.moved(x[chosen], rows[chosen], distance)
+                found = self.program.values(points, self.runs[rows[chosen]])
+                is_in = is_defined(self.s, found)
+                inner[chosen[is_in]], values[chosen[is_in]] = distance, found[is_in]
+                outer[chosen[~is_in]] = distance
+        if len(chosen := np.flatnonzero(inner > outer)):
+            bracket = inner[chosen], outer[chosen], values[chosen]
+            inner[chosen], values[chosen] = self._bisect(x[chosen], rows[chosen], *bracket)
         values[~(inner > outer)] = np.nan
         return self.moved(x, rows, inner), values
+
+    def _bisect(
+        self,
+        x: np.ndarray,
+        rows: np.ndarray,
+        inner: np.ndarray,
+        outer: np.ndarray,
+        values: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The last distances that are defined, and the values there."""
+        runs, inward, each = self.runs[rows], self.inward[rows, None], np.arange(len(x))
+        box, width = (self.s.lower[runs, None], self.s.upper[runs, None]), outer - inner
+        bits = _BITS_AT_ONCE if self.program.is_exact else 1
+        for _ in range(0, _BISECTIONS, bits):
+            width = width / 2**bits
+            tried = inner[:, None] + width[:, None] * np.arange(1, 2**bits)
+            found = self.program.values((x[:, None] + tried[..., None] * inward).clip(*box), runs)
+            last = is_defined(self.s, found).cumprod(axis=1).sum(axis=1) - 1
+            inner = np.where(last >= 0, tried[each, last], inner)
+            np.copyto(values, found[each, last], where=last[:, None] >= 0)
+        return inner, values
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
         values = self.project(x.T, runs)[1][:, : 1 + self.constraints].T.copy()
