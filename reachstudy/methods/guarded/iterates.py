@@ -47,12 +47,11 @@ class Iterates:
         s.sizes[:] = first_sizes(s, given.settings["step"], sizes)
         self.advance(everyone, HOLD)
         safeguards.find_a_defined_point(s, program, everyone)
-        s.trial.take(s.at, everyone)
         rounded = round_to_zero(s, program, given.settings["step"] * (sizes is None))
         self.begin_again(everyone)
         self.linearise(self.running(everyone))
         size_the_zeros(s, program, self.model)
-        s.at.take(s.trial, rounded)
+        s.at.take(s.trial, rounded)  # back at their starts
         s.sizes[rounded] = np.maximum(s.sizes[rounded], abs(s.at.x[rounded]))
         self.begin_again(rounded)
         first = abs(s.at.values[:, 0])

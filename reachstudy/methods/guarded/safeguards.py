@@ -10,9 +10,8 @@ from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside, scattered
 from reachstudy.methods.guarded.state import Model, State
 
-_OUTWARD = np.outer(
-    2.0 ** np.array([-4, -1, 0, 2, 5, 10, 20, 40, 80, 120]), [1, -1]
-).ravel()  # times a size
+_POWERS = np.array([-4, -1, 0, 2, 5, 10, 20, 40, 80, 120])
+_OUTWARD = np.outer(2.0**_POWERS, [1, -1]).ravel()  # times a size
 _INWARD = 2.0 ** np.array([-3, -6, -12, -24])  # times a value
 
 

@@ -27,7 +27,8 @@ def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndar
 
 
 def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
-    """A start that no function tells from 0, like 1e-17, is sized as 0. Returns those runs."""
+    """A start that no function tells from 0, like 1e-17, is sized as 0. Returns the runs that have
+    gone there for that; their trial points keep their starts."""
     x, guess = s.at.x, _guess(s, step)
     is_tiny = (x != 0) & (abs(x) < UNFELT * guess) & (s.lower <= 0) & (s.upper >= 0)
     if len(runs := np.flatnonzero(is_tiny.any(axis=1))):
@@ -38,6 +39,7 @@ def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
         is_same = (fractions >= 1 / 2) & (fractions < 1 / 2 + UNFELT) & (powers <= 1)
         runs = runs[is_same[:, : program.functions].all(axis=1)]
     if len(runs):
+        s.trial.take(s.at, runs)
         runs = runs[go_to(s, runs, x := np.where(is_tiny, 0, x)[runs], program.values(x, runs))]
         s.sizes[runs] = np.where(is_tiny, guess, s.sizes)[runs]
     return runs
