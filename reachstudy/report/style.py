@@ -7,7 +7,6 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -71,8 +70,11 @@ def scheme_styles(schemes: list[str]) -> Styles:
     looks = [{"color": c, "marker": m} for c, m in zip(_COLOURS, _MARKERS, strict=True)]
     fixed = dict(zip(BUILT_IN[:_FIXED_LOOKS], looks, strict=False))
     own = [name for name in schemes if name not in fixed]
-    unused = [look for name, look in fixed.items() if name not in schemes]
-    return fixed | dict(zip(own, cycle(looks[_FIXED_LOOKS:] + unused), strict=False))
+    spare = looks[_FIXED_LOOKS:] + [look for name, look in fixed.items() if name not in schemes]
+    for place, name in enumerate(own):  # when the colours come round again, the markers move on
+        lap, colour = divmod(place, len(spare))
+        fixed[name] = spare[colour] | {"marker": spare[(colour + lap) % len(spare)]["marker"]}
+    return fixed
 
 
 @contextmanager
