@@ -11,7 +11,6 @@ from reachstudy.methods.guarded.state import new_state
 from reachstudy.problems.table import library
 
 STANDARD = [name for name in library() if name != "paper"]
-OTHER_OPTIMA = {"hs61": [-81.919096]}  # its start lies between two branches of the feasible set
 
 
 def is_solved(violation, objective, optimum):
@@ -23,8 +22,7 @@ def test_solves_every_built_in_problem_at_a_modest_cost():
     runs = {name: reachstudy.solve(name) for name in STANDARD}
     for name, run in runs.items():
         assert run.status == "converged", name
-        optima = [library()[name]["optimum"], *OTHER_OPTIMA.get(name, [])]
-        assert any(is_solved(run.violation, run.objective, each) for each in optima), name
+        assert is_solved(run.violation, run.objective, library()[name]["optimum"]), name
     assert np.median([run.evaluations for run in runs.values()]) <= 100
 
 
