@@ -112,7 +112,10 @@ def _limit_the_rows(s: State, pattern: Pattern, model: Model, run: int, w: Scale
 
 @inlined
 def _release(s: State, run: int, w: Scaled, count: int) -> bool:
-    """Fills H times the move, and lets go of the constraints and bounds that would pull."""
+    """Fills H times the move, and lets go of the constraints and bounds that would pull.
+
+    Says whether it did. It never takes one back, so that must end, even on numbers that overflow.
+    """
     n, rows, vectors, found = s.sizes.shape[1], len(w.levels), w.vectors, w.quadratic.vectors
     clear(vectors, TURN, n + 1)
     for i in range(count):
@@ -121,8 +124,9 @@ def _release(s: State, run: int, w: Scaled, count: int) -> bool:
         add(vectors, TURN, dot(w.factor, row, vectors, MOVE, n), w.factor, row, n)
     is_any = False
     for v in range(1, s.scales.shape[1]):
+        was_held = w.stiffness[v] != 0 and w.multipliers[v] != 0
         is_slack = found[MULTIPLIERS, n + 1 + v] == 0
-        if w.stiffness[v] and is_slack and found[LOW, n + 1 + v] != found[HIGH, n + 1 + v]:
+        if was_held and is_slack and found[LOW, n + 1 + v] != found[HIGH, n + 1 + v]:
             w.multipliers[v], is_any = 0.0, True
     if count == n:
         return is_any
