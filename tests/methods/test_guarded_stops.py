@@ -1,8 +1,11 @@
 """Runs that could be taken for converged, or for diverged, and are not."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
-from support import outcomes, sobol
+from support import PATIENCE, outcomes, sobol
 
 import reachstudy
 from reachstudy.engine.outcome import Status
@@ -89,3 +92,29 @@ def test_a_kick_has_time_to_leave_a_saddle(derivatives):
     found = runs(table | {"lower": 0}, sobol(64, 0, 20), derivatives)
     x = found["x"][(found["status"] == Status.CONVERGED) & (found["x"][:, 1] < 10)]
     assert len(x) > 32 and (x[:, 2] < 1e-8).all()
+
+
+def test_no_run_converges_in_the_step_that_leaves_a_shared_scale():
+    constraints = ["1e-6*(8*x1 + 14*x2 + 7*x3) == 56e-6", "2e7*(x1^2 + x2^2 + x3^2) == 50e7"]
+    table = {"minimize": "-x1^2 - 2*x2^2 - x3^2 - x1*(x2 + x3)", "constraints": constraints}
+    starts = sobol(256, [0, 500, 1], [1e-3, 3000, 3])
+    found = runs(table | {"variables": 3, "lower": 0}, starts, "exact")
+    x = found["x"][found["status"] == Status.CONVERGED]
+    assert len(x) and x @ [8, 14, 7] == pytest.approx(56)
+
+
+def test_restarts_leave_a_trap_that_every_point_near_a_bad_start_leads_to():
+    constraints = ["8*x1 + 14*x2 + 7*x3 == 56", "x1^2 + x2^2 + x3^2 == 25"]
+    table = {"minimize": "-x1^2 - 2*x2^2 - x3^2 - x1*(x2 + x3)", "constraints": constraints}
+    starts = sobol(64, [0, 500, 1], [1e-3, 3000, 3])
+    found = runs(table | {"variables": 3, "lower": 0}, starts, "exact")
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["x"] @ [8, 14, 7] == pytest.approx(56)
+
+
+def test_a_run_ends_though_its_curvature_overflows():
+    """In a process of its own, since nothing can interrupt a loop in machine code."""
+    table = {"minimize": "x1 + x2 + 1e305*(x1 - 1)*(x2 - 1)", "constraints": "x1 + x2 <= 9"}
+    table |= {"start": [1, 1], "lower": 0, "upper": 2}
+    words = [sys.executable, "-c", f"import reachstudy; print(reachstudy.solve({table}).objective)"]
+    assert float(subprocess.check_output(words, timeout=PATIENCE)) == -1e305

@@ -170,8 +170,7 @@ class Remedies:
         s, runs = self.s, runs[~self._go_back(runs)]
         is_infeasible = s.memory["best_violation"][runs] > 0
         is_last = is_infeasible & (self.restarts[runs] == self.most_restarts)
-        size_for_a_restart(s, self.program, self.its.model, again := runs[is_infeasible & ~is_last])
-        self._start_elsewhere(again, INFEASIBLE)
+        self._start_elsewhere(runs[is_infeasible & ~is_last], INFEASIBLE)
         s.at.take(s.best, last := runs[is_last])
         s.memory["is_unweighted"][last], self.restarts[last] = True, self.most_restarts + 1
         s.scales[last, 1:] = s.scales[last, 1:].max(axis=1, keepdims=True, initial=0)
@@ -181,10 +180,15 @@ class Remedies:
     def _start_elsewhere(self, runs: np.ndarray, or_else: str) -> None:
         is_over = self.restarts[runs] >= self.most_restarts
         self.its.end(runs[is_over], Status.CYCLE_LIMIT, or_else)
-        if len(runs := runs[~is_over]):
-            self.restarts[runs] += 1
-            safeguards.restart(self.s, self.program, runs, self.restarts[runs], or_else == PLATEAU)
-            self.its.begin_again(runs)
+        self.restarts[runs := runs[~is_over]] += 1
+        given, turns = (self.s, self.program), self.restarts[runs]
+        is_near = (turns % tunables.AT_THE_TRAP == 0) & (or_else == INFEASIBLE)
+        if len(near := runs[is_near]):
+            size_for_a_restart(*given, self.its.model, near)
+            safeguards.leave_the_trap(*given, near, turns[is_near])
+        if len(far := runs[~is_near]):
+            safeguards.restart(*given, far, turns[~is_near], or_else == PLATEAU)
+        self.its.begin_again(runs)
 
     def _recover(self, runs: np.ndarray) -> None:
         s, its, runs = self.s, self.its, self._settled(runs)

@@ -4,12 +4,11 @@ import numpy as np
 
 from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded.program import Program, row_sums
-from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.sizes import reaches_of, size_by_trial, terms_of
 from reachstudy.methods.guarded.state import Model, State
 from reachstudy.methods.guarded.tunables import (
     CLEARLY,
-    INFLUENTIAL,
+    FAINT,
     ROUGH,
     SETTLED,
     STALE,
@@ -104,29 +103,10 @@ def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray)
 
 
 def size_for_a_restart(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
-    """Restarts keep near the start in first sizes, and too small a one would lead them all back."""
-    if not program.is_exact:
-        _size_the_slacks(s, program, model, runs)
-    s.sizes[runs] = sizes = np.maximum(s.first_sizes[runs], abs(s.at.x[runs]))
-    s.stakes[runs] = _shares(sizes, *terms_of(s, program, model, runs))  # nothing has a price here
-    size_the_unheard(s, program, model, runs)
-
-
-def _size_the_slacks(s: State, program: Program, model: Model, runs: np.ndarray) -> None:
-    """Where no graph tells which variables are linear: one that the constraints hardly feel
-    may have far to go, if they prove straight in it."""
-    functions, n = program.functions, s.sizes.shape[1]
-    slopes = program.pattern.gradients(model.entries[runs], functions) / s.scales[runs, :, None]
-    reaches = 1 / abs(slopes[:, 1:]).max(axis=1, initial=0)
-    is_faint = np.isfinite(reaches) & (reaches > STALE * s.first_sizes[runs])
-    is_faint &= reaches < (s.upper - s.lower)[runs]
-    # A product is straight in each factor, and one that has run off makes all others look faint.
-    is_out = abs(s.at.x[runs]) > STALE * s.first_sizes[runs]
-    is_faint &= is_out.sum(axis=1, keepdims=True) == is_out
-    for k in np.flatnonzero(is_faint.any(axis=0)).tolist():
-        own = runs[rows := np.flatnonzero(is_faint[:, k])]
-        x = inside(s, own, s.at.x[own], np.outer(reaches[rows, k] / 2, np.arange(n) == k))
-        changes = (program.values(x, own) - s.at.values[own])[:, :functions] / s.scales[own]
-        misses = changes - slopes[rows, :, k] * (x - s.at.x[own])[:, k, None]
-        is_straight = (abs(misses[:, 1:]) < INFLUENTIAL).all(axis=1)
-        s.first_sizes[own[is_straight], k] = reaches[rows[is_straight], k] / 2
+    """The way out of an infeasible trap may lie along a variable that no constraint yet feels."""
+    slopes, curvatures, terms = terms_of(s, program, model, runs)
+    terms[:, 0] = 0  # the objective has no say
+    before = s.sizes[runs]
+    is_faint = _shares(before, slopes, curvatures, terms) < FAINT
+    size_by_trial(s, program, runs, is_faint & (s.lower < s.upper)[runs], terms)
+    s.sizes[runs] = np.maximum(s.sizes[runs], before)

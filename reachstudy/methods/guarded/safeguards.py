@@ -44,20 +44,39 @@ def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
         go_to(s, runs, x, program.values(x, runs))
 
 
+def _scattered_around(
+    s: State, runs: np.ndarray, turns: np.ndarray, centres: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """The next point of a fixed sequence, in a box that widens with each turn."""
+    reach = sizes * np.minimum(1 + turns, tunables.WIDEST_RESTART)[:, None]
+    low = np.maximum(centres - reach, s.lower[runs])
+    high = np.minimum(centres + reach, s.upper[runs])
+    return np.clip(low + (high - low) * (1 + scattered(turns, low.shape[1])) / 2, low, high)
+
+
+def _begin_at(
+    s: State, program: Program, runs: np.ndarray, x: np.ndarray, least_sizes: np.ndarray
+) -> None:
+    s.at.x[runs], s.at.values[runs], s.at.multipliers[runs] = x, program.values(x, runs), 0
+    s.sizes[runs] = np.maximum(least_sizes, abs(x))
+    find_a_defined_point(s, program, runs)
+
+
 def restart(s: State, program: Program, runs: np.ndarray, turns: np.ndarray, is_far: bool) -> None:
-    """At the next point of a fixed sequence around the start."""
-    x0 = program.runs.x0.T[runs]
-    reach = np.maximum(abs(s.best.x[runs]), s.first_sizes[runs])
-    reach *= np.minimum(1 + turns, tunables.WIDEST_RESTART)[:, None]
-    low, high = np.maximum(x0 - reach, s.lower[runs]), np.minimum(x0 + reach, s.upper[runs])
-    x = np.clip(low + (high - low) * (1 + scattered(turns, x0.shape[1])) / 2, low, high)
-    if is_far:  # later ones are some powers of 2 away, as a start of all ones may need to be
+    """Around the start. From a plateau, ever more powers of 2 away, as from a start of all ones."""
+    x0, first = program.runs.x0.T[runs], s.first_sizes[runs]
+    x = _scattered_around(s, runs, turns, x0, np.maximum(abs(s.best.x[runs]), first))
+    if is_far:
         powers = tunables.WIDEST_RESTART * (1 + turns[:, None] // 2) * scattered(turns, x.shape[1])
         scaled = np.ldexp(np.where(x0 == 0, x, x0), np.round(powers).astype(int))
         x = np.where(turns[:, None] > 1, np.clip(scaled, s.lower[runs], s.upper[runs]), x)
-    s.at.x[runs], s.at.values[runs], s.at.multipliers[runs] = x, program.values(x, runs), 0
-    s.sizes[runs] = np.maximum(s.first_sizes[runs] * ((x == 0) | (not is_far)), abs(x))
-    find_a_defined_point(s, program, runs)
+    _begin_at(s, program, runs, x, first * ((x == 0) | (not is_far)))
+
+
+def leave_the_trap(s: State, program: Program, runs: np.ndarray, turns: np.ndarray) -> None:
+    """Around it and in its own sizes, since those of a bad start would all lead back to it."""
+    sizes = s.sizes[runs]
+    _begin_at(s, program, runs, _scattered_around(s, runs, turns, s.at.x[runs], sizes), sizes)
 
 
 def _along(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -70,6 +70,7 @@ def _assess_the_iterate(s: State, pattern: Pattern, model: Model, run: int, w: S
         worst = max(worst, unmet)
     if step.is_feasible and memory.is_unweighted:  # only its own scale can tell that of each
         step.is_feasible = memory.is_unweighted = False
+        memory.trial = Trial.PLAIN  # so that this step cannot end the run
     worst = 0.0 if step.is_feasible else worst
     is_lower = s.at.values[run, 0] < s.best.values[run, 0]
     if worst < memory.best_violation or (worst == memory.best_violation and is_lower):

@@ -70,6 +70,7 @@ STRIDE = 2.0**-5  # a length: after a restart, a fair step so long takes a setba
 MOST_RESIZINGS = 10  # at stops that sizes or multipliers from far behind may have brought about
 MOST_RETURNS = 2  # to a better point that was passed on the way
 MOST_RESTARTS, WIDEST_RESTART = 8, 4  # the latter in sizes of the start
+AT_THE_TRAP = 3  # one in so many restarts is around an infeasible trap, not around the start
 MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
 LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # for a defined point, the likeliest first
 LOOKS_FOR_A_START = 12 * len(LOOK_RADII)
