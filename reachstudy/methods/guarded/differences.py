@@ -13,11 +13,12 @@ from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
 from reachstudy.methods.guarded import stencils, tunables
 from reachstudy.methods.guarded.algebra import factorise
-from reachstudy.methods.guarded.noise import measure_noise
+from reachstudy.methods.guarded.noise import Noise
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
+from reachstudy.methods.guarded.widths import Widths
 
 
 class Survey(NamedTuple):
@@ -42,17 +43,17 @@ class Differences(Program):
             starts.astype(np.uint32), columns.astype(np.uint32), evaluator.equalities, np.ones(n)
         )
         self.reported, self.has_factor = functions * self.is_distorted, evaluator.residuals > 0
-        self.rest = slice(
-            self.reported + functions, self.reported + functions + evaluator.residuals
+        first = self.reported + functions
+        self.residuals = slice(first, first + evaluator.residuals)
+        self.x, self.values_there = (
+            np.full((count, n), np.nan),
+            np.zeros((count, self.residuals.stop)),
         )
-        self.x, self.values_there = np.full((count, n), np.nan), np.zeros((count, self.rest.stop))
-        self.jacobians = np.zeros((count, n, self.rest.stop))  # transposed, of all the values
-        self.hessians, self.noise = np.zeros((count, n, n)), np.zeros((count, functions))
-        # In sizes, of central differences; and the share of that which forward ones take.
-        self.widths = np.full((count, n), tunables.WIDTH)
-        self.shares = np.full((count, n), tunables.WIDTH)
+        self.jacobians = np.zeros((count, n, self.residuals.stop))  # transposed, of all the values
+        self.hessians, self.noise = np.zeros((count, n, n)), Noise(count, functions)
+        self.widths = Widths(count, n, self.noise)
         self.was_kinked = self.is_kinked.copy()
-        self.measurements, self.looks, self.rejections, self.in_vain = np.zeros((4, count), int)
+        self.measurements, self.rejections, self.in_vain = np.zeros((3, count), int)
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         values = self.evaluator.evaluate(x, runs, with_residuals=self.has_factor)
@@ -61,8 +62,11 @@ class Differences(Program):
 
     def _weights(self, s: State, runs: np.ndarray) -> np.ndarray:
         """Of the values, in the part of the Lagrangian that the Hessian is of."""
-        weights = np.zeros((len(runs), self.rest.stop))
-        weights[:, 0], weights[:, self.rest] = not self.has_factor, 2 * s.at.values[runs, self.rest]
+        weights = np.zeros((len(runs), self.residuals.stop))
+        weights[:, 0], weights[:, self.residuals] = (
+            not self.has_factor,
+            2 * s.at.values[runs, self.residuals],
+        )
         weights[:, 1 : self.functions] = -s.at.multipliers[runs, : self.functions - 1]
         return weights
 
@@ -72,14 +76,13 @@ class Differences(Program):
         is_released = (was_held & (self.x[runs] != s.at.x[runs])).any(axis=1)
         s.memory["drift"][runs[is_released]] = np.inf  # its mixed terms may be unmeasured
         falls = abs(s.at.values[runs, 0] / self.values_there[runs, 0])
-        self.noise[runs, 0] *= np.fmin(falls, 1)  # it may be in proportion
-        is_noisy = (self.shares[runs] > tunables.NOISY).any(axis=1)
-        is_central = (is_noisy | self._is_careful(runs)) & ~self.is_kinked[runs]
+        self.noise.measured[runs, 0] *= np.fmin(falls, 1)  # it may be in proportion
+        is_central = (self.widths.is_noisy(runs) | self._is_careful(runs)) & ~self.is_kinked[runs]
         if not self.has_factor and is_new.any():
             self.measure(s, model, runs[is_new], is_first=True)
             runs, is_central = runs[~is_new], is_central[~is_new]
         if len(own := runs[is_central]):
-            axes = stencils.parabolas(s, self, own, self.widths[own] * s.sizes[own])
+            axes = stencils.parabolas(s, self, own, self.widths.central[own] * s.sizes[own])
             self._update(s, own, s.at.x[own], s.at.values[own], self._refined(s, own, axes.slopes))
         if len(own := runs[~is_central]):
             self._update(s, own, *self._slopes(s, s.at.x[own], s.at.values[own], own))
@@ -92,16 +95,16 @@ class Differences(Program):
 
     def _refined(self, s: State, runs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Central slopes, extrapolated with those of half the width (Richardson)."""
-        chosen = self._is_careful(runs) & (self.shares[runs] <= tunables.NOISY).all(axis=1)
+        chosen = self._is_careful(runs) & ~self.widths.is_noisy(runs)
         own, slopes = runs[chosen], slopes.copy()
-        finer = stencils.parabolas(s, self, own, self.widths[own] * s.sizes[own] / 2).slopes
+        finer = stencils.parabolas(s, self, own, self.widths.central[own] * s.sizes[own] / 2).slopes
         slopes[chosen] = (4 * finer - slopes[chosen]) / 3
         return slopes
 
     def _slopes(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        widths = self.widths[runs] * self.shares[runs] * s.sizes[runs]
+        widths = self.widths.forward(runs) * s.sizes[runs]
         if (is_kinked := self.is_kinked[runs]).any():  # so that the differences seldom straddle it
             own, x, values = runs[is_kinked], x.copy(), values.copy()
             offsets = (
@@ -129,7 +132,7 @@ class Differences(Program):
         miss = after - before - row_sums(self.hessians[runs] * move[:, None])
         along, length = row_sums(miss * move), abs(move / sizes).max(axis=1)
         is_sound = abs(along) > tunables.OBLIQUE * abs(miss * sizes).max(axis=1) * length
-        is_sound &= length > tunables.BESIDE * (self.widths[runs] * self.shares[runs]).max(axis=1)
+        is_sound &= length > tunables.BESIDE * self.widths.forward(runs).max(axis=1)
         if (is_kinked := self.is_kinked[runs]).any():  # on one piece, the trapezoidal rule holds
             rise = row_sums((values - self.values_there[runs]) * weights)
             is_smooth = abs(rise - row_sums((before + after) * move) / 2) < abs(along) / 100
@@ -138,35 +141,24 @@ class Differences(Program):
         self.hessians[runs[is_sound]] += miss[:, None] * (miss / along[is_sound, None])[:, :, None]
         self.x[runs], self.values_there[runs], self.jacobians[runs] = x, values, jacobians
 
-    def _noise(self, s: State, runs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """What was measured, or at least the rounding of the functions' terms."""
-        values = abs(s.at.values[runs, : self.functions])
-        terms = row_sums(abs(slopes[..., : self.functions] * s.at.x[runs, :, None]).swapaxes(1, 2))
-        if self.has_factor:
-            each = row_sums(abs(slopes[..., self.rest] * s.at.x[runs, :, None]).swapaxes(1, 2))
-            terms[:, 0] = 2 * row_sums(each * abs(s.at.values[runs, self.rest]))
-        return np.maximum(
-            self.noise[runs], EPSILON * terms + 2 * 2.0**-self.runs.precision * values
-        )
-
     def _fill(self, s: State, model: Model, runs: np.ndarray, is_forward: np.ndarray) -> None:
         jacobians = self.jacobians[runs]
         gradients = jacobians[..., : self.functions].swapaxes(1, 2).copy()
-        widths = self.widths[runs] * np.where(is_forward[:, None], self.shares[runs], 1)
-        noise = self._noise(s, runs, jacobians)
+        widths = np.where(is_forward[:, None], self.widths.forward(runs), self.widths.central[runs])
+        noise = self.noise.levels(s, self, runs, jacobians)
         rises = abs(gradients * (widths * s.sizes[runs])[:, None])
         is_felt = rises.max(axis=2) > tunables.NOISES * noise  # or it is all noise
         gradients[:, 1:] *= is_felt[:, 1:, None]
         if self.has_factor:
-            residuals = np.ascontiguousarray(jacobians[..., self.rest])
-            gradients[:, 0] = 2 * row_sums(residuals * s.at.values[runs, None, self.rest])
+            residuals = np.ascontiguousarray(jacobians[..., self.residuals])
+            gradients[:, 0] = 2 * row_sums(residuals * s.at.values[runs, None, self.residuals])
             factorise(residuals, new_matrix(*residuals.shape[1:]), model.factor, runs)
         hessians = self.hessians[runs][:, *self.lower]
         model.entries[runs] = np.hstack([gradients.reshape(len(runs), -1), hessians, noise])
         s.memory["blur"][runs] = (
             1 / np.maximum(widths.max(axis=1), tunables.WIDTH**2) / tunables.NOISES
         )
-        is_noisy = (self.shares[runs] > tunables.NOISY).any(axis=1)
+        is_noisy = self.widths.is_noisy(runs)
         s.memory["resolution"][runs] = np.where(
             is_noisy, tunables.KINK_RESOLUTION[1], tunables.RESOLUTION
         )
@@ -174,7 +166,7 @@ class Differences(Program):
     def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
         """2 J'r, with J of the iterate and r of the trial point."""
         return 2 * row_sums(
-            self.jacobians[runs, :, self.rest] * s.trial.values[runs, None, self.rest]
+            self.jacobians[runs, :, self.residuals] * s.trial.values[runs, None, self.residuals]
         )
 
     def measure(self, s: State, model: Model, runs: np.ndarray, is_first: bool = False) -> None:
@@ -189,23 +181,13 @@ class Differences(Program):
             runs = runs[~is_sound]
         if not len(runs):
             return
-        axes, is_kinked = self._resolve(s, runs)
+        axes, is_kinked = self._choose_widths(s, runs)
         self.is_kinked[runs], self.measurements[runs] = is_kinked, self.measurements[runs] + 1
-        weights, n = self._weights(s, runs), s.sizes.shape[1]
-        is_symmetric = self._is_careful(runs)
+        is_careful = self._is_careful(runs)
         for kind in (False, True):
-            if (chosen := ~is_kinked & (is_symmetric == kind)).any():
-                own, part = runs[chosen], stencils.Parabolas(*(array[chosen] for array in axes))
-                if is_first:
-                    diagonals = self.weighted(part.curvatures, weights[chosen])
-                    self.hessians[own] = diagonals[..., None] * np.eye(n)
-                else:
-                    prices = abs(s.at.multipliers[own, self.functions - 1 :])
-                    is_held = (s.at.x[own] == s.lower[own]) | (s.at.x[own] == s.upper[own])
-                    part.steps[is_held & (prices > tunables.SETTLED)] = 0  # spares its mixed terms
-                    self.hessians[own] = stencils.hessians(
-                        s, self, own, part, weights[chosen], kind
-                    )
+            if (chosen := ~is_kinked & (is_careful == kind)).any():
+                own, part = runs[chosen], axes.of(chosen)
+                self.hessians[own] = self._hessians(s, own, part, is_first, is_symmetric=kind)
                 self.jacobians[own] = self._refined(s, own, part.slopes)
                 self.x[own], self.values_there[own] = s.at.x[own], s.at.values[own]
         if len(own := runs[is_kinked]):  # updates have taken a new kink for curvature
@@ -218,19 +200,37 @@ class Differences(Program):
             self._trust_again(s, runs)
         self._fill(s, model, runs, is_kinked)
 
+    def _hessians(
+        self,
+        s: State,
+        runs: np.ndarray,
+        axes: stencils.Parabolas,
+        is_first: bool,
+        is_symmetric: bool,
+    ) -> np.ndarray:
+        """At first only diagonals. A variable that a bound holds is spared its mixed terms."""
+        x, weights = s.at.x[runs], self._weights(s, runs)
+        if is_first:
+            return self.weighted(axes.curvatures, weights)[..., None] * np.eye(x.shape[1])
+        is_priced = abs(s.at.multipliers[runs, self.functions - 1 :]) > tunables.SETTLED
+        axes.steps[is_priced & ((x == s.lower[runs]) | (x == s.upper[runs]))] = 0
+        return stencils.hessians(s, self, runs, axes, weights, is_symmetric)
+
     def survey(self, s: State, runs: np.ndarray) -> Survey:
         """At the runs' ends, with every care."""
         self.measurements[runs] += 1 + tunables.ONE_SIDED
-        axes, is_kinked = self._resolve(s, runs)
+        axes, is_kinked = self._choose_widths(s, runs)
         slopes, hessians = self._refined(s, runs, axes.slopes), self.hessians[runs]
-        noise = self._noise(s, runs, slopes)
+        noise = self.noise.levels(s, self, runs, slopes)
         gradients = slopes[..., : self.functions].swapaxes(1, 2)
-        jacobians, residuals = slopes[..., self.rest], s.at.values[runs, None, self.rest]
+        jacobians, residuals = slopes[..., self.residuals], s.at.values[runs, None, self.residuals]
         if self.has_factor:
             gradients[:, 0] = 2 * row_sums(jacobians * residuals)
             hessians = hessians + 2 * jacobians @ jacobians.swapaxes(1, 2)
         level = noise[:, 0] + row_sums(abs(self._weights(s, runs)[:, : self.functions]) * noise)
-        doubts = tunables.SIGNAL * level[:, None] / np.square(self.widths[runs] * s.sizes[runs])
+        doubts = (
+            tunables.SIGNAL * level[:, None] / np.square(self.widths.central[runs] * s.sizes[runs])
+        )
         whole = np.concatenate([jacobians, residuals], axis=1)
         return Survey(gradients, hessians, noise, doubts, is_kinked, whole)
 
@@ -243,152 +243,21 @@ class Differences(Program):
         self.in_vain[runs] = (self.in_vain[runs] + 1) * (memory["idle"][runs] == tunables.MOST_IDLE)
         memory["rejections"][runs] *= self.in_vain[runs] > tunables.TROUBLE
 
-    def _resolve(self, s: State, runs: np.ndarray) -> tuple[stencils.Parabolas, np.ndarray]:
-        """Find widths at which the functions stand out from their noise, and are still parabolas.
-
-        Forward and central differences disagree under noise, in a narrow feature, or on a kink.
-        """
-        own = slice(self.functions)
-        has_looked, narrowings = np.zeros(len(runs), bool), np.zeros(s.sizes[runs].shape, int)
-        if len(
-            again := np.flatnonzero(
-                self.noise[runs].any(axis=1) | (self.measurements[runs] >= tunables.ONE_SIDED)
-            )
-        ):
-            self._find_noise(s, runs[again])
-            has_looked[again] = True
-        rows, found = np.arange(len(runs)), None
-        for attempt in range(tunables.MOST_WIDTHS):
-            some = runs[rows]
-            sizes, widths, shares = s.sizes[some], self.widths[some], self.shares[some]
-            axes = stencils.parabolas(s, self, some, widths * sizes)
-            found = found or axes
-            for whole, part in zip(found, axes, strict=True):
-                whole[rows] = part
-            chords = self.jacobians[some]
-            is_stale = (self.x[some] != s.at.x[some]).any(axis=1) | (attempt > 0)
-            if (is_new := self.measurements[some] == 0).any() and not self.has_factor:
-                new = stencils.Parabolas(*(array[is_new] for array in axes))
-                is_stale[is_new] = ~stencils.bear_out(s, self, some[is_new], new, shares[is_new])
-                chords[is_new] = new.slopes
-            if is_stale.any():
-                stale = some[is_stale]
-                chords[is_stale] = stencils.forward(
-                    s,
-                    self,
-                    stale,
-                    s.at.x[stale],
-                    s.at.values[stale],
-                    (widths * shares * sizes)[is_stale],
-                )[0]
-            steps = abs(axes.steps)[..., None]
-            first = abs(axes.slopes[..., own]) * steps
-            second = abs(axes.curvatures[..., own]) * steps * steps
-            gaps = abs(chords[..., own] - axes.slopes[..., own]) * steps
-            is_odd = gaps > second * np.maximum(
-                shares[..., None], 1 / 4
-            ) + tunables.ODD * ~self._is_careful(some)[:, None, None] * first.max(
-                axis=1, keepdims=True
-            )
-            noise = self._noise(s, some, axes.slopes)[:, None]
-            is_blind = ~(first + second).any(axis=1)
-            looks = ~has_looked[rows] & (
-                (is_odd & (gaps > 8 * noise / shares[..., None])).any(axis=(1, 2))
-                | is_blind.any(axis=1)
-            )
-            self._find_noise(s, some[looks])
-            has_looked[rows[looks]], noise = True, self._noise(s, some, axes.slopes)[:, None]
-            is_odd = (is_odd & (gaps > 8 * noise / shares[..., None])).any(axis=2)
-
-            signals = (second + first * np.minimum(widths, 1)[..., None]) / noise
-            is_noisy = self.noise[some, None] > tunables.CLEARLY * EPSILON * (
-                abs(s.at.values[some, None, own])
-                + (first / widths[..., None]).max(axis=1, keepdims=True)
-            )
-            clearest = np.fmax.reduce(signals, axis=2, initial=0.0)
-            signal = np.fmin(clearest, np.where(is_noisy, signals, np.inf).min(axis=2))
-            factors = np.maximum(
-                np.sqrt(tunables.SIGNAL / signal), 1 / np.sqrt(np.sqrt(signal) * widths)
-            )
-            widest = np.where(
-                is_noisy[..., 0] & (signal == signals[..., 0]), tunables.WIDEST_WIDTH, 1 / 4
-            )
-            widest = np.where(signal < tunables.SIGNAL, widest, 1 / 4)
-            wanted = np.clip(
-                widths * np.clip(factors, 1 / 128, 128),
-                np.minimum(widths, tunables.WIDTH),
-                np.maximum(widest, 0),
-            )
-            wanted = np.minimum(
-                wanted, np.maximum((s.upper - s.lower)[some] / sizes / 4, tunables.WIDTH)
-            )
-            wanted = np.where(is_odd | (narrowings[rows] > 0), widths, wanted)
-            narrowings[rows] += is_odd
-            narrows = is_odd & (narrowings[rows] <= tunables.MOST_NARROWINGS)
-            wanted = np.where(
-                narrows,
-                widths / tunables.NARROWING,
-                np.where(abs(np.frexp(wanted / widths)[1] - 0.5) > 1, wanted, widths),
-            )
-            self.widths[some] = wanted
-            self.shares[some] = np.where(
-                is_odd | (narrowings[rows] > 0),
-                np.maximum(shares, tunables.LEAST_WIDTH / wanted),
-                np.clip(2 / np.sqrt(signal), tunables.WIDTH, 1),
-            )
-            if not len(rows := rows[(wanted != widths).any(axis=1)]):
-                break
-        is_kinked = narrowings.max(axis=1) > tunables.MOST_NARROWINGS
-        self.widths[runs[is_kinked]] *= tunables.NARROWING ** np.minimum(
-            narrowings[is_kinked], tunables.MOST_NARROWINGS
-        )
-        self.shares[runs[is_kinked]] = np.where(
-            narrowings[is_kinked] > 0, tunables.WIDTH, self.shares[runs[is_kinked]]
-        )
-        growth = np.maximum(self.widths[runs], 1)
-        s.sizes[runs], self.widths[runs] = s.sizes[runs] * growth, self.widths[runs] / growth
-        assert found
-        return found, is_kinked
-
-    def _find_noise(self, s: State, runs: np.ndarray) -> None:
-        """A value that is printed with few digits needs points further apart."""
-        is_open = np.ones((len(runs), self.functions), bool)
-        for level, spacing in enumerate(tunables.SPACINGS):
-            if (chosen := is_open.any(axis=1) & (self.looks[runs] <= level)).any():
-                own = runs[chosen]
-                widths = s.sizes[own] * np.minimum(self.widths[own] / tunables.WIDTH, 1)
-                found, is_flat = measure_noise(s, self, own, spacing, widths)
-                self.noise[own] = np.where(is_open[chosen], found, self.noise[own])
-                is_open[chosen] &= is_flat
+    def _choose_widths(self, s: State, runs: np.ndarray) -> tuple[stencils.Parabolas, np.ndarray]:
+        is_here = (self.x[runs] == s.at.x[runs]).all(axis=1)
+        chords = np.where(is_here[:, None, None], self.jacobians[runs], np.nan)
+        return self.widths.choose(s, self, runs, chords, self.measurements[runs])
 
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:
-        """Now and then: along a step across a kink, a function bends in one place alone."""
         runs = runs[~self.is_kinked[runs] & (s.memory["trial"][runs] != Trial.CORRECTED)]
         self.rejections[runs] += 1
         if len(runs := runs[self.rejections[runs] % tunables.TROUBLE == 0]):
-            x, shares = s.at.x[runs, None], np.array([[1], [2], [3]]) / 4
-            between = self.values(x + shares * (s.trial.x[runs, None] - x), runs)
-            values = np.concatenate(
-                [s.at.values[runs, None], between, s.trial.values[runs, None]], axis=1
-            )
-            bends = abs(np.diff(values[..., : self.functions], 2, axis=1))
-            noise = self._noise(s, runs, self.jacobians[runs]) + EPSILON * s.scales[runs]
-            is_sharp = bends.max(axis=1) > tunables.CLEARLY * np.maximum(
-                bends.min(axis=1) / 16, noise
-            )
-            middle = np.sqrt(np.maximum(bends[:, 0], noise) * np.maximum(bends[:, 2], noise))
-            is_sharp &= (bends[:, 1] < middle / 8) | (bends[:, 1] > 8 * middle)  # no exponential
-            self.is_kinked[runs] = is_sharp.any(axis=1) & (s.step["length"][runs] > tunables.WIDTH)
+            noise = self.noise.levels(s, self, runs, self.jacobians[runs])
+            is_sharp = stencils.is_bent_sharply(s, self, runs, noise + EPSILON * s.scales[runs])
+            self.is_kinked[runs] = is_sharp & (s.step["length"][runs] > tunables.WIDTH)
 
     def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
-        """A model with an adaptive solver is smooth from close by, and rough from further off."""
-        before = self._noise(s, runs, self.jacobians[runs])
-        is_noisier = np.zeros(len(runs), bool)
-        while (chosen := ~is_noisier & (self.looks[runs] < len(tunables.SPACINGS))).any():
-            self._find_noise(s, own := runs[chosen])
-            is_noisier[chosen] = (self.noise[own] > tunables.NOISES * before[chosen]).any(axis=1)
-            self.looks[own] += ~is_noisier[chosen]
-        self.looks[runs] *= is_noisier
-        self.noise[runs[~is_noisier]] = np.minimum(self.noise[runs], before)[~is_noisier]
+        known = self.noise.levels(s, self, runs, self.jacobians[runs])
+        is_noisier = self.noise.look_further(s, self, runs, self.widths.central, known)
         self.x[runs[is_noisier]] = np.nan
         return is_noisier

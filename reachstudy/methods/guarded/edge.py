@@ -123,7 +123,7 @@ def follow_the_edge(
         x0=s.at.x[own].T, box=box, settings=settings, precision=53, watch=None
     )
     along = Differences(given, _OnTheEdge(s, program, own, inward[rows]))  # type: ignore[arg-type]
-    along.noise[:] = np.finfo(float).tiny  # so that it is measured: a root has half of the bits
+    along.noise.measured[:] = np.finfo(float).tiny  # so that it looks: a root has half of the bits
     ends, multipliers, statuses = solve(along, s.sizes[own])
     x, values = edge.project(ends, rows)
     is_better = merit(s, own, values, equalities) <= merit(s, own, s.at.values[own], equalities)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import State
@@ -29,7 +30,7 @@ def _level(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def measure_noise(
+def _on_two_lines(
     s: State, program: Program, runs: np.ndarray, spacing: float, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each function's, beside the iterates; and whether the points were too close to tell.
@@ -50,3 +51,52 @@ def measure_noise(
     low, high = np.fmin(*levels), np.fmax(*levels)
     level = np.minimum(np.sqrt((low * low + high * high) / 2), 3 * low)
     return np.nan_to_num(np.ldexp(level, powers), posinf=0), is_flat
+
+
+class Noise:
+    """Of each run's functions. `widths` are those of all runs' central differences."""
+
+    def __init__(self, runs: int, functions: int) -> None:
+        self.measured = np.zeros((runs, functions))
+        self.closest = np.zeros(runs, int)  # of the spacings that are still worth trying
+
+    def levels(
+        self, s: State, program: Program, runs: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """What was measured, or at least the rounding of the functions' terms."""
+
+        def terms_of(values: slice) -> np.ndarray:
+            return row_sums(abs(slopes[..., values] * s.at.x[runs, :, None]).swapaxes(1, 2))
+
+        terms, values = terms_of(slice(program.functions)), abs(s.at.values[runs])
+        if program.has_factor:
+            terms[:, 0] = 2 * row_sums(terms_of(program.residuals) * values[:, program.residuals])
+        last_bits = 2 * 2.0**-program.runs.precision * values[:, : program.functions]
+        return np.maximum(self.measured[runs], tunables.EPSILON * terms + last_bits)
+
+    def measure(self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray) -> None:
+        """A value that is printed with few digits needs points further apart."""
+        is_open = np.ones((len(runs), program.functions), bool)
+        for turn, spacing in enumerate(tunables.SPACINGS if len(runs) else ()):
+            if (chosen := is_open.any(axis=1) & (self.closest[runs] <= turn)).any():
+                own = runs[chosen]
+                sizes = s.sizes[own] * np.minimum(widths[own] / tunables.WIDTH, 1)
+                found, is_flat = _on_two_lines(s, program, own, spacing, sizes)
+                self.measured[own] = np.where(is_open[chosen], found, self.measured[own])
+                is_open[chosen] &= is_flat
+
+    def look_further(
+        self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray, known: np.ndarray
+    ) -> np.ndarray:
+        """A model with an adaptive solver is smooth from close by, and rough from further off.
+
+        Says which runs have more noise than was known.
+        """
+        is_noisier = np.zeros(len(runs), bool)
+        while (chosen := ~is_noisier & (self.closest[runs] < len(tunables.SPACINGS))).any():
+            self.measure(s, program, own := runs[chosen], widths)
+            is_noisier[chosen] = (self.measured[own] > tunables.NOISES * known[chosen]).any(axis=1)
+            self.closest[own] += ~is_noisier[chosen]
+        self.closest[runs] *= is_noisier
+        self.measured[runs[~is_noisier]] = np.minimum(self.measured[runs], known)[~is_noisier]
+        return is_noisier

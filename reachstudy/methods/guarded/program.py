@@ -17,6 +17,7 @@ class Program(ABC):
     owners: np.ndarray  # for each of its constraints, the problem's own
     reported: int  # where the problem's own values begin, in a row of values
     defined: Sequence[int] = ()  # variables that follow from the others, and end a row of values
+    residuals = slice(0)  # in a row of values, if a sum of squares gives them
     has_factor = False
     has_hinges = False  # it is known to have pieces, which may truly be flat
     is_exact = False

@@ -7,7 +7,7 @@ import numpy as np
 from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import State
-from reachstudy.methods.guarded.tunables import ODD
+from reachstudy.methods.guarded.tunables import CLEARLY, ODD
 
 
 class Parabolas(NamedTuple):
@@ -17,6 +17,9 @@ class Parabolas(NamedTuple):
     curvatures: np.ndarray
     steps: np.ndarray  # to the first of the two other points
     rises: np.ndarray  # and the change there
+
+    def of(self, rows: np.ndarray) -> "Parabolas":
+        return Parabolas(*(array[rows] for array in self))
 
 
 def _rises(
@@ -134,3 +137,15 @@ def hessians(
         )
         found[whose, i, others] = found[whose, others, i] = np.where(np.isfinite(mean), mean, 0.0)
     return found
+
+
+def is_bent_sharply(s: State, program: Program, runs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Along each run's step. Across a kink, a function bends in one place alone."""
+    x, shares = s.at.x[runs, None], np.array([[1], [2], [3]]) / 4
+    between = program.values(x + shares * (s.trial.x[runs, None] - x), runs)
+    values = np.concatenate([s.at.values[runs, None], between, s.trial.values[runs, None]], axis=1)
+    bends = abs(np.diff(values[..., : program.functions], 2, axis=1))
+    is_sharp = bends.max(axis=1) > CLEARLY * np.maximum(bends.min(axis=1) / 16, noise)
+    middle = np.sqrt(np.maximum(bends[:, 0], noise) * np.maximum(bends[:, 2], noise))
+    is_exponential = (middle / 8 <= bends[:, 1]) & (bends[:, 1] <= 8 * middle)
+    return (is_sharp & ~is_exponential).any(axis=1)

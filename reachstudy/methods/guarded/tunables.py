@@ -86,7 +86,12 @@ KINK_RESOLUTION = 2.0**-40, 2.0**-30  # of the objective's scale: with exact slo
 
 # Differences.
 WIDTH = 2.0**-13  # the rounding's fourth root, where it equals a second difference's truncation
-LEAST_WIDTH, WIDEST_WIDTH, MOST_WIDTHS = 2.0**-44, 16.0, 8  # the last counts the tries
+LEAST_WIDTH, WIDE_WIDTH, WIDEST_WIDTH = (
+    2.0**-44,
+    1 / 4,
+    16.0,
+)  # the last, if noise drowns the objective
+MOST_WIDTHS, MOST_WIDENING = 8, 128  # tries, and the factor from one to the next
 RESOLUTION = 2.0**-60  # of the objective's scale: the square of a forward difference's error
 SIGNAL = 32.0  # noise levels in a second difference
 NOISY = 2.0**-6  # of a central width: where forward differences need so much, they are given up
