@@ -37,7 +37,7 @@ def _curvatures(
     floors = _FAINT * point.stakes.max(axis=1, keepdims=True)
     stretch = 1 / np.sqrt(np.where(own + floors > 0, own + floors, 1))
     scaled = point.curvature * stretch[:, None] * stretch[..., None]
-    doubts = point.doubts * np.square(point.sizes * stretch)
+    errors = point.curvature_errors * np.square(point.sizes * stretch)
     inverse, spaces = np.zeros(point.x.shape), []
     for limits, alike_cases in alike(is_held):
         normals = point.normals(alike_cases, limits) * stretch[alike_cases, None]
@@ -49,7 +49,7 @@ def _curvatures(
             values, vectors = np.linalg.eigh(along @ scaled[cases] @ along.swapaxes(1, 2))
             vectors = vectors.swapaxes(1, 2) @ along
             vectors *= abs(vectors) > point.subject.accuracy
-            least = 1024 * point.subject.accuracy + (np.square(vectors) * doubts[cases, None]).sum(
+            least = 1024 * point.subject.accuracy + (np.square(vectors) * errors[cases, None]).sum(
                 axis=2
             )
             vectors, is_weak = vectors * stretch[cases, None], ~(values > least)

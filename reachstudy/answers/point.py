@@ -56,9 +56,9 @@ class Point:
         slopes = self.subject.slopes(self.x, multipliers)
         self.steep = np.where(np.isinf(slopes.gradients[:, 0]), slopes.gradients[:, 0], 0)
         self.is_smooth = np.isfinite(slopes.gradients).all(axis=(1, 2))
-        self.gradients, self.hessian, self.noise, self.doubts = map(finite, slopes)
+        self.gradients, self.hessian, self.noise, self.curvature_errors = map(finite, slopes)
         self.hessian *= abs(self.hessian) > 4 * np.sqrt(
-            self.doubts[:, None] * self.doubts[..., None]
+            self.curvature_errors[:, None] * self.curvature_errors[..., None]
         )
 
     def along_the_axes(self, lengths: np.ndarray) -> np.ndarray:

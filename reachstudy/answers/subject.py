@@ -42,7 +42,7 @@ class Slopes(NamedTuple):
     gradients: np.ndarray  # (cases, functions, variables)
     hessian: np.ndarray  # the Lagrangian's
     noise: np.ndarray  # of each function
-    doubts: np.ndarray  # of each diagonal entry of the Hessian
+    curvature_errors: np.ndarray  # of each diagonal entry of the Hessian
 
 
 class Subject(ABC):

@@ -31,7 +31,8 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
             (actual + slack) / (max(step.predicted, 0.0) + slack + 1e-300) if is_defined else -1.0
         )
         least = 1.0 if memory.trial == Trial.EXTRAPOLATED else tunables.ACCEPTABLE
-        is_correctable = model.factor.shape[1] > 0 or 1e-12 < infeasibility < step.length
+        is_correctable = tunables.CORRECTABLE < infeasibility < step.length
+        is_correctable |= model.factor.shape[1] > 0
         is_correctable &= memory.trial in (Trial.NEWTON, Trial.PLAIN) and is_defined
         is_leap = step.radius >= tunables.FIRST_RADIUS  # on a poor model, it may clear a basin
         least = max(least, tunables.POOR) if is_correctable or is_leap else least
@@ -42,14 +43,15 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         step.is_accepted = ratio >= least and infeasibility <= widest
         step.is_accepted |= actual == 0 == step.predicted
         step.is_accepted &= (
-            step.is_firm or memory.is_exact or not (step.is_feasible and is_level(s, model, run))
+            step.is_strict or memory.is_exact or not (step.is_feasible and is_level(s, model, run))
         )
         memory.rejections = 0 if step.is_accepted and actual > slack else memory.rejections + 1
         is_idle = not (step.is_accepted and actual > slack * 2.0**tunables.MOST_IDLE)
         memory.idle = min(memory.idle + 1, tunables.MOST_IDLE) if is_idle else 0
         memory.undefined += not is_defined
         if memory.trial == Trial.EXTRAPOLATED:
-            memory.stretches = min(max(memory.stretches + (1 if step.is_accepted else -2), 0), 8)
+            stretches = memory.stretches + (1 if step.is_accepted else -2)
+            memory.stretches = min(max(stretches, 0), tunables.MOST_STRETCHES)
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
         if step.is_accepted:
@@ -66,15 +68,15 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
     if step.is_accepted and not step.is_feasible:
         memory.violation *= infeasibility / step.infeasibility
     if step.is_elastic:
-        is_easy = ratio > tunables.GOOD and not step.is_held_back
+        is_easy = ratio > tunables.GOOD and not step.is_at_radius
         factor = 1 / 4 if is_easy else 1 if ratio > tunables.POOR else 4
-        memory.caution = min(factor * memory.caution, 16.0)
+        memory.elastic_damping = min(factor * memory.elastic_damping, tunables.MOST_DAMPING)
     if not step.is_elastic or memory.violation < 1 / 2:
         # As the scales move, a circle of steps may seem to halve it again and again.
         memory.setbacks, memory.violation = max(memory.setbacks - 2, 0) * step.is_elastic, 1.0
     elif memory.restarts and ratio > tunables.POOR and step.radius > tunables.STRIDE:
         memory.setbacks = max(memory.setbacks - 1, 0)  # the way may be long: no other was shorter
-    elif not (step.is_held_back and ratio > tunables.GOOD):  # or the region is still growing
+    elif not (step.is_at_radius and ratio > tunables.GOOD):  # or the region is still growing
         memory.setbacks += 1
 
 
@@ -84,18 +86,19 @@ def _next_size(s: State, run: int, k: int, is_good: bool) -> float:
     step, radius, growth = s.step[run], s.memory[run].radius, tunables.GROWTH
     size, influence, value = s.sizes[run, k], s.influences[run, k], abs(s.trial.x[run, k])
     move = s.trial.x[run, k] - s.at.x[run, k]
-    if step.is_elastic and abs(move) > 0.99 * radius * size and value > abs(s.at.x[run, k]):
+    is_outward = value > abs(s.at.x[run, k])
+    if step.is_elastic and is_outward and abs(move) > tunables.WHOLE * radius * size:
         # It presses outward on a region that others' curvature may have shrunk.
         is_steady = move * s.last_move[run, k] > 0 and radius < tunables.FIRST_RADIUS / 2
         is_minor = 0 < influence < tunables.MINOR and s.memory[run].is_exact
         if is_minor or (is_steady and step.infeasibility > tunables.FIRST_RADIUS):
             return size * growth
-    if abs(move) > 0.9 * tunables.WIDEST_RADIUS * size:
+    if abs(move) > tunables.LONG_MOVE * size:
         return size * growth if is_good and value > abs(move) else size
     if (step.is_shifted or step.is_elastic) and 0 < influence < tunables.FAINT:
         return size * growth if is_good and move != 0 else size
     if value > 0 and influence > tunables.INFLUENTIAL:
-        less = size / 16 if influence > 0.99 else size / 2
+        less = size / 16 if influence > tunables.WHOLE else size / 2
         return min(size, max(less, 4 * abs(move), s.least_sizes[run, k]))
     return size
 
@@ -126,7 +129,7 @@ def _accept(s: State, run: int, ratio: float) -> None:
     elif is_good:
         growth = tunables.GROWTH if memory.trial == Trial.NEWTON else tunables.WARY_GROWTH
         memory.radius = min(max(memory.radius, growth * step.radius), tunables.WIDEST_RADIUS)
-    if step.is_held_back or step.rate > 0.95:
+    if step.is_at_radius or step.rate > tunables.SUBLINEAR:
         memory.contraction = 1.0
     elif step.rate > tunables.SUPERLINEAR:
         memory.contraction *= step.rate

@@ -115,7 +115,7 @@ def cholesky(
     count: int,
     shift: float,
     floor: float,
-    doubts: np.ndarray,
+    pivot_errors: np.ndarray,
 ) -> float:
     """H + shift = U'U. Returns the least pivot, or -1 if that is not convex.
 
@@ -125,7 +125,7 @@ def cholesky(
     for i in range(count):
         picked, diagonal = pick(c, u.rows, 0, i, free[i]), h[i, free[i]] + shift
         pivot, rounding = diagonal - squares(c, picked), _LOST * abs(diagonal)
-        lost = max(doubts[i], rounding)
+        lost = max(pivot_errors[i], rounding)
         if not pivot >= -lost:
             return -1.0
         least = min(least, pivot if pivot > lost else 0.0)

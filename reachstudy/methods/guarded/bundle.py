@@ -11,7 +11,7 @@ from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.state import Model, State
 
-_TELLING = 0.1  # of the worst miss: what a cut must explain, and a function must have of it
+_UNUSED = 2**30  # the age of a place that has no cut
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ class Bundle:
         self.ages = np.zeros((runs, 0), int)  # steps since each was of use
 
     def clear(self, runs: np.ndarray) -> None:
-        self.planes[runs], self.ages[runs], self.cuts[runs] = 0, 2**30, 0
+        self.planes[runs], self.ages[runs], self.cuts[runs] = 0, _UNUSED, 0
 
     def at_the_iterates(self, s: State, program: Program, model: Model, runs: np.ndarray) -> Model:
         if not self.planes.size:
@@ -63,7 +63,7 @@ class Bundle:
             self.planes = np.zeros((count, self.most, 3 + n))
             self.points = np.zeros((count, self.most, n))
             self.cuts = np.zeros(self.planes.shape)
-            self.ages = np.full((count, self.most), 2**30)
+            self.ages = np.full((count, self.most), _UNUSED)
         points, values, slopes = program.slopes(s, s.trial.x[runs], s.trial.values[runs], runs)
         values, moves = values[:, :functions], s.trial.x[runs] - s.at.x[runs]
         sides = np.ones(values.shape)
@@ -86,17 +86,13 @@ class Bundle:
             abs(s.trial.multipliers[runs, : functions - 1]) + s.alpha[runs] * depths[:, 1:]
         )
         depths[:, 0] = lowest - new[:, 0]
-        is_wanted = (
-            depths
-            > _TELLING
-            * np.maximum(np.fmax.reduce(depths, axis=1), s.step["predicted"][runs])[:, None]
-        )
+        deepest = np.maximum(np.fmax.reduce(depths, axis=1), s.step["predicted"][runs])
+        is_wanted = depths > tunables.DEEP_CUT * deepest[:, None]
 
         shortages = np.where(is_objectives, old - lowest[:, None], old)
         scales = np.take_along_axis(s.scales[runs], self.planes[runs, :, 0].astype(int), axis=1)
-        is_used = (shortages <= 1e-6 * s.step["length"][runs, None] * scales) & (
-            self.planes[runs, :, 1] != 0
-        )
+        is_used = shortages <= tunables.ACTIVE_CUT * s.step["length"][runs, None] * scales
+        is_used &= self.planes[runs, :, 1] != 0
         self.ages[runs] = np.where(is_used, 0, self.ages[runs] + 1)
         for function in np.flatnonzero(is_wanted.any(axis=0)):
             rows = np.flatnonzero(is_wanted[:, function])

@@ -23,14 +23,9 @@ from reachstudy.methods.guarded.algebra import (
     substitute,
 )
 from reachstudy.methods.guarded.quadratic import HIGH, LOW
-from reachstudy.methods.guarded.scaling import PULL, SPARE, Scaled
+from reachstudy.methods.guarded.scaling import DESCENT, SPARE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State
-from reachstudy.methods.guarded.tunables import EPSILON, FLAT
-
-_DOUBTFUL = 2.0**-22  # of its diagonal entry, in a Hessian by differences
-_LEAST_SHIFT = 2.0**-84  # a little above the rounding of a triangular factor, squared
-_SUPPORT = 2.0**-26  # of the rest of H: lent to that factor, so that it can be inverted
-_CUT_WEIGHTS = 2.0**-20  # the curvature that lets the objective's cuts have an epigraph
+from reachstudy.methods.guarded.tunables import EPSILON, FLAT, LEAST_SHIFT, SUPPORT
 
 
 @inlined
@@ -45,24 +40,25 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, cou
     _stiffen(s, model, run, w, stiffness)
     _begin_the_tableau(w, n, count)
     if model.cuts.shape[1]:
-        _add_the_excess(w, n, count, math.sqrt(max(steepest, EPSILON) / _CUT_WEIGHTS))
+        length = math.sqrt(max(steepest, EPSILON) / tunables.EPIGRAPH_CURVATURE)
+        _add_the_excess(w, n, count, length)
 
     gain = memory.error / s.scales[run, 0]
-    damping = tunables.DAMPING * min(gain, 1.0) / max(memory.radius, 1e-3) ** 2
-    if step.softness > 0:  # Levenberg and Marquardt's, on the violations
-        damping = memory.caution * tunables.ELASTIC_PRICE / 16
+    damping = tunables.DAMPING * min(gain, 1.0) / max(memory.radius, tunables.DAMPED_RADIUS) ** 2
+    if step.softness > 0:
+        damping = memory.elastic_damping * tunables.ELASTIC_PRICE / tunables.MOST_DAMPING
     floor, shift, least = max(tunables.LEAST_CURVATURE * steepest, 1e-200), 0.0, 0.0
-    is_newton, doubt = True, 0.0 if memory.is_exact else _DOUBTFUL
+    is_newton, error = True, 0.0 if memory.is_exact else tunables.HESSIAN_ERROR
     if not len(w.factor):
-        _sum_the_parts(w, n, count, doubt)
+        _sum_the_parts(w, n, count, error)
     for _ in range(64):
         own, least_pivot = damping + shift, floor
         if len(w.factor):
             least = _factorise_squares(w, n, count, own, bent)
-            own, least_pivot = 1.0, _SUPPORT
+            own, least_pivot = 1.0, SUPPORT
         if not len(w.factor) or bent > 0:
             c, u = w.quadratic.combination, w.by_cholesky
-            least = cholesky(c, w.middle, u, w.free, count, own, least_pivot, w.doubts)
+            least = cholesky(c, w.middle, u, w.free, count, own, least_pivot, w.pivot_errors)
         if least >= 0:
             break
         if is_newton and is_a_plain_fit(s, w):
@@ -72,9 +68,9 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, cou
             shift *= 4
         else:
             first = min(memory.shift / 4, math.sqrt(gain)) if memory.shift else 1 / 4
-            shift = max(first, 2.0**-40) * bent
+            shift = max(first, tunables.FIRST_SHIFT) * bent
     memory.shift, step.is_shifted = shift / bent if shift else memory.shift, shift > 0
-    least = _finish_the_tableau(w, n, count, least, bent, doubt)
+    least = _finish_the_tableau(w, n, count, least, bent, error)
     borrowed, condition = _weigh_the_inverse(w, n, count, damping)
     step.condition = condition if least > 0 and shift == 0 else math.inf
     return least if least > 0 and shift == 0 and is_newton and not borrowed > 1 / 4 else 0.0
@@ -107,9 +103,9 @@ def _largest_entries(s: State, pattern: Pattern, w: Scaled, count: int) -> tuple
 
 @inlined
 def _stiffen(s: State, model: Model, run: int, w: Scaled, stiffness: float) -> None:
-    """Chooses the rows, and gives the pull that goes with them."""
+    """Chooses the rows, and gives the negative gradient that goes with them."""
     limits, n = w.quadratic.vectors, s.sizes.shape[1]
-    assign(w.vectors, PULL, -1.0, w.gradients, 0, n)
+    assign(w.vectors, DESCENT, -1.0, w.gradients, 0, n)
     for v in range(1, s.scales.shape[1]):
         binds = w.multipliers[v] != 0
         for cut in range(model.cuts.shape[1]):
@@ -117,7 +113,7 @@ def _stiffen(s: State, model: Model, run: int, w: Scaled, stiffness: float) -> N
         binds |= limits[LOW, n + 1 + v] == limits[HIGH, n + 1 + v]
         w.stiffness[v] = stiffness * binds
         if w.stiffness[v]:
-            add(w.vectors, PULL, -stiffness * w.levels[v], w.gradients, v, n)
+            add(w.vectors, DESCENT, -stiffness * w.levels[v], w.gradients, v, n)
 
 
 @inlined
@@ -126,7 +122,7 @@ def _begin_the_tableau(w: Scaled, n: int, count: int) -> None:
     for i in range(count):
         k = w.free[i]
         clear(tableau, i, n + 1 + len(w.levels))
-        tableau[i, k], tableau[i, n + 1] = 1.0, w.vectors[PULL, k]
+        tableau[i, k], tableau[i, n + 1] = 1.0, w.vectors[DESCENT, k]
         for v in range(1, len(w.levels)):
             tableau[i, n + 1 + v] = w.gradients[v, k]
 
@@ -152,12 +148,12 @@ def _stack_what_binds(w: Scaled, n: int) -> int:
 
 
 @inlined
-def _sum_the_parts(w: Scaled, n: int, count: int, doubt: float) -> None:
+def _sum_the_parts(w: Scaled, n: int, count: int, error: float) -> None:
     """H and its stiffening, in the middle matrix."""
     c, stack, height = w.quadratic.combination, w.by_qr.rows, _stack_what_binds(w, n)
     for i in range(count):
         j = w.free[i]
-        picked, w.doubts[i] = pick(c, stack, 0, height, j), doubt * abs(w.hessian[j, j])
+        picked, w.pivot_errors[i] = pick(c, stack, 0, height, j), error * abs(w.hessian[j, j])
         for k in range(j & -PACK, n, PACK):
             put(w.middle, i, k, pack(w.hessian, j, k) + combined(c, picked, stack, k))
 
@@ -166,8 +162,8 @@ def _sum_the_parts(w: Scaled, n: int, count: int, doubt: float) -> None:
 def _factorise_squares(w: Scaled, n: int, count: int, shift: float, bent: float) -> float:
     """Gauss and Newton's part as U'U, by QR. With the rest S, H is U'(I + U'^-1 S U^-1)U, and the
     middle matrix is that product."""
-    c, u, support = w.quadratic.combination, w.by_qr, bent * _SUPPORT
-    height, root = _stack_what_binds(w, n), math.sqrt(max(shift + support, _LEAST_SHIFT))
+    c, u, support = w.quadratic.combination, w.by_qr, bent * SUPPORT
+    height, root = _stack_what_binds(w, n), math.sqrt(max(shift + support, LEAST_SHIFT))
     for row in range(n):
         assign(u.rows, height + row, 1.0, w.factor, row, n)
     for i in range(count):
@@ -188,13 +184,13 @@ def _factorise_squares(w: Scaled, n: int, count: int, shift: float, bent: float)
                 w.middle[i, w.free[j]] = half[j, w.free[i]]
         substitute(c, u, w.free, count, w.middle, n)
         for i in range(count):
-            w.doubts[i] = _SUPPORT * abs(w.middle[i, w.free[i]] + 1)
+            w.pivot_errors[i] = SUPPORT * abs(w.middle[i, w.free[i]] + 1)
     return math.inf
 
 
 @inlined
 def _finish_the_tableau(
-    w: Scaled, n: int, count: int, least: float, bent: float, doubt: float
+    w: Scaled, n: int, count: int, least: float, bent: float, error: float
 ) -> float:
     """Returns the least pivot of the whole factor."""
     p, size, has_middle = w.quadratic, n + 1 + len(w.levels), bent > 0 or not len(w.factor)
@@ -207,16 +203,16 @@ def _finish_the_tableau(
         least = math.inf
         for i in range(count):
             inverse = w.by_qr.inverses[i] * (w.by_cholesky.inverses[i] if has_middle else 1.0)
-            least, w.doubts[i] = min(least, 1 / (inverse * inverse)), _LEAST_SHIFT
-            if doubt:
+            least, w.pivot_errors[i] = min(least, 1 / (inverse * inverse)), LEAST_SHIFT
+            if error:
                 picked = pick(p.combination, w.factor, 0, n, w.free[i])
-                w.doubts[i] += doubt * doubt * squares(p.combination, picked)
+                w.pivot_errors[i] += error * error * squares(p.combination, picked)
     return least
 
 
 @inlined
 def _weigh_the_inverse(w: Scaled, n: int, count: int, damping: float) -> tuple[float, float]:
-    """The share of the weakest curvature that the damping and the doubts lend, and H's condition.
+    """The share of the weakest curvature that the damping and H's errors lend, and H's condition.
 
     Each is bounded by the trace of a product with H's inverse.
     """
@@ -228,6 +224,6 @@ def _weigh_the_inverse(w: Scaled, n: int, count: int, damping: float) -> tuple[f
     borrowed = condition = 0.0
     for i in range(count):
         k = w.free[i]
-        borrowed += (damping + w.doubts[i]) * w.vectors[SPARE, k]
+        borrowed += (damping + w.pivot_errors[i]) * w.vectors[SPARE, k]
         condition += abs(w.hessian[k, k]) * w.vectors[SPARE, k]
     return borrowed, condition

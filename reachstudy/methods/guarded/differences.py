@@ -27,7 +27,7 @@ class Survey(NamedTuple):
     gradients: np.ndarray
     hessians: np.ndarray  # the Lagrangian's
     noise: np.ndarray
-    doubts: np.ndarray  # of the Hessians' diagonals
+    curvature_errors: np.ndarray  # of the Hessians' diagonals
     is_kinked: np.ndarray
     residuals: np.ndarray  # their Jacobians' transposes, each with the residuals as its last row
 
@@ -155,7 +155,7 @@ class Differences(Program):
             factorise(residuals, new_matrix(*residuals.shape[1:]), model.factor, runs)
         hessians = self.hessians[runs][:, *self.lower]
         model.entries[runs] = np.hstack([gradients.reshape(len(runs), -1), hessians, noise])
-        s.memory["blur"][runs] = (
+        s.memory["slope_error"][runs] = (
             1 / np.maximum(widths.max(axis=1), tunables.WIDTH**2) / tunables.NOISES
         )
         is_noisy = self.widths.is_noisy(runs)
@@ -163,7 +163,7 @@ class Differences(Program):
             is_noisy, tunables.KINK_RESOLUTION[1], tunables.RESOLUTION
         )
 
-    def pull(self, s: State, runs: np.ndarray) -> np.ndarray:
+    def trial_gradients(self, s: State, runs: np.ndarray) -> np.ndarray:
         """2 J'r, with J of the iterate and r of the trial point."""
         return 2 * row_sums(
             self.jacobians[runs, :, self.residuals] * s.trial.values[runs, None, self.residuals]
@@ -173,7 +173,7 @@ class Differences(Program):
         if not is_first:
             s.memory["drift"][runs] = 0
         if self.has_factor and self.functions == 1:  # its Jacobian is enough, unless steps fail
-            is_sound = s.step["is_firm"][runs] & (s.memory["rejections"][runs] < tunables.TROUBLE)
+            is_sound = s.step["is_strict"][runs] & (s.memory["rejections"][runs] < tunables.TROUBLE)
             is_sound &= self.measurements[runs] == 0  # or its widths are from elsewhere
             s.memory["drift"][runs[is_sound]] = EPSILON
             if len(moved := runs[is_sound & s.step["is_accepted"][runs]]):
@@ -228,11 +228,10 @@ class Differences(Program):
             gradients[:, 0] = 2 * row_sums(jacobians * residuals)
             hessians = hessians + 2 * jacobians @ jacobians.swapaxes(1, 2)
         level = noise[:, 0] + row_sums(abs(self._weights(s, runs)[:, : self.functions]) * noise)
-        doubts = (
-            tunables.SIGNAL * level[:, None] / np.square(self.widths.central[runs] * s.sizes[runs])
-        )
+        widths = self.widths.central[runs] * s.sizes[runs]
+        errors = tunables.SIGNAL * level[:, None] / np.square(widths)
         whole = np.concatenate([jacobians, residuals], axis=1)
-        return Survey(gradients, hessians, noise, doubts, is_kinked, whole)
+        return Survey(gradients, hessians, noise, errors, is_kinked, whole)
 
     def _trust_again(self, s: State, runs: np.ndarray) -> None:
         """The steps that failed had another model, unless measuring it has often been in vain."""

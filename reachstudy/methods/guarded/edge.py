@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from reachstudy.engine.merit import FULL_PRECISION
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.differences import Differences
@@ -15,11 +16,8 @@ from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.safeguards import go_to, is_defined, merit
 from reachstudy.methods.guarded.state import State
 
-_REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
-_APPROACH = 2.0**-16, 2.0**-28, 2.0**-40
 _BISECTIONS = 52
 _BITS_AT_ONCE = 3  # of a formula, for which a call costs more than its points
-_ROUNDING = 2.0**-44  # of a scale
 
 Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
 
@@ -42,7 +40,7 @@ class _OnTheEdge:
         inner, outer = np.full((2, len(x)), np.nan)
         values = np.full((len(x), self.s.at.values.shape[1]), np.nan)
 
-        for distance in (sign * reach for reach in _REACHES for sign in (1, -1)):
+        for distance in (sign * reach for reach in tunables.EDGE_REACHES for sign in (1, -1)):
             if len(chosen := np.flatnonzero(np.isnan(inner if distance > 0 else outer))):
                 points = self.moved(x[chosen], rows[chosen], distance)
                 found = self.program.values(points, self.runs[rows[chosen]])
@@ -80,7 +78,7 @@ class _OnTheEdge:
         values = self.project(x.T, runs)[1][:, : 1 + self.constraints].T.copy()
         np.negative(values[0], out=values[0])
         # A constraint may be the edge itself, and its rounding would then look like a wall.
-        values[1:] *= abs(values[1:]) > _ROUNDING * self.s.scales[self.runs[runs], 1:].T
+        values[1:] *= abs(values[1:]) > tunables.CANCELLED * self.s.scales[self.runs[runs], 1:].T
         return values
 
 
@@ -89,7 +87,7 @@ def follow_the_edge(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the runs that have moved; and those of them that are at an optimum, or unbounded."""
     n, equalities = s.sizes.shape[1], program.pattern.equalities
-    looks = _REACHES[0] * s.sizes[runs, None] * np.vstack([np.eye(n), -np.eye(n)])
+    looks = tunables.EDGE_REACHES[0] * s.sizes[runs, None] * np.vstack([np.eye(n), -np.eye(n)])
     sides = np.clip(s.at.x[runs, None] + looks, s.lower[runs, None], s.upper[runs, None])
     is_in = is_defined(s, program.values(sides, runs))
     is_open = ((s.lower[runs, None] < sides) & (sides < s.upper[runs, None])).all(axis=1)
@@ -98,7 +96,7 @@ def follow_the_edge(
 
     def approach(x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The values at the ends of three stretches that lead ever nearer to the edge."""
-        points = np.stack([edge.moved(x, rows, distance) for distance in _APPROACH], axis=1)
+        points = np.stack([edge.moved(x, rows, each) for each in tunables.EDGE_APPROACH], axis=1)
         return np.concatenate([program.values(points, runs[rows]), values[:, None]], axis=1)
 
     rows = np.flatnonzero(inward.any(axis=1))
@@ -120,7 +118,7 @@ def follow_the_edge(
     settings = {name: values[own] for name, values in program.runs.settings.items()}
     settings["max_cycles"] = np.full(len(own), tunables.EDGE_CYCLES)
     given = program.runs._replace(
-        x0=s.at.x[own].T, box=box, settings=settings, precision=53, watch=None
+        x0=s.at.x[own].T, box=box, settings=settings, precision=FULL_PRECISION, watch=None
     )
     along = Differences(given, _OnTheEdge(s, program, own, inward[rows]))  # type: ignore[arg-type]
     along.noise.measured[:] = np.finfo(float).tiny  # so that it looks: a root has half of the bits
@@ -130,7 +128,7 @@ def follow_the_edge(
     weights = np.column_stack([np.ones(len(own)), -multipliers[:, : program.functions - 1]])
     lagrangians = program.weighted(approach(x, values, rows)[..., : program.functions], weights)
     far, near, _ = -np.diff(lagrangians, axis=1).T
-    rounding = _ROUNDING * abs(lagrangians[:, 0])
+    rounding = tunables.CANCELLED * abs(lagrangians[:, 0])
     is_optimal = (statuses == Status.CONVERGED) & (far > 0) & (near >= -rounding)
     is_near = (abs(x - s.at.x[own]) < tunables.KICK * s.sizes[own]).all(axis=1)  # or look again
     went = go_to(s, own, x, values, is_better | is_optimal)

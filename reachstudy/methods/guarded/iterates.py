@@ -73,7 +73,7 @@ class Iterates:
             memory[name][runs] = 0
         for name in ("contraction", "violation", "is_gauss_newton", "is_stale"):
             memory[name][runs] = 1
-        memory["radius"][runs], memory["caution"][runs] = radius, tunables.CAUTION
+        memory["radius"][runs], memory["elastic_damping"][runs] = radius, tunables.FIRST_DAMPING
         memory["drift"][runs], s.last_move[runs], s.step["is_elastic"][runs] = np.inf, 0, False
         self.bundle.clear(runs)
         self.end(runs[~safeguards.is_defined(s, s.at.values[runs])], Status.UNDEFINED)

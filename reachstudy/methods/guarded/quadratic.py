@@ -1,11 +1,11 @@
-"""Minimise d'Hd/2 - pull.d, with d and the constraints Ad between their limits.
+"""Minimise d'Hd/2 - b.d, with d and the constraints Ad between their limits.
 
 This is Goldfarb and Idnani's dual method (1983): from the free minimum, it takes in the most
 violated limit, and lets go of those whose multipliers would change sign. The dual value only
 rises, so it cannot circle. Each constraint yields in proportion to its multiplier, as in stabilised
 SQP (Wright, 1998), so there is always a solution and no set of constraints is dependent.
 
-A row of the tableau is a direction, with what it does to each variable, to pull.d and to each
+A row of the tableau is a direction, with what it does to each variable, to b.d and to each
 constraint. The directions are conjugate in H. Direction i keeps the first i members of the working
 set where they are, so the members' columns are the method's R.
 """
@@ -34,7 +34,7 @@ VALUES, LOW, HIGH, MULTIPLIERS, _HAS_YIELDED, _CORRECTION = range(6)
 
 
 class Quadratic(NamedTuple):
-    tableau: np.ndarray  # at first U'^-1 [I, pull, A'], for H = U'U
+    tableau: np.ndarray  # at first U'^-1 [I, b, A'], for H = U'U
     vectors: np.ndarray  # with the tableau's columns
     members: np.ndarray  # the working set, with the equalities first
     signs: np.ndarray  # 1 at the low limit, and -1 at the high

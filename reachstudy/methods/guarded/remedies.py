@@ -10,12 +10,12 @@ from reachstudy.methods.guarded.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
 from reachstudy.methods.guarded.resizing import (
-    forget_the_prices,
-    forget_the_way,
-    is_unheard,
+    is_negligible,
     is_unmet,
+    reset_the_multipliers,
+    reset_the_sizes,
     size_for_a_restart,
-    size_the_unheard,
+    size_the_negligible,
 )
 from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, MOST_RETURNS, NOISES
@@ -58,15 +58,15 @@ class Remedies:
         kink, one piece's optimum says nothing of the other's slope."""
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
-        if (is_small := is_small | is_unheard(s, runs)).any():
+        if (is_small := is_small | is_negligible(s, runs)).any():
             runs = np.setdiff1d(runs, self._resize(runs[is_small.any(axis=1)]))
-        least, is_doubtful = s.first_sizes[runs] / tunables.CLEARLY, self.program.is_kinked[runs]
+        least, needs_kicks = s.first_sizes[runs] / tunables.CLEARLY, self.program.is_kinked[runs]
         if (is_near_zero := abs(s.at.x[runs]) < least).any():
             is_slow = s.sizes[runs] < least
             is_slow |= s.memory["contraction"][runs, None] < tunables.POOR
-            is_doubtful |= (is_near_zero & is_slow & self._is_off_its_bounds(runs)).any(axis=1)
-        self._converge(runs[~is_doubtful])
-        if len(runs := runs[is_doubtful]):
+            needs_kicks |= (is_near_zero & is_slow & self._is_off_its_bounds(runs)).any(axis=1)
+        self._converge(runs[~needs_kicks])
+        if len(runs := runs[needs_kicks]):
             self.is_widened[runs] = False
             self._widen(runs)
             self._begin_to_kick(runs)
@@ -100,7 +100,7 @@ class Remedies:
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
         is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * s.first_sizes[runs]).any(axis=1)
-        is_flat = ~s.step["is_firm"][runs] & bool(self.most_restarts) & (not s.alpha.size)
+        is_flat = ~s.step["is_strict"][runs] & bool(self.most_restarts) & (not s.alpha.size)
         is_plateau |= is_far & (is_flat | (self.restarts[runs] < self.most_restarts // 2))
         self._start_elsewhere(runs[~went & is_plateau], PLATEAU)
         self.is_widened[runs] = False
@@ -125,9 +125,9 @@ class Remedies:
         given = self.s, self.program, self.its.model
         if not (is_open := self.resizings[runs] < tunables.MOST_RESIZINGS).all():
             is_open[~is_open] = is_unmet(*given, runs[~is_open])
-        is_new = forget_the_prices(*given, runs := runs[is_open])
+        is_new = reset_the_multipliers(*given, runs := runs[is_open])
         rest = runs[~is_new]
-        is_new[~is_new] = forget_the_way(*given, rest) | size_the_unheard(*given, rest)
+        is_new[~is_new] = reset_the_sizes(*given, rest) | size_the_negligible(*given, rest)
         self.resizings[runs := runs[is_new]] += 1
         self.its.begin_again(runs)
         return runs

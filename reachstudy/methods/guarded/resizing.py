@@ -9,15 +9,15 @@ from reachstudy.methods.guarded.state import Model, State
 from reachstudy.methods.guarded.tunables import (
     CLEARLY,
     FAINT,
+    NEGLIGIBLE,
     ROUGH,
     SETTLED,
     STALE,
     UNFELT,
-    UNHEARD,
 )
 
 
-def forget_the_prices(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def reset_the_multipliers(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """Where a constraint's gradient vanishes its multiplier runs away, and drowns the objective in
     that constraint's curvature and rounding. Says which runs had one."""
     slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
@@ -42,7 +42,7 @@ def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> 
     return is_tiny & (is_tiny & (x != 0)).any(axis=1, keepdims=True)
 
 
-def forget_the_way(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """A size that is left from far behind hides the other variables. Says which runs had one."""
     own = np.maximum(abs(s.at.x[runs]), reaches_of(s, program, model, runs))
     own[_is_rounding(s, program, model, runs)] = np.inf
@@ -70,20 +70,20 @@ def _shares(
     return np.where(terms[..., None] > 0, changes / terms[..., None], 0).max(axis=1)
 
 
-def is_unheard(s: State, runs: np.ndarray) -> np.ndarray:
+def is_negligible(s: State, runs: np.ndarray) -> np.ndarray:
     """Each variable: it hardly counts, as after a start of 1e-9 for 0, and has room to.
 
     Without constraints, `safeguards.look_far` tries such a one more surely.
     """
-    found = s.stakes[runs] < UNHEARD * bool(s.alpha.size)
+    found = s.priced_influences[runs] < NEGLIGIBLE * bool(s.alpha.size)
     if found.any():
         found &= STALE * s.sizes[runs] < s.upper[runs] - s.lower[runs]
     return found
 
 
-def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def size_the_negligible(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """As if they had started at 0. Says which runs had one that has far to go."""
-    is_tried, has_grown = is_unheard(s, runs), np.zeros(len(runs), bool)
+    is_tried, has_grown = is_negligible(s, runs), np.zeros(len(runs), bool)
     if not len(own := runs[rows := np.flatnonzero(is_tried.any(axis=1))]):
         return has_grown
     (slopes, curvatures, terms), is_tried = terms_of(s, program, model, own), is_tried[rows]
@@ -95,7 +95,7 @@ def size_the_unheard(s: State, program: Program, model: Model, runs: np.ndarray)
     before = s.sizes[own]
     s.sizes[own] = largest = np.where(is_tried, np.maximum(before, s.first_sizes[own]), before)
     shares = _shares(largest, slopes, curvatures, terms)
-    size_by_trial(s, program, own, is_tried & (shares < UNHEARD), terms)
+    size_by_trial(s, program, own, is_tried & (shares < NEGLIGIBLE), terms)
     has_grown[rows] = (is_larger := s.sizes[own] > STALE * largest).any(axis=1)
     s.first_sizes[own] = np.where(is_larger, s.sizes[own], s.first_sizes[own])
     s.sizes[own] = np.where(has_grown[rows, None], np.maximum(s.sizes[own], largest), before)

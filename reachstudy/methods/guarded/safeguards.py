@@ -10,9 +10,8 @@ from reachstudy.methods.guarded.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside, scattered
 from reachstudy.methods.guarded.state import Model, State
 
-_POWERS = np.array([-4, -1, 0, 2, 5, 10, 20, 40, 80, 120])
-_OUTWARD = np.outer(2.0**_POWERS, [1, -1]).ravel()  # times a size
-_INWARD = 2.0 ** np.array([-3, -6, -12, -24])  # times a value
+_OUTWARD = np.outer(np.ldexp(1.0, tunables.LOOKS_OUTWARD), [1, -1]).ravel()
+_INWARD = np.ldexp(1.0, tunables.LOOKS_INWARD)
 
 
 def is_defined(s: State, values: np.ndarray) -> np.ndarray:
@@ -150,45 +149,46 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
     which are on a plateau: the variable makes no difference nearby, but does further off."""
     noise = tunables.CLEARLY * s.step["noise"][runs] / s.scales[runs, 0]
     spans = np.where(s.at.x[runs] == 0, s.sizes[runs], np.minimum(s.sizes[runs], abs(s.at.x[runs])))
-    is_unfelt = (
-        s.influences[runs] * np.square(spans / s.sizes[runs])
-        < np.maximum(noise, tunables.UNFELT)[:, None]
-    )
+    influences = s.influences[runs] * np.square(spans / s.sizes[runs])
+    is_idle = (influences < np.maximum(noise, tunables.UNFELT)[:, None]) & (s.lower < s.upper)[runs]
     went, is_plateau = np.zeros((2, len(runs)), bool)
-    for k in np.flatnonzero((is_unfelt := is_unfelt & (s.lower < s.upper)[runs]).any(axis=0)):
-        own = runs[rows := np.flatnonzero(is_unfelt[:, k] & ~went)]
-        centre, span = s.at.x[own, k, None], spans[rows, k, None]
-        tried = np.hstack([centre + span * _OUTWARD, centre * _INWARD])
-        x = s.at.x[own, None].repeat(tried.shape[1], axis=1)
-        x[:, :, k] = np.clip(tried, s.lower[own, k, None], s.upper[own, k, None])
-        values, equalities = program.values(x, own), program.pattern.equalities
-        gains = merit(s, own, s.at.values[own], equalities)[:, None] - merit(
-            s, own, values, equalities
-        )
-        unmet = violations(values[..., : program.functions].T, equalities).T
-        gains[(unmet > tunables.FUNNEL * s.scales[own, None, 1:]).any(axis=2)] = -np.inf
-        floor = (
-            4 * tunables.NOISES * np.maximum(s.step["noise"][own], s.step["floor"][own])[:, None]
-        )
-        is_same = abs(values[..., 0] - s.at.values[own, :1]) <= floor
-        is_flat = is_same[:, :2].all(axis=1) & (~is_same & is_defined(s, values)).any(axis=1)
-        is_quiet = s.step["noise"][own] <= tunables.ROUGH * (
-            abs(s.at.values[own, 0]) + s.scales[own, 0]
-        )
-        # Constraints often hold a variable at 0, to rounding.
-        is_quiet &= (abs(centre[:, 0]) > tunables.SETTLED * s.first_sizes[own, k]) | (
-            not s.alpha.size
-        )
-        is_plateau[rows] |= is_flat & is_quiet & (not program.has_hinges)
-        best = np.arange(len(own)), gains.argmax(axis=1)
-        is_worthwhile = gains[best] > np.maximum(
-            floor[:, 0], is_flat * tunables.FAR_GAIN * s.scales[own, 0]
-        )
-        went[rows] = go_to(s, own, x[best], values[best], is_worthwhile)
-        s.sizes[own, k] = np.where(
-            went[rows] & (x[best][:, k] != 0), abs(x[best][:, k]), s.sizes[own, k]
-        )
+    for k in np.flatnonzero(is_idle.any(axis=0)).tolist():
+        rows = np.flatnonzero(is_idle[:, k] & ~went)
+        is_credible = _may_be_a_plateau(s, runs[rows], k) & (not program.has_hinges)
+        went[rows], is_flat = _look_along(s, program, runs[rows], k, spans[rows, k, None])
+        is_plateau[rows] |= is_flat & is_credible
     return went, is_plateau
+
+
+def _may_be_a_plateau(s: State, runs: np.ndarray, k: int) -> np.ndarray:
+    """Noise makes anything look flat, and constraints often hold a variable at 0, to rounding."""
+    magnitude = abs(s.at.values[runs, 0]) + s.scales[runs, 0]
+    is_off_zero = abs(s.at.x[runs, k]) > tunables.SETTLED * s.first_sizes[runs, k]
+    is_quiet = s.step["noise"][runs] <= tunables.ROUGH * magnitude
+    return is_quiet & (is_off_zero | (not s.alpha.size))
+
+
+def _look_along(
+    s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Says which runs it has moved, and for which the objective is flat only nearby."""
+    centre, here, equalities = s.at.x[runs, k, None], s.at.values[runs], program.pattern.equalities
+    tried = np.hstack([centre + spans * _OUTWARD, centre * _INWARD])
+    x = s.at.x[runs, None].repeat(tried.shape[1], axis=1)
+    x[:, :, k] = np.clip(tried, s.lower[runs, k, None], s.upper[runs, k, None])
+    values = program.values(x, runs)
+    gains = merit(s, runs, here, equalities)[:, None] - merit(s, runs, values, equalities)
+    unmet = violations(values[..., : program.functions].T, equalities).T
+    gains[(unmet > tunables.FUNNEL * s.scales[runs, None, 1:]).any(axis=2)] = -np.inf
+
+    floor = 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
+    is_same = abs(values[..., 0] - here[:, :1]) <= floor[:, None]
+    is_flat = is_same[:, :2].all(axis=1) & (~is_same & is_defined(s, values)).any(axis=1)
+    best = np.arange(len(runs)), gains.argmax(axis=1)
+    least = np.maximum(floor, is_flat * tunables.FAR_GAIN * s.scales[runs, 0])
+    went, found = go_to(s, runs, x[best], values[best], gains[best] > least), x[best][:, k]
+    s.sizes[runs, k] = np.where(went & (found != 0), abs(found), s.sizes[runs, k])
+    return went, is_flat
 
 
 def _is_better(s: State, program: Program, runs: np.ndarray, merits: np.ndarray) -> np.ndarray:

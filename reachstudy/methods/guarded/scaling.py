@@ -13,7 +13,7 @@ from reachstudy.methods.guarded.quadratic import Quadratic, new_quadratic
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
 
-MOVE, TURN, PULL, SPARE = range(4)  # the rows of `vectors`; the second is H times the first
+MOVE, H_MOVE, DESCENT, SPARE = range(4)  # the rows of `vectors`
 
 
 class Scaled(NamedTuple):
@@ -29,7 +29,7 @@ class Scaled(NamedTuple):
     factor: np.ndarray  # of a sum of squares
     vectors: np.ndarray
     free: np.ndarray  # the variables that are not held at a bound
-    doubts: np.ndarray  # of their pivots
+    pivot_errors: np.ndarray  # that a Hessian by differences, or rounding, may have left
     middle: np.ndarray
     by_qr: Triangle
     by_cholesky: Triangle
@@ -47,7 +47,7 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
         factor=new_matrix(n * has_factor, n),
         vectors=new_matrix(4, n + 1),
         free=np.zeros(n, np.uint32),
-        doubts=np.zeros(n),
+        pivot_errors=np.zeros(n),
         middle=new_matrix(n, n),
         by_qr=Triangle(new_matrix(rows + 2 * n, n), np.zeros(n)),
         by_cholesky=Triangle(new_matrix(n, n), np.zeros(n)),
@@ -57,7 +57,7 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
 
 @inlined
 def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None:
-    """Fills the rows and the Hessian, and the run's scales, influences and stakes."""
+    """Fills the rows and the Hessian, and the run's scales and influences."""
     functions, n = s.scales.shape[1], s.sizes.shape[1]
     steepest = _curvatures(s, pattern, model, run, w)
     if s.step[run].is_elastic:  # far from feasible, curvature must not raise the scale
@@ -67,8 +67,9 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
         _scale_a_function(s, pattern, model, run, w, v, 0.0 if v else steepest)
     inverse = 1 / s.scales[run, 0]
     for i in range(n):
-        s.influences[run, i] = max(s.influences[run, i], w.vectors[SPARE, i] * inverse)
-        s.stakes[run, i] = max(s.stakes[run, i], w.vectors[SPARE, i] * inverse)
+        share = w.vectors[SPARE, i] * inverse
+        s.influences[run, i] = max(s.influences[run, i], share)
+        s.priced_influences[run, i] = max(s.priced_influences[run, i], share)
         for entry in range(pattern.starts[functions + i], pattern.starts[functions + i + 1]):
             j = pattern.columns[entry]
             curvature = model.entries[run, entry] * s.sizes[run, i] * s.sizes[run, j]
@@ -92,7 +93,8 @@ def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -
             w.factor[row, i] = entry = model.factor[run, row, i] * size
             curvature += entry * entry
         w.vectors[SPARE, i] = curvature = curvature * (s.lower[run, i] < s.upper[run, i])
-        steepest, s.influences[run, i], s.stakes[run, i] = max(steepest, curvature), 0.0, 0.0
+        steepest = max(steepest, curvature)
+        s.influences[run, i] = s.priced_influences[run, i] = 0.0
         floor = max(floor, curvature * (s.at.x[run, i] / size) ** 2)
     s.step[run].floor = tunables.FINEST * floor
     return steepest
@@ -108,13 +110,12 @@ def _scale_a_function(
         is_free = s.lower[run, k] < s.upper[run, k]
         w.gradients[v, k] = slope = model.entries[run, entry] * s.sizes[run, k] if is_free else 0.0
         largest, felt = max(largest, abs(slope)), felt + (slope != 0)
-    is_nothing = largest == 0 and abs(value) <= tunables.NOISES * noise(
-        pattern, model.entries, run, v
-    )
+    rounding = tunables.NOISES * noise(pattern, model.entries, run, v)
+    is_nothing = largest == 0 and abs(value) <= rounding
     largest = max(largest, EPSILON * abs(value) if v and not is_nothing else 0.0)
     if v and memory.error > 0:
         decay = tunables.SCALE_DECAY if memory.trial == Trial.NEWTON else 1.0
-        largest = max(largest, min(decay * s.scales[run, v], 1e3 * largest))
+        largest = max(largest, min(decay * s.scales[run, v], tunables.MOST_LAG * largest))
     if not (v or felt) and memory.error > 0:  # or it would fade with the multipliers
         largest = max(largest, s.scales[run, 0])
     if largest > 1e-290 and not (v and memory.is_unweighted):  # otherwise its last scale stands
@@ -129,7 +130,8 @@ def _scale_a_function(
         w.gradients[v, k] = slope = w.gradients[v, k] * inverse
         counts = (felt > 1) | ((v == 0) & (pattern.reaches[k] == 1))
         s.influences[run, k] = max(s.influences[run, k], abs(slope) * counts)
-        s.stakes[run, k] = max(s.stakes[run, k], abs(slope * w.multipliers[v]))
+        priced = abs(slope * w.multipliers[v])
+        s.priced_influences[run, k] = max(s.priced_influences[run, k], priced)
 
 
 @inlined
@@ -154,7 +156,7 @@ def _correct(s: State, model: Model, run: int, w: Scaled) -> None:
     for k in range(n):
         w.vectors[MOVE, k] = (s.trial.x[run, k] - s.at.x[run, k]) / s.sizes[run, k]
     for k in range(len(w.factor)):
-        w.gradients[0, k] = model.pull[run, k] * s.sizes[run, k] / s.scales[run, 0]
+        w.gradients[0, k] = model.trial_gradients[run, k] * s.sizes[run, k] / s.scales[run, 0]
     for row in range(len(w.factor)):
         along = dot(w.factor, row, w.vectors, MOVE, n)
         for k in range(n):

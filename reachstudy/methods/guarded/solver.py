@@ -73,8 +73,8 @@ class Solver:
             self._add_the_cuts(kinked)
         if isinstance(program, Differences) and program.has_factor:
             bent = runs[s.memory["trial"][runs] == Trial.CORRECTED]
-            its.model.pull[bent] = program.pull(s, bent)
-        its.advance(runs, stepping.PULL | stepping.PROPOSE)
+            its.model.trial_gradients[bent] = program.trial_gradients(s, bent)
+        its.advance(runs, stepping.CORRECT | stepping.PROPOSE)
         radii = s.memory["radius"][kinked]
         s.trial.values[runs] = program.values(s.trial.x.take(runs, axis=0), runs)
         its.advance(runs, stepping.JUDGE)
@@ -85,7 +85,9 @@ class Solver:
     def _add_the_cuts(self, runs: np.ndarray) -> None:
         its, memory, program = self.its, self.its.s.memory, self.program
         finest = tunables.KINK_RESOLUTION[not program.is_exact]
-        memory["resolution"][runs] = np.maximum(memory["tolerance"][runs] ** 2 / 100, finest)
+        memory["resolution"][runs] = np.maximum(
+            memory["tolerance"][runs] ** 2 / tunables.MARGIN, finest
+        )
         its.model = its.bundle.at_the_iterates(its.s, program, its.model, runs)
         if len(its.work.levels) != (rows := program.functions + its.model.cuts.shape[1]):
             its.work = new_scaled(its.s.sizes.shape[1], rows, program.has_factor)

@@ -49,7 +49,7 @@ class Model(NamedTuple):
 
     entries: np.ndarray
     factor: np.ndarray  # of a sum of squares: R, with 2 J'J = R'R left out of the entries
-    pull: np.ndarray  # and 2 J'r, with the residuals of a trial point that is to be corrected
+    trial_gradients: np.ndarray  # 2 J'r, with the residuals of a trial point, to correct it
     cuts: np.ndarray  # on kinks: for each its function, its side, its level and its slopes
 
 
@@ -96,15 +96,15 @@ STEP = np.dtype(
         ("noise", float),  # of the Lagrangian
         ("infeasibility", float),  # of the iterate, in scales
         ("condition", float),  # of H along what binds, whatever the sizes; infinite if not convex
-        ("mended", float),  # the share of its squared violations that the model removes
+        ("restored", float),  # the share of its squared violations that the model removes
         ("straight", float),  # the fall of a sum of squares, were its residuals linear
         ("bend", float),  # what their curvature takes from that
         ("verdict", np.int32),
         ("is_feasible", bool),  # the iterate, within the noise
-        ("is_held_back", bool),  # by the trust region
+        ("is_at_radius", bool),  # the trust region holds it back
         ("is_elastic", bool),  # the linearised constraints cannot be met there
-        ("is_firm", bool),  # the model's optimum is strict
-        ("is_shifted", bool),  # it is not even convex
+        ("is_strict", bool),  # the model's optimum
+        ("is_shifted", bool),  # the model is not even convex
         ("is_accepted", bool),
     ],
     align=True,
@@ -117,9 +117,9 @@ MEMORY = np.dtype(
         ("error", float),
         ("rate", float),
         ("shift", float),  # the last that made H convex, as a share of its largest entry
-        ("caution", float),  # the damping of an elastic step
+        ("elastic_damping", float),  # Levenberg and Marquardt's, on the violations
         ("contraction", float),  # of the steps, while they have shrunk at a linear rate
-        ("blur", float),  # of a slope by differences: its error over a size, in noise levels
+        ("slope_error", float),  # by differences, over a size, in noise levels
         ("condition", float),  # of the Hessian, when it was measured
         ("travel", float),  # since then
         ("drift", float),  # the same, but even the shortest step counts
@@ -154,7 +154,7 @@ class State(NamedTuple):
     first_sizes: np.ndarray
     least_sizes: np.ndarray  # that a step may leave
     influences: np.ndarray  # each variable's largest share of a function's scale
-    stakes: np.ndarray  # the same of the Lagrangian's, in which a constraint counts by its price
+    priced_influences: np.ndarray  # the same, but a constraint counts by its multiplier
     scales: np.ndarray  # of the functions
     alpha: np.ndarray  # the merit's weights
     last_move: np.ndarray
@@ -181,7 +181,7 @@ def new_state(
         first_sizes=np.ones(x.shape),
         least_sizes=np.zeros(x.shape),
         influences=np.ones(x.shape),
-        stakes=np.ones(x.shape),
+        priced_influences=np.ones(x.shape),
         scales=np.ones((runs, 1 + m)),
         alpha=np.zeros((runs, m)),
         last_move=np.zeros(x.shape),

@@ -7,7 +7,7 @@ from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import dot
 from reachstudy.methods.guarded.convexity import is_a_plain_fit
 from reachstudy.methods.guarded.merit import fall, noise, violation
-from reachstudy.methods.guarded.scaling import MOVE, TURN, Scaled, scale
+from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, Scaled, scale
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.subproblem import solve
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
@@ -97,7 +97,7 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
         )
     step.is_elastic = step.softness > 0
     slope = dot(w.gradients, 0, w.vectors, MOVE, n) + w.vectors[MOVE, n]
-    gain = -slope - dot(w.vectors, TURN, w.vectors, MOVE, n) / 2
+    gain = -slope - dot(w.vectors, H_MOVE, w.vectors, MOVE, n) / 2
     step.error, step.noise = abs(slope) * scales[run, 0], noise(pattern, model.entries, run, 0)
     before = after = 0.0
     for v in range(1, functions):
@@ -117,7 +117,7 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
             )
         before += violation(w.levels[v], is_equality) ** 2
         after += violation(w.reached[v], is_equality) ** 2
-    step.mended = 1 - after / before if before > 0 else 1.0
+    step.restored = 1 - after / before if before > 0 else 1.0
 
     penalty = 1 / (2 * step.softness) if step.is_elastic else memory.least_penalty
     for is_final in (False, True):
@@ -164,23 +164,23 @@ def _assess_the_step(
         step.length = max(step.length, abs(w.vectors[MOVE, k]))
         step.radius = max(step.radius, abs(w.vectors[MOVE, k]) / pattern.reaches[k])
         last = max(last, abs(s.last_move[run, k]) / s.sizes[run, k])
-    step.is_held_back = step.radius >= s.memory[run].radius
+    step.is_at_radius = step.radius >= s.memory[run].radius
     step.rate = step.length / last if step.length else 0.0
     faint = CLEARLY * step.noise / s.scales[run, 0]
-    step.is_firm = curvature > faint
-    faint = max(faint * max(1, s.memory[run].blur / 16), 16 * step.length)
+    step.is_strict = curvature > faint
+    faint = max(faint * max(1, s.memory[run].slope_error / 16), 16 * step.length)
     for v in range(1 + pattern.equalities, functions):
         # A constraint that yields keeps a trace of its last multiplier.
         earlier = s.at.multipliers[run, v - 1] * s.scales[run, v] / s.scales[run, 0]
-        step.is_firm &= not 0 < w.multipliers[v] < max(faint, earlier / tunables.CLEARLY)
+        step.is_strict &= not 0 < w.multipliers[v] < max(faint, earlier / tunables.CLEARLY)
     for cut in range(functions, len(w.levels)):
-        step.is_firm &= w.multipliers[cut] == 0
+        step.is_strict &= w.multipliers[cut] == 0
     for k in range(n):
         multiplier = w.multipliers[len(w.levels) + k] * (
             abs(w.vectors[MOVE, k]) < s.memory[run].radius * pattern.reaches[k]
         )
         s.trial.multipliers[run, functions - 1 + k] = multiplier
-        step.is_firm &= not 0 < abs(multiplier) < faint
+        step.is_strict &= not 0 < abs(multiplier) < faint
 
 
 @inlined
@@ -188,22 +188,18 @@ def _stretch(s: State, run: int, w: Scaled) -> float:
     """Steps in a line that shrink at a steady rate, as towards a quartic's optimum, are summed
     (Aitken). Those that only the shift keeps short go on to the edge of the region."""
     step, memory = s.step[run], s.memory[run]
-    is_steady = step.rate > 0.3 and abs(step.rate - memory.rate) < 0.02
-    if (
-        step.is_held_back
-        or step.is_elastic
-        or not (is_steady and (step.rate < 0.95 or not step.is_firm))
-    ):
+    is_steady = step.rate > tunables.LINEAR and abs(step.rate - memory.rate) < tunables.SAME_RATE
+    is_summable = step.rate < tunables.SUBLINEAR
+    is_steady &= is_summable or not step.is_strict
+    if step.is_at_radius or step.is_elastic or not is_steady:
         return 1.0
     for k in range(s.sizes.shape[1]):
-        if (
-            abs(w.vectors[MOVE, k] - step.rate * s.last_move[run, k] / s.sizes[run, k])
-            > 0.05 * step.length
-        ):
+        in_line = step.rate * s.last_move[run, k] / s.sizes[run, k]
+        if abs(w.vectors[MOVE, k] - in_line) > tunables.IN_LINE * step.length:
             return 1.0
     memory.trial = Trial.EXTRAPOLATED
     longest = tunables.LONGEST_STRETCH * 4.0**memory.stretches
-    stretch = 1 / (1 - step.rate) if step.rate < 0.95 else min(memory.radius / step.radius, longest)
+    stretch = 1 / (1 - step.rate) if is_summable else min(memory.radius / step.radius, longest)
     step.radius *= stretch
     return stretch
 
@@ -217,7 +213,7 @@ def _place(s: State, run: int, w: Scaled, stretch: float) -> None:
         move = stretch * w.vectors[MOVE, k]
         inverse, moved = 1 / s.sizes[run, k], x + move * s.sizes[run, k]
         # Nothing but 0 itself ends an approach to 0, since all its stages look alike.
-        if abs(moved) < abs(x) * (2.0**-20 if stretch > 1 else 2.0**-44):
+        if abs(moved) < abs(x) * (tunables.SUMMED_TO_ZERO if stretch > 1 else tunables.CANCELLED):
             moved = 0.0
         is_low, is_high = move <= (low - x) * inverse, move >= (high - x) * inverse
         s.trial.x[run, k] = low if is_low else high if is_high else min(max(moved, low), high)
@@ -227,6 +223,6 @@ def _place(s: State, run: int, w: Scaled, stretch: float) -> None:
 def _shorten(s: State, run: int) -> None:
     share = tunables.SHORT_OF_A_BOUND
     s.step[run].predicted *= share
-    s.step[run].is_held_back = True
+    s.step[run].is_at_radius = True
     for k in range(s.sizes.shape[1]):
         s.trial.x[run, k] = s.at.x[run, k] + share * (s.trial.x[run, k] - s.at.x[run, k])

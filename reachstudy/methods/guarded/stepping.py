@@ -17,9 +17,9 @@ from reachstudy.methods.guarded.scaling import Scaled, new_scaled
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State, Verdict, new_state
 from reachstudy.methods.guarded.step import propose
 
-# The stages of a step. What has no tapes to call does LINEARISE, PULL and EVALUATE in Python.
-RECORD, LINEARISE, PULL, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))
-WHOLE_STEPS = RECORD | LINEARISE | PULL | PROPOSE | EVALUATE | JUDGE
+# The stages of a step. What has no tapes to call does LINEARISE, CORRECT and EVALUATE in Python.
+RECORD, LINEARISE, CORRECT, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))
+WHOLE_STEPS = RECORD | LINEARISE | CORRECT | PROPOSE | EVALUATE | JUDGE
 HOLD, FINISH = 2**6, 2**7  # of the trace: its first point, and its last row
 _PASSES = 1024  # over the number of variables: then Python may compile a tape, or be interrupted
 _COMPILING = "compiling the solver, once for this installation; it may take a minute"
@@ -52,8 +52,8 @@ def advance(
                 end_cycle(logs, s, account, np.uint32(run))
         if stages & LINEARISE:
             taped.linearise(s, pattern, model, account, tapes, runs)
-        if stages & PULL and tapes.squares:
-            taped.pull(s, model, account, tapes, runs)
+        if stages & CORRECT and tapes.squares:
+            taped.trial_gradients(s, model, account, tapes, runs)
         if stages & PROPOSE:
             propose(s, pattern, model, w, runs)
         if stages & EVALUATE:

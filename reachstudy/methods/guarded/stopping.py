@@ -18,8 +18,8 @@ def is_level(s: State, model: Model, run: int) -> bool:
         scale = min(scale, math.sqrt(scale) * math.sqrt(s.at.values[run, 0]))
     rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * scale)
     floor = max(NOISES * step.noise, rounding, step.floor, memory.resolution * scale)
-    floor = max(floor, NOISES * step.noise * memory.blur * step.length)
-    reach = min(memory.radius / tunables.KICK, 1.0) if step.is_held_back else 1.0
+    floor = max(floor, NOISES * step.noise * memory.slope_error * step.length)
+    reach = min(memory.radius / tunables.KICK, 1.0) if step.is_at_radius else 1.0
     return step.error <= floor * reach
 
 
@@ -27,11 +27,12 @@ def is_level(s: State, model: Model, run: int) -> bool:
 def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, ratio: float) -> bool:
     """A step so short has landed on the optimum, if the steps before it bear that out."""
     step, memory = s.step[run], s.memory[run]
-    is_exact = abs(ratio - 1) < 0.05 or step.predicted < CLEARLY * step.noise
+    is_exact = abs(ratio - 1) < tunables.AS_PREDICTED or step.predicted < CLEARLY * step.noise
     is_quick = step.rate < tunables.SUPERLINEAR and is_exact
-    is_steady = abs(step.rate - memory.rate) < 0.1 and memory.contraction < tunables.CONTRACTED
-    is_trusted = step.is_firm and step.is_accepted and not (step.is_held_back or step.is_elastic)
-    if not (is_trusted and (is_quick or (is_steady and step.rate < 0.95))):
+    is_steady = abs(step.rate - memory.rate) < tunables.STEADY and step.rate < tunables.SUBLINEAR
+    is_steady &= memory.contraction < tunables.CONTRACTED
+    is_trusted = step.is_strict and step.is_accepted and not (step.is_at_radius or step.is_elastic)
+    if not (is_trusted and (is_quick or is_steady)):
         return False
     if model.factor.shape[1] and step.error > memory.tolerance * s.at.values[run, 0]:
         return False  # a sum of squares is still falling
@@ -41,7 +42,7 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
     for v in range(1, s.scales.shape[1]):
         before += abs(s.at.multipliers[run, v - 1]) * s.scales[run, v]
         after += abs(s.trial.multipliers[run, v - 1]) * s.scales[run, v]
-        allowed = max(memory.tolerance**2 / 100, NOISES * EPSILON) * s.scales[run, v]
+        allowed = max(memory.tolerance**2 / tunables.MARGIN, NOISES * EPSILON) * s.scales[run, v]
         unmet = violation(s.trial.values[run, v], v <= pattern.equalities)
         if unmet > allowed + NOISES * noise(pattern, model.entries, run, v):
             return False
@@ -65,21 +66,22 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
     is_spent = step.is_feasible and is_level(s, model, run)
     is_measured = memory.drift < tunables.MEASURED_NEARBY or memory.is_exact
     if is_spent or _is_within_tolerance(s, pattern, model, run, ratio):
-        is_firm = step.is_firm and (
+        is_strict = step.is_strict and (
             memory.is_exact or model.factor.shape[1] > 0 or _is_sure(s, run)
         )
-        if not is_measured or not (is_firm or memory.drift == 0 or memory.is_exact):
+        if not is_measured or not (is_strict or memory.drift == 0 or memory.is_exact):
             return Verdict.UNMEASURED
         quick = 1.0 if model.factor.shape[1] else tunables.SUPERLINEAR  # Gauss-Newton is linear
-        if is_firm and step.rate < quick and step.length < tunables.SETTLED:
+        if is_strict and step.rate < quick and step.length < tunables.SETTLED:
             return Verdict.STRICT
         if memory.error > CLEARLY * max(step.noise, step.floor) and step.is_accepted and is_spent:
             return Verdict.GO_ON  # this step was damped, and the next will not be
         is_running = memory.outward >= tunables.RUNAWAY_STEPS and step.length > tunables.SETTLED
         is_running &= step.noise < tunables.ROUGH * s.scales[run, 0]
         return Verdict.RUNS_OFF if is_running else Verdict.STATIONARY
-    is_trapped = step.is_elastic and not step.is_held_back  # at a minimum of the violations
-    is_trapped &= step.mended < 0.01 and memory.caution < tunables.CAUTION / 10
+    is_trapped = step.is_elastic and not step.is_at_radius  # at a minimum of the violations
+    is_trapped &= step.restored < tunables.TRAPPED
+    is_trapped &= memory.elastic_damping < tunables.FIRST_DAMPING / 10
     is_stalled = memory.rejections >= tunables.MOST_REJECTIONS or not step.length > 0
     if not memory.is_exact:
         # A fit's long steps fail for its residuals' curvature, which no measurement would mend.
@@ -90,10 +92,8 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
         is_near = step.length < tunables.SETTLED and not is_measured
         if is_near or (is_troubled and memory.drift > 0):
             return Verdict.UNMEASURED
-    if (
-        is_trapped
-        or memory.setbacks >= tunables.MOST_SETBACKS + tunables.PATIENCE * memory.restarts
-    ):
+    most_setbacks = tunables.MOST_SETBACKS + tunables.PATIENCE * memory.restarts
+    if is_trapped or memory.setbacks >= most_setbacks:
         return Verdict.INFEASIBLE
     return Verdict.STALLED if is_stalled else Verdict.GO_ON
 

@@ -12,7 +12,7 @@ from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import add, assign, clear, dot
 from reachstudy.methods.guarded.convexity import convexify, is_a_plain_fit, straighten
 from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, VALUES, minimise
-from reachstudy.methods.guarded.scaling import MOVE, SPARE, TURN, Scaled
+from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, SPARE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import FLAT, YIELD
 
@@ -31,7 +31,7 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
         straighten(w, n)
     _limit_the_variables(s, pattern, run, w)
     if memory.trial != Trial.CORRECTED:
-        is_far = step.is_elastic and step.is_held_back and step.mended < tunables.MENDED
+        is_far = step.is_elastic and step.is_at_radius and step.restored < tunables.RESTORED
         is_far = is_far or _is_out_of_reach(s, pattern, model, run, w)
         step.softness = _softness(s, run) if is_far else 0.0
     while True:
@@ -117,11 +117,11 @@ def _release(s: State, run: int, w: Scaled, count: int) -> bool:
     Says whether it did. It never takes one back, so that must end, even on numbers that overflow.
     """
     n, rows, vectors, found = s.sizes.shape[1], len(w.levels), w.vectors, w.quadratic.vectors
-    clear(vectors, TURN, n + 1)
+    clear(vectors, H_MOVE, n + 1)
     for i in range(count):
-        add(vectors, TURN, vectors[MOVE, w.free[i]], w.hessian, w.free[i], n)
+        add(vectors, H_MOVE, vectors[MOVE, w.free[i]], w.hessian, w.free[i], n)
     for row in range(len(w.factor)):
-        add(vectors, TURN, dot(w.factor, row, vectors, MOVE, n), w.factor, row, n)
+        add(vectors, H_MOVE, dot(w.factor, row, vectors, MOVE, n), w.factor, row, n)
     is_any = False
     for v in range(1, s.scales.shape[1]):
         was_held = w.stiffness[v] != 0 and w.multipliers[v] != 0
@@ -131,7 +131,7 @@ def _release(s: State, run: int, w: Scaled, count: int) -> bool:
     if count == n:
         return is_any
     assign(vectors, SPARE, 1.0, w.gradients, 0, n)
-    add(vectors, SPARE, 1.0, vectors, TURN, n)
+    add(vectors, SPARE, 1.0, vectors, H_MOVE, n)
     for v in range(1, rows):
         if found[MULTIPLIERS, n + 1 + v] != 0:
             add(vectors, SPARE, -found[MULTIPLIERS, n + 1 + v], w.gradients, v, n)

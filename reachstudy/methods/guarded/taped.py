@@ -130,7 +130,7 @@ def _factorise(model: Model, t: Tapes, runs: np.ndarray) -> None:
 
 
 @inlined
-def pull(s: State, model: Model, account: Account, t: Tapes, runs: np.ndarray) -> None:
+def trial_gradients(s: State, model: Model, account: Account, t: Tapes, runs: np.ndarray) -> None:
     """For the steps that are to be corrected."""
     r, n = t.residuals, model.factor.shape[1]
     for run in runs:
@@ -142,4 +142,6 @@ def pull(s: State, model: Model, account: Account, t: Tapes, runs: np.ndarray) -
             for lane in range(2):
                 fill_jacobian(r, lane, t.other_jacobian if lane else t.jacobian)
             for k in range(n):
-                model.pull[run, k] = 2 * dot(t.jacobian, k, t.other_jacobian, n, t.squares)
+                model.trial_gradients[run, k] = 2 * dot(
+                    t.jacobian, k, t.other_jacobian, n, t.squares
+                )

@@ -4,24 +4,36 @@ A length is in sizes of the variables, and a function's scale is its change over
 """
 
 EPSILON = 2.0**-52
+CANCELLED = 2.0**-44  # of a sum's terms: less is their rounding
 
 # The trust region.
 FIRST_RADIUS, WIDEST_RADIUS = 0.5, 0.7  # at 1, a variable lands on 0, where many models degenerate
 LINEAR_REACH = 2.0**10  # radii, for a variable in which every function is linear
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # shares of the predicted reduction
 GROWTH, WARY_GROWTH, SHRINKAGE = 2.5, 1.5, 0.3  # the second just after a rejection
-LONGEST_STRETCH = 64.0  # of a step that only the shift keeps short, until stretches have paid
 SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is undefined
+CORRECTABLE = 1e-12  # of a constraint's scale: the least violation for a second-order correction
+
+# Rates: one step's length over the last one's.
+SUPERLINEAR, LINEAR, SUBLINEAR = 0.1, 0.3, 0.95
+STEADY, SAME_RATE = 0.1, 0.02  # differences of two: to trust a linear rate, and to sum its steps
+IN_LINE = 0.05  # of a step's length: how far it may stray from the last one's line, for that
+LONGEST_STRETCH = 64.0  # of a step that only the shift keeps short
+MOST_STRETCHES = 8  # that have paid, each of which makes that four times as long
+SUMMED_TO_ZERO = 2.0**-20  # of a variable: if a sum of steps leaves less, it leads to 0
 
 # Sizes and scales.
 STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 gives a size of 1
 SIZING_TRIALS = 6  # of a variable that starts at 0, where no function has a slope in it
-UNHEARD = 2.0**-14  # of a function's scale: before a stop, such a variable is sized in that way
+NEGLIGIBLE = 2.0**-14  # of a function's scale: before a stop, such a variable is sized so
 INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow
 MINOR = 1 / 2  # the same, for it to grow far from feasible, if derivatives are exact
 LEAST_SIZE = 2.0**-6  # of the first, where nothing bends: less would show an idle flow's rounding
 STALE = 64.0  # times the size that a variable would be given here
+WHOLE = 0.99  # of the radius, or of a scale
+LONG_MOVE = 0.9 * WIDEST_RADIUS  # after a good one, a variable's size grows
 SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jump
+MOST_LAG = 1e3  # of a scale that decays so, over the one that it would have
 
 # The merit. The penalty is in scales of the objective for a squared scale of a constraint.
 PENALTY_PER_ALPHA0, LEAST_PENALTY, WARY_PENALTY = 0.5, 0.01, 100.0
@@ -34,18 +46,24 @@ STIFFNESS = 2.0**18  # across binding constraints, which makes H convex and move
 LEAST_CURVATURE = 2.0**-34  # of the largest slope: less would cost the step its last bits
 FLAT = 2.0**-10  # a curvature, below which the solution is refined
 DAMPING = 2.0**-10  # Levenberg's: to cross the region must be worth this share of the last gain
+DAMPED_RADIUS = 1e-3  # a smaller one raises that damping no further
+FIRST_SHIFT = 2.0**-40  # of H's largest entry: the least that is tried, to make it convex
+LEAST_SHIFT = 2.0**-84  # a little above the rounding of a triangular factor, squared
+SUPPORT = 2.0**-26  # of the rest of H: lent to that factor, so that it can be inverted
 GAUSS_NEWTON = 0.1  # of a sum of squares: while steps gain so much, residuals count as straight
 
 # Elastic steps, where the linearised constraints cannot be met in the region.
 ELASTIC_PRICE = 1e6  # of a violation, in the objective's scale for a constraint's
-CAUTION = 0.01  # their first damping, as a share of that price
-MENDED = 0.5  # of the squared violations: after such a step, the plain program is tried again
+FIRST_DAMPING, MOST_DAMPING = 0.01, 16.0  # the latter is worth that price
+RESTORED = 0.5  # of the squared violations: after such a step, the plain program is tried again
+TRAPPED = 0.01  # the same: if an undamped step can remove no more, the run is at their minimum
 
 # The stop.
 NOISES = 4  # a change of fewer noise levels is none
 CLEARLY = 2.0**10  # noise levels, for a curvature or a multiplier to make an optimum strict
-SUPERLINEAR = 0.1  # ratio of one step's length to the last one's
-CONTRACTED = 1e-3  # the same over a whole series of shrinking steps
+AS_PREDICTED = 0.05  # of the predicted reduction: a miss that still bears the model out
+CONTRACTED = 1e-3  # the product of the rates in a series of shrinking steps
+MARGIN = 100  # a function is resolved to the tolerance squared over this, of its scale
 SETTLED = 2.0**-9  # a length
 FINEST = 2.0**-80  # of the curvature times x²: what the variables' last 12 bits could gain
 MOST_IDLE = 18  # steps without gain, each of which doubles what is put down to rounding
@@ -60,6 +78,8 @@ HUGE = 2.0**512  # of an objective: its square would overflow
 
 # Safeguards.
 UNFELT, FAR_GAIN = 2.0**-26, 2.0**-10  # of a scale: to look along a variable, and to go there
+LOOKS_OUTWARD = -4, -1, 0, 2, 5, 10, 20, 40, 80, 120  # along it, by these powers of 2 of its size
+LOOKS_INWARD = -3, -6, -12, -24  # and to these of its value
 RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a ripple's
 KICK, STEPS_AFTER_A_KICK = 1 / 16, 24
 DEAR = 16.0  # multipliers, in an exact penalty: where gradients vanish, 2 would be too few
@@ -78,9 +98,14 @@ NUDGE = 2.0**-26
 NUDGES = 0.0, NUDGE, -2 * NUDGE  # in turn, from a point where a slope is infinite
 UNDEFINED_TRIALS, EDGE_CYCLES = 12, 9  # before a run follows the edge of its domain, and for that
 MOST_EDGES = 8  # times that a run follows one
+EDGE_REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
+EDGE_APPROACH = 2.0**-16, 2.0**-28, 2.0**-40  # where it is seen whether the objective falls to it
 
 # Kinks.
 MOST_CUTS = 100
+DEEP_CUT = 0.1  # of the deepest, or of the predicted reduction: a shallower one is not kept
+ACTIVE_CUT = 1e-6  # of a scale, for each length of the step: the slack of a cut that is of use
+EPIGRAPH_CURVATURE = 2.0**-20  # of the largest slope: it lets the objective's cuts be constraints
 AFTER_A_CUT = 0.9  # of the radius, so that cuts cannot go on for ever
 KINK_RESOLUTION = 2.0**-40, 2.0**-30  # of the objective's scale: with exact slopes, and without
 
@@ -99,6 +124,7 @@ SPACINGS = 2.0**-20, 2.0**-14, 2.0**-10, 2.0**-6  # of the points that measure n
 ODD = 2.0**-8  # of the largest slope: forward and central differences then disagree
 NARROWING, MOST_NARROWINGS = 32.0, 2  # where they still do, it is a kink
 BESIDE = 32.0  # widths: from a kink, and the least move that an update learns from
+HESSIAN_ERROR = 2.0**-22  # of a diagonal entry
 OBLIQUE = 2.0**-10  # the least cosine of a rank-one update (Nocedal and Wright, 6.26)
 TROUBLE = 3  # rejections, after which the Hessian is measured
 ONE_SIDED = 2  # such measurements, after which differences are central and extrapolated
