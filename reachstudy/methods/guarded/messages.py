@@ -1,4 +1,4 @@
-"""Why a run could not go on."""
+"""Why a run could not go on. Answers are drawn from the stored texts, so keep their words."""
 
 RUNS_OFF = "a variable runs off while the objective only tends to its limit; give it a bound"
 PLATEAU = "on a plateau: a variable makes no difference here, but does elsewhere; try other starts"
