@@ -162,6 +162,8 @@ def test_installed_outside_the_checkout(tmp_path, source):
     shutil.rmtree(copy)
     assert str(site) in run("env/bin/python", "-c", "import reachstudy; print(reachstudy.__file__)")
     run("env/bin/reachstudy", "init")
-    if source == "wheel":  # each new installation takes long to compile
+    if source == "wheel":  # each new installation compiles anew, and `guarded` would take a minute
+        study = tmp_path / "study.toml"
+        study.write_text(study.read_text().replace('["guarded"]', '["powell"]'))
         assert "192 runs" in run("env/bin/reachstudy", "run", "study.toml", "--dry-run")
     assert (site / "reachstudy/py.typed").exists()

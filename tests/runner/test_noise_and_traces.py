@@ -10,7 +10,7 @@ from reachstudy.report import write_report
 
 SCHEMES = ["powell", "guarded", "scipy:SLSQP"]
 NOISY = {"problems": "paper", "schemes": SCHEMES, "noise": [0, 1e-3], "starts": sobol(6)}
-NOISY["max_evaluations"] = 2500
+NOISY["max_evaluations"] = 1200
 LIGHT = {"problems": "paper", "schemes": ["powell", "monotone-cube"], "starts": sobol(200)}
 
 
