@@ -20,7 +20,8 @@ def is_level(s: State, model: Model, run: int) -> bool:
     floor = max(NOISES * step.noise, rounding, step.floor, memory.resolution * scale)
     floor = max(floor, NOISES * step.noise * memory.slope_error * step.length)
     reach = min(memory.radius / tunables.KICK, 1.0) if step.is_at_radius else 1.0
-    return step.error <= floor * reach
+    # A wider region would gain more along the constraints, but no more from their rounding.
+    return step.error <= floor and min(step.error, 2 * abs(step.predicted)) <= floor * reach
 
 
 @inlined
