@@ -10,7 +10,7 @@ from reachstudy.methods.guarded.merit import reduction, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.step import copy_row
 from reachstudy.methods.guarded.stopping import is_level, on_the_way, verdict
-from reachstudy.methods.guarded.tunables import NOISES
+from reachstudy.methods.guarded.tunables import LEAST_STRETCHES, NOISES
 
 
 @inlined
@@ -50,8 +50,8 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         memory.idle = min(memory.idle + 1, tunables.MOST_IDLE) if is_idle else 0
         memory.undefined += not is_defined
         if memory.trial == Trial.EXTRAPOLATED:
-            stretches = memory.stretches + (1 if step.is_accepted else -2)
-            memory.stretches = min(max(stretches, 0), tunables.MOST_STRETCHES)
+            stretches = max(memory.stretches + (1 if step.is_accepted else -2), LEAST_STRETCHES)
+            memory.stretches = min(stretches, tunables.MOST_STRETCHES)
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
         if step.is_accepted:
@@ -115,7 +115,7 @@ def _accept(s: State, run: int, ratio: float) -> None:
             size = max(_next_size(s, run, k, is_good), value)
             s.sizes[run, k] = min(size, s.upper[run, k] - s.lower[run, k])
         s.last_move[run, k] = move * (memory.trial != Trial.EXTRAPOLATED)  # that tells of no rate
-    memory.outward = memory.outward + 1 if is_outward else 0
+    memory.outward = memory.outward + 1 if is_outward and longest > tunables.SETTLED else 0
     fall = s.at.values[run, 0] - s.trial.values[run, 0]
     memory.is_gauss_newton = fall > tunables.GAUSS_NEWTON * s.at.values[run, 0]
     if s.scales.shape[1] == 1 and step.length > tunables.SETTLED**2:  # as in NL2SOL
@@ -123,6 +123,8 @@ def _accept(s: State, run: int, ratio: float) -> None:
     copy_row(s.trial.x, s.at.x, run)
     copy_row(s.trial.values, s.at.values, run)
     copy_row(s.trial.multipliers, s.at.multipliers, run)
+    if step.is_shifted and memory.steps % tunables.MULTIPLIERS_LIFE == 0:
+        _drop_large_multipliers(s, run)
 
     if ratio < tunables.POOR:
         memory.radius = step.radius / 2
@@ -139,6 +141,17 @@ def _accept(s: State, run: int, ratio: float) -> None:
     memory.travel += longest
     memory.drift += max(longest, tunables.SETTLED)
     memory.is_stale = True
+
+
+@inlined
+def _drop_large_multipliers(s: State, run: int) -> None:
+    """Where they are not unique they stay as they once were, and their shift keeps steps short."""
+    largest = 0.0
+    for v in range(1, s.scales.shape[1]):
+        largest = max(largest, abs(s.at.multipliers[run, v - 1]) * s.scales[run, v])
+    if largest > tunables.STALE * s.scales[run, 0]:
+        for v in range(s.scales.shape[1] - 1):
+            s.at.multipliers[run, v] = 0.0
 
 
 @inlined

@@ -113,17 +113,17 @@ def cholesky(
     u: Triangle,
     free: np.ndarray,
     count: int,
-    shift: float,
+    shifts: np.ndarray,
     floor: float,
     pivot_errors: np.ndarray,
 ) -> float:
-    """H + shift = U'U. Returns the least pivot, or -1 if that is not convex.
+    """H + diag(shifts) = U'U. Returns the least pivot, or -1 if that is not convex.
 
-    One within its doubt of 0, or within rounding, counts as 0, and is raised to the floor.
+    One within its error of 0, or within rounding, counts as 0, and is raised to the floor.
     """
     least = math.inf
     for i in range(count):
-        picked, diagonal = pick(c, u.rows, 0, i, free[i]), h[i, free[i]] + shift
+        picked, diagonal = pick(c, u.rows, 0, i, free[i]), h[i, free[i]] + shifts[i]
         pivot, rounding = diagonal - squares(c, picked), _LOST * abs(diagonal)
         lost = max(pivot_errors[i], rounding)
         if not pivot >= -lost:

@@ -1,7 +1,8 @@
 """The Lagrangian's Hessian, made convex and factorised (Nocedal and Wright, 3.4 and algorithm B.1).
 
-It is stiffened across what binds, which moves no solution, and shifted if that is not enough. For a
-sum of squares it comes as a triangular factor, so that no normal equations are formed (10.3).
+It is stiffened across what binds, which moves no solution, and shifted if that is not enough: each
+variable in proportion to its row, or one that hardly bends could hardly move. For a sum of squares
+it comes as a triangular factor, so that no normal equations are formed (10.3).
 """
 
 import math
@@ -47,18 +48,20 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, cou
     damping = tunables.DAMPING * min(gain, 1.0) / max(memory.radius, tunables.DAMPED_RADIUS) ** 2
     if step.softness > 0:
         damping = memory.elastic_damping * tunables.ELASTIC_PRICE / tunables.MOST_DAMPING
-    floor, shift, least = max(tunables.LEAST_CURVATURE * steepest, 1e-200), 0.0, 0.0
+    least_pivot = SUPPORT if len(w.factor) else max(tunables.LEAST_CURVATURE * steepest, 1e-200)
+    shift = least = 0.0
     is_newton, error = True, 0.0 if memory.is_exact else tunables.HESSIAN_ERROR
     if not len(w.factor):
         _sum_the_parts(w, n, count, error)
     for _ in range(64):
-        own, least_pivot = damping + shift, floor
+        for i in range(count):
+            share = max(w.row_norms[w.free[i]] / bent, tunables.LEAST_SHARE) if shift else 0.0
+            w.shifts[i] = damping + shift * share
         if len(w.factor):
-            least = _factorise_squares(w, n, count, own, bent)
-            own, least_pivot = 1.0, SUPPORT
+            least = _factorise_squares(w, n, count, bent)
         if not len(w.factor) or bent > 0:
             c, u = w.quadratic.combination, w.by_cholesky
-            least = cholesky(c, w.middle, u, w.free, count, own, least_pivot, w.pivot_errors)
+            least = cholesky(c, w.middle, u, w.free, count, w.shifts, least_pivot, w.pivot_errors)
         if least >= 0:
             break
         if is_newton and is_a_plain_fit(s, w):
@@ -90,14 +93,17 @@ def straighten(w: Scaled, n: int) -> None:
 
 @inlined
 def _largest_entries(s: State, pattern: Pattern, w: Scaled, count: int) -> tuple[float, float]:
-    """Of the gradient and of H, in the free variables."""
+    """Of the gradient and of H, in the free variables. It fills the norms of H's rows."""
     functions, rows, steepest, bent = s.scales.shape[1], len(w.levels), 0.0, 0.0
     for i in range(count):
         k = w.free[i]
+        w.row_norms[k] = 0.0
         steepest = max(steepest, abs(w.gradients[0, k]))
         for entry in range(pattern.starts[functions + k], pattern.starts[functions + k + 1]):
             j = pattern.columns[entry]
-            bent = max(bent, abs(w.hessian[k, j]) * (w.multipliers[rows + j] == 0))
+            own = abs(w.hessian[k, j]) * (w.multipliers[rows + j] == 0)
+            w.row_norms[k], w.row_norms[j] = max(w.row_norms[k], own), max(w.row_norms[j], own)
+            bent = max(bent, own)
     return steepest, bent
 
 
@@ -159,16 +165,17 @@ def _sum_the_parts(w: Scaled, n: int, count: int, error: float) -> None:
 
 
 @inlined
-def _factorise_squares(w: Scaled, n: int, count: int, shift: float, bent: float) -> float:
+def _factorise_squares(w: Scaled, n: int, count: int, bent: float) -> float:
     """Gauss and Newton's part as U'U, by QR. With the rest S, H is U'(I + U'^-1 S U^-1)U, and the
     middle matrix is that product."""
     c, u, support = w.quadratic.combination, w.by_qr, bent * SUPPORT
-    height, root = _stack_what_binds(w, n), math.sqrt(max(shift + support, LEAST_SHIFT))
+    height = _stack_what_binds(w, n)
     for row in range(n):
         assign(u.rows, height + row, 1.0, w.factor, row, n)
     for i in range(count):
         clear(u.rows, height + n + i, n)
-        u.rows[height + n + i, w.free[i]] = root
+        u.rows[height + n + i, w.free[i]] = math.sqrt(max(w.shifts[i] + support, LEAST_SHIFT))
+        w.shifts[i] = 1.0  # of the middle matrix
     for i in range(count):
         picked = pick(c, u.rows, i, height + n + i + 1, w.free[i])
         u.inverses[i] = reflect(c, picked, u.rows, i, n)

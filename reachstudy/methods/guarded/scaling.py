@@ -30,6 +30,8 @@ class Scaled(NamedTuple):
     vectors: np.ndarray
     free: np.ndarray  # the variables that are not held at a bound
     pivot_errors: np.ndarray  # that a Hessian by differences, or rounding, may have left
+    shifts: np.ndarray  # of their diagonal entries
+    row_norms: np.ndarray  # of H, for all variables: each row's largest entry
     middle: np.ndarray
     by_qr: Triangle
     by_cholesky: Triangle
@@ -48,6 +50,8 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
         vectors=new_matrix(4, n + 1),
         free=np.zeros(n, np.uint32),
         pivot_errors=np.zeros(n),
+        shifts=np.zeros(n),
+        row_norms=np.zeros(n),
         middle=new_matrix(n, n),
         by_qr=Triangle(new_matrix(rows + 2 * n, n), np.zeros(n)),
         by_cholesky=Triangle(new_matrix(n, n), np.zeros(n)),

@@ -128,7 +128,7 @@ MEMORY = np.dtype(
         *((name, np.int32) for name in ("trial", "rejections", "idle", "setbacks", "undefined")),
         ("stretches", np.int32),  # that have paid, less twice those that have not
         ("restarts", np.int32),
-        ("outward", np.int32),  # steps in a row that took a variable away from 0
+        ("outward", np.int32),  # long steps in a row that took a variable away from 0
         ("ripple", float),  # a scale of the objective that would be suspect
         ("to_beat", float),  # the merit at which a kick has paid
         ("away", np.int32),  # steps for which it may still pay

@@ -19,7 +19,7 @@ SUPERLINEAR, LINEAR, SUBLINEAR = 0.1, 0.3, 0.95
 STEADY, SAME_RATE = 0.1, 0.02  # differences of two: to trust a linear rate, and to sum its steps
 IN_LINE = 0.05  # of a step's length: how far it may stray from the last one's line, for that
 LONGEST_STRETCH = 64.0  # of a step that only the shift keeps short
-MOST_STRETCHES = 8  # that have paid, each of which makes that four times as long
+MOST_STRETCHES, LEAST_STRETCHES = 8, -2  # each that has paid makes that four times as long
 SUMMED_TO_ZERO = 2.0**-20  # of a variable: if a sum of steps leaves less, it leads to 0
 
 # Sizes and scales.
@@ -42,12 +42,14 @@ FUNNEL = 0.25  # a step may leave the feasible set by so many scales
 # The quadratic program.
 YIELD = 2.0**-42  # of a constraint, for a unit change of its multiplier
 TRUSTED_MULTIPLIER = 2.0**16  # a larger change says that the constraints cannot be met
+MULTIPLIERS_LIFE = 8  # steps, for large ones under which H is not convex
 STIFFNESS = 2.0**18  # across binding constraints, which makes H convex and moves no solution
 LEAST_CURVATURE = 2.0**-34  # of the largest slope: less would cost the step its last bits
 FLAT = 2.0**-10  # a curvature, below which the solution is refined
 DAMPING = 2.0**-10  # Levenberg's: to cross the region must be worth this share of the last gain
 DAMPED_RADIUS = 1e-3  # a smaller one raises that damping no further
 FIRST_SHIFT = 2.0**-40  # of H's largest entry: the least that is tried, to make it convex
+LEAST_SHARE = 2.0**-10  # of that shift, for a variable with small entries in H
 LEAST_SHIFT = 2.0**-84  # a little above the rounding of a triangular factor, squared
 SUPPORT = 2.0**-26  # of the rest of H: lent to that factor, so that it can be inverted
 GAUSS_NEWTON = 0.1  # of a sum of squares: while steps gain so much, residuals count as straight

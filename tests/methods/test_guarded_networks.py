@@ -1,0 +1,66 @@
+"""Bilinear and packing problems, whose optima and multipliers are seldom unique."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from support import outcomes, sobol
+
+from reachstudy.engine.outcome import Status
+
+
+def runs(table, starts):
+    study = {"problem": {"p": table}, "schemes": "guarded", "starts": starts}
+    return outcomes(study)[1]["guarded"].runs
+
+
+def pooling(seed, sources, pools, products, qualities):
+    """Flows into pools and out of them, and each pool's qualities. Returns its starts too."""
+    generator = np.random.default_rng(seed)
+    given = generator.uniform(0.5, 3.5, (sources, qualities)).round(1)
+    allowed = generator.uniform(1.4, 2.8, (products, qualities)).round(1)
+    costs, prices = 20 - 4 * given[:, 0], 24 - 4 * allowed[:, 0]
+    into, out, levels = (
+        np.array([[f"{letter}{pool}_{k}" for k in range(count)] for pool in range(pools)])
+        for letter, count in (("x", sources), ("y", products), ("p", qualities))
+    )
+
+    def dot(weights, names):
+        return " + ".join(f"({w})*{name}" for w, name in zip(weights, names, strict=True))
+
+    constraints = [f"{' + '.join(flows)} <= 150" for flows in (*into.T, *out.T)]
+    for x, y, p in zip(into, out, levels, strict=True):
+        constraints.append(f"{' + '.join(x)} == {' + '.join(y)}")
+        constraints += [
+            f"{dot(q, x)} == {a}*({' + '.join(y)})" for q, a in zip(given.T, p, strict=True)
+        ]
+    for y, limits in zip(out.T, allowed, strict=True):
+        constraints += [
+            f"{dot([f'{a} - {b}' for a in p], y)} <= 0"
+            for p, b in zip(levels.T, limits, strict=True)
+        ]
+    loss = " + ".join(
+        f"{dot(costs, x)} + {dot(-prices, y)}" for x, y in zip(into, out, strict=True)
+    )
+    upper = [300] * (into.size + out.size) + [4] * levels.size
+    names = [str(name) for block in (into, out, levels) for name in block.flat]
+    table = {"variables": names, "minimize": loss, "constraints": constraints}
+    return table | {"lower": 0, "upper": upper}, sobol(128, 0, upper)
+
+
+@pytest.mark.parametrize("shape", [(5, 3, 4, 1), (8, 5, 6, 1), (6, 4, 5, 2), (5, 3, 5, 3)])
+@pytest.mark.parametrize("seed", range(2))
+def test_every_run_on_a_pooling_problem_converges_soon(seed, shape):
+    found = runs(*pooling(seed, *shape))
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["steps"].max() < 300
+
+
+def test_a_point_near_a_wall_does_not_hold_a_packing_back():
+    pairs = combinations(range(9), 2)
+    apart = [f"(a{i} - a{j})^2 + (b{i} - b{j})^2 >= d" for i, j in pairs]
+    names = [f"{axis}{k}" for axis in "ab" for k in range(9)]
+    table = {"variables": [*names, "d"], "maximize": "d", "constraints": apart}
+    found = runs(table | {"lower": 0, "upper": 1}, sobol(64, 0, 1))
+    assert (found["status"] == Status.CONVERGED).all() and found["steps"].mean() < 30
+    assert found["objective"].max() == pytest.approx(1 / 4)  # three rows of three
