@@ -19,7 +19,7 @@ from reachstudy.graph.derivatives import expand, switches
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.squares import squares_in
 from reachstudy.graph.symbols import Algebra
-from reachstudy.methods.guarded.exact import Exact
+from reachstudy.methods.guarded.exact import Exact, second_derivatives
 from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.solver import Solver
@@ -200,13 +200,16 @@ class Formulas(Subject):
 
     def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
         (n, _), functions = self.shape, len(self.signs)
-        weights = np.vstack([np.full(len(x), self.signs[0]), -multipliers.T])
-        derivatives = _derivatives(self.graph, *self.shape, in_parameters=False)
+        algebra = Algebra()
+        objective, *constraints = algebra.symbols(self.graph)
+        graph = algebra.graph_of([objective if self.signs[0] > 0 else -objective, *constraints])
+        derivatives = second_derivatives(graph, graph, *self.shape)  # often the solver's own
+        weights = np.vstack([np.ones(len(x)), -multipliers.T])
         entries = derivatives(x.T, weights, self.parameters, self.everyone)
         whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
         lower = whole[:, functions:, :n]
         return Slopes(
-            whole[:, :functions, :n] * self.signs[:, None],
+            whole[:, :functions, :n],
             lower + np.tril(lower, -1).swapaxes(1, 2),
             whole[:, :functions, n] * EPSILON,
             np.zeros(x.shape),
@@ -243,17 +246,12 @@ class Formulas(Subject):
 
     def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
         (n, count), functions = self.shape, len(self.signs)
-        derivatives = _derivatives(self.graph, n, count, in_parameters=True)
+        derivatives = _in_parameters(self.graph, n, count)
         entries = derivatives(x.T, np.zeros((functions, len(x))), self.parameters, cases)
         whole = derivatives.expansion.as_matrices(entries, (functions, n + count))
         return whole[..., n:] * self.signs[:, None]
 
 
 @lru_cache(maxsize=64)
-def _derivatives(graph: Graph, n: int, parameters: int, in_parameters: bool) -> Derivatives:
-    expansion = (
-        expand(graph, n, parameters=parameters)
-        if in_parameters
-        else expand(graph, n, curved=graph, roundings=True)
-    )
-    return Derivatives(expansion, n, len(graph.outputs), parameters)
+def _in_parameters(graph: Graph, n: int, parameters: int) -> Derivatives:
+    return Derivatives(expand(graph, n, parameters=parameters), n, len(graph.outputs), parameters)

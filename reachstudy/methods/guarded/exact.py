@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from reachstudy.compiler.residuals import Residuals, TapedResiduals
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
 from reachstudy.graph.chain_rule import ChainRule, TooLarge
-from reachstudy.graph.derivatives import expand, switches
+from reachstudy.graph.derivatives import Expansion, expand, switches
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.squares import roots_of, squares_in
 from reachstudy.graph.symbols import Algebra, Symbol
@@ -38,17 +38,13 @@ class Code:
         n: int,
         parameters: int,
         is_distorted: bool,
-        free: tuple[bool, ...],
+        defined: tuple[tuple[int, int], ...],
     ) -> None:
+        """`defined` has the variables to eliminate, each with the equality that gives it."""
         algebra = Algebra()
-        typed, *constraints = algebra.symbols(graph)
-        self.defined = _defined_variables(
-            typed, constraints[:equalities], constraints[equalities:], free
-        )
-        typed, *constraints = algebra.symbols(
-            graph, {k: value for k, (_, value) in self.defined.items()}
-        )
-        for v, _ in self.defined.values():
+        self.defined = {k: _solved_for(k, algebra, graph.select([1 + v])) for k, v in defined}
+        typed, *constraints = algebra.symbols(graph, self.defined)
+        for _, v in defined:
             constraints[v] = algebra.symbol(0)
         own = objective = curved = -typed if sign > 0 else typed
         self.residuals, self.factored = None, None  # the same, if a factor is worth its cost
@@ -67,38 +63,15 @@ class Code:
         is_same = [each.node for each in functions] == [each.node for each in reported]
         self.reported = 0 if is_same and not is_distorted else len(functions)
         self.owners = np.array([row[1] for row in rows], int)
-        self.values = compiled(
-            algebra.graph_of(
-                functions
-                + reported * bool(self.reported)
-                + [value for _, value in self.defined.values()]
-            ),
-            n,
-            parameters,
-        )
+        outputs = [*functions, *reported * bool(self.reported), *self.defined.values()]
+        self.values = compiled(algebra.graph_of(outputs), n, parameters)
         self.graph = algebra.graph_of(functions)
         self.has_kinks = bool(switches(self.graph)[0])
 
-        expansion = expand(
-            self.graph, n, curved=algebra.graph_of([curved, *functions[1:]]), roundings=True
-        )
-        order = np.argsort(expansion.columns == n, kind="stable")  # the roundings last
-        places = {name: getattr(expansion, name)[order] for name in ("rows", "columns", "outputs")}
-        self.derivatives = Derivatives(expansion._replace(**places), n, len(functions), parameters)
-        starts = np.searchsorted(
-            places["rows"][: -len(functions)], np.arange(len(functions) + n + 1)
-        )
-        is_curved = np.zeros(n, bool)
-        in_hessian = expansion.rows >= len(functions)
-        is_curved[expansion.columns[in_hessian]] = True
-        is_curved[expansion.rows[in_hessian] - len(functions)] = True
-        reaches = np.where(is_curved | self.has_kinks, 1, LINEAR_REACH)
-        self.pattern = Pattern(
-            np.asarray(starts, np.uint32),
-            np.asarray(places["columns"], np.uint32),
-            sum(not row[0] for row in rows),
-            reaches,
-        )
+        curved_graph = algebra.graph_of([curved, *functions[1:]])
+        self.derivatives = second_derivatives(self.graph, curved_graph, n, parameters)
+        expansion, own_equalities = self.derivatives.expansion, sum(not row[0] for row in rows)
+        self.pattern = _pattern(expansion, len(functions), n, own_equalities, self.has_kinks)
         self.cost = expansion.evaluations(graph)
         self.jacobian_cost = (
             math.ceil(self.factored.work / max(graph.work, 1)) if self.factored else 0
@@ -106,36 +79,61 @@ class Code:
         self.cost += self.jacobian_cost
 
 
-def _defined_variables(
-    objective: Symbol, equalities: list[Symbol], others: list[Symbol], free: tuple[bool, ...]
-) -> dict[int, tuple[int, Symbol]]:
-    """Free variables of the objective that one equality gives and no other constraint has, as in
-    `minimise t with t == f(x)`: for each, that equality and its value."""
-    algebra, found = objective.algebra, dict[int, tuple[int, Symbol]]()
-    leaves = [Symbol(algebra, algebra.input("variable", k)) for k in range(len(free))]
+@lru_cache(maxsize=64)
+def second_derivatives(graph: Graph, curved: Graph, n: int, parameters: int) -> Derivatives:
+    """The gradients, the Hessian of the weighted sum of `curved`, and last the roundings."""
+    expansion = expand(graph, n, curved=curved, roundings=True)
+    order = np.argsort(expansion.columns == n, kind="stable")
+    places = {name: getattr(expansion, name)[order] for name in ("rows", "columns", "outputs")}
+    return Derivatives(expansion._replace(**places), n, len(graph.outputs), parameters)
+
+
+def _pattern(
+    expansion: Expansion, functions: int, n: int, equalities: int, has_kinks: bool
+) -> Pattern:
+    firsts = np.searchsorted(expansion.rows[:-functions], np.arange(functions + n + 1))
+    is_curved, in_hessian = np.full(n, has_kinks), expansion.rows >= functions
+    is_curved[expansion.columns[in_hessian]] = True
+    is_curved[expansion.rows[in_hessian] - functions] = True
+    starts, columns = (np.asarray(each, np.uint32) for each in (firsts, expansion.columns))
+    return Pattern(starts, columns, equalities, np.where(is_curved, 1, LINEAR_REACH))
+
+
+@lru_cache(maxsize=64)
+def _definable(graph: Graph, equalities: int, n: int) -> list[tuple[int, int]]:
+    """Variables of the objective that one equality gives and no other constraint has, as in
+    `minimise t with t == f(x)`; each with that equality."""
+    algebra, found = Algebra(), []
+    objective, *constraints = algebra.symbols(graph)
+    leaves = [Symbol(algebra, algebra.input("variable", k)) for k in range(n)]
     chain = ChainRule(algebra, leaves)
-    wanted = [
-        k for k, leaf in enumerate(leaves) if free[k] and leaf.node in chain.order([objective])
-    ]
-    uses = [set(chain.order([function])) for function in equalities + others] if wanted else []
-    for k in wanted:
-        users = [v for v, nodes in enumerate(uses) if leaves[k].node in nodes]
-        if (
-            len(users) == 1
-            and users[0] < len(equalities)
-            and all(v != users[0] for v, _ in found.values())
-        ):
-            equality = algebra.graph_of([equalities[users[0]]])
-            if (
-                (slope := chain.gradient(equalities[users[0]]).get(k))
-                and slope.constant
-                and not switches(equality)[0]
-            ):
-                found[k] = (
-                    users[0],
-                    algebra.symbols(equality, {k: algebra.symbol(0)})[0] * (-1 / slope.constant),
-                )
+    wanted, *uses = (set(chain.order([function])) for function in (objective, *constraints))
+    gradient = cache(lambda v: chain.gradient(constraints[v]))
+    for k, leaf in enumerate(leaves):
+        users = [v for v, nodes in enumerate(uses) if leaf.node in nodes]
+        if leaf.node in wanted and len(users) == 1 and (v := users[0]) < equalities:
+            slope = gradient(v).get(k)
+            if slope and slope.constant and not switches(graph.select([1 + v]))[0]:
+                found.append((k, v))
     return found
+
+
+def _defined_variables(problem: Problem, is_free: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """Those that have no bounds, and one at most for each equality."""
+    firsts: dict[int, int] = {}
+    if problem.equalities and is_free.any():
+        for k, v in _definable(problem.graph, problem.equalities, len(is_free)):
+            if is_free[k]:
+                firsts.setdefault(v, k)
+    return tuple((k, v) for v, k in firsts.items())
+
+
+def _solved_for(k: int, algebra: Algebra, equality: Graph) -> Symbol:
+    """Variable k, in which the equality is linear."""
+    chain = ChainRule(algebra, [Symbol(algebra, algebra.input("variable", k))])
+    slope = chain.gradient(algebra.symbols(equality)[0])[0].constant
+    assert slope
+    return algebra.symbols(equality, {k: algebra.symbol(0)})[0] * (-1 / slope)
 
 
 code_for = lru_cache(maxsize=64)(Code)
@@ -150,11 +148,9 @@ class Exact(Program):
         super().__init__(runs, evaluator)
         shape = problem.equalities, problem.sign, len(problem.variables), len(parameters)
         is_free = np.isinf(np.hstack(runs.box)).all(axis=1) & (problem.bounds.constants is not None)
-        is_free &= problem.equalities > 0  # or it cannot matter, and the code is shared
         with preparing():
-            self.code = code = code_for(
-                problem.graph, *shape, bool(self.is_distorted), tuple(is_free.tolist())
-            )
+            defined = _defined_variables(problem, is_free)
+            self.code = code = code_for(problem.graph, *shape, bool(self.is_distorted), defined)
         self.parameters, self.has_factor = parameters, code.factored is not None
         self.pattern, self.owners, self.reported = code.pattern, code.owners, code.reported
         self.is_kinked[:] = self.has_hinges = code.has_kinks
