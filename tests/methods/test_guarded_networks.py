@@ -64,3 +64,17 @@ def test_a_point_near_a_wall_does_not_hold_a_packing_back():
     found = runs(table | {"lower": 0, "upper": 1}, sobol(64, 0, 1))
     assert (found["status"] == Status.CONVERGED).all() and found["steps"].mean() < 30
     assert found["objective"].max() == pytest.approx(1 / 4)  # three rows of three
+
+
+def test_a_roots_slope_at_0_does_not_set_the_scales():
+    """Tanks in series, for A -> B -> C, share a budget in the roots of their volumes."""
+    rates = [(0.146, 0.044), (0.09, 0.049), (0.056, 0.042), (0.053, 0.057), (0.172, 0.053)]
+    a, b = ["1", *(f"a{k}" for k in range(5))], ["0", *(f"b{k}" for k in range(5))]
+    constraints = [" + ".join(f"sqrt(v{k})" for k in range(5)) + " <= 4"]
+    for k, (first, second) in enumerate(rates):
+        constraints.append(f"a{k}*(1 + {first}*v{k}) == {a[k]}")
+        constraints.append(f"b{k}*(1 + {second}*v{k}) == {b[k]} + {a[k]} - a{k}")
+    names, upper = [*a[1:], *b[1:], *(f"v{k}" for k in range(5))], [1] * 10 + [16] * 5
+    table = {"variables": names, "maximize": "b4", "constraints": constraints}
+    found = runs(table | {"lower": 0, "upper": upper}, sobol(64, 0, upper))
+    assert (found["status"] == Status.CONVERGED).all() and found["steps"].mean() < 60

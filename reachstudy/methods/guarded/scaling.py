@@ -86,6 +86,14 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
 
 
 @inlined
+def _is_held(s: State, run: int, k: int) -> bool:
+    """On a bound, where its derivatives may have no limit, as a root's have none at 0."""
+    x, multiplier = s.at.x[run, k], s.at.multipliers[run, s.scales.shape[1] - 1 + k]
+    is_low, is_high = x <= s.lower[run, k], x >= s.upper[run, k]
+    return (is_low & (is_high | (multiplier > 0))) | (is_high & (multiplier < 0))
+
+
+@inlined
 def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> float:
     """Along each variable, into the spare vector. Returns the largest."""
     functions, steepest, floor = s.scales.shape[1], 0.0, 0.0
@@ -96,7 +104,7 @@ def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -
         for row in range(len(w.factor)):
             w.factor[row, i] = entry = model.factor[run, row, i] * size
             curvature += entry * entry
-        w.vectors[SPARE, i] = curvature = curvature * (s.lower[run, i] < s.upper[run, i])
+        w.vectors[SPARE, i] = curvature = curvature * (not _is_held(s, run, i))
         steepest = max(steepest, curvature)
         s.influences[run, i] = s.priced_influences[run, i] = 0.0
         floor = max(floor, curvature * (s.at.x[run, i] / size) ** 2)
@@ -113,7 +121,8 @@ def _scale_a_function(
         k = pattern.columns[entry]
         is_free = s.lower[run, k] < s.upper[run, k]
         w.gradients[v, k] = slope = model.entries[run, entry] * s.sizes[run, k] if is_free else 0.0
-        largest, felt = max(largest, abs(slope)), felt + (slope != 0)
+        share = tunables.HELD if v and _is_held(s, run, k) else 1.0
+        largest, felt = max(largest, abs(slope) * share), felt + (slope != 0)
     rounding = tunables.NOISES * noise(pattern, model.entries, run, v)
     is_nothing = largest == 0 and abs(value) <= rounding
     largest = max(largest, EPSILON * abs(value) if v and not is_nothing else 0.0)

@@ -32,6 +32,7 @@ LEAST_SIZE = 2.0**-6  # of the first, where nothing bends: less would show an id
 STALE = 64.0  # times the size that a variable would be given here
 WHOLE = 0.99  # of the radius, or of a scale
 LONG_MOVE = 0.9 * WIDEST_RADIUS  # after a good one, a variable's size grows
+HELD = 2.0**-10  # of its slope, in a constraint's scale, for a variable that a bound holds
 SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jump
 MOST_LAG = 1e3  # of a scale that decays so, over the one that it would have
 
