@@ -11,9 +11,12 @@ from reachstudy.answers.model import parameter_steps
 from reachstudy.answers.point import Point, alike, finite
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded.messages import INFEASIBLE
+from reachstudy.methods.guarded.scatter import direction
 
 _SHIFT = 2.0**-14  # of a scale: small for the curvature, large for a solver's error
 _ALIKE = 2.0**-7  # slopes from such shifts that differ by less are one
+_NEARER, _STEEPER = 1 / 16, 9 / 8  # of a shift, and of the slope over it
+_ASIDE = 2.0**-6  # of a size
 _MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
 _BLOCKS = 256  # small linear programs that go to HiGHS as one
 
@@ -91,8 +94,30 @@ def limit_slopes(point: Point, ranges: np.ndarray, is_verified: np.ndarray) -> n
     if 0 < 2 * len(cases) * point.n**3 <= _MOST_WORK:
         steps = _SHIFT * point.scales[cases, limits]
         shifts = steps[:, None] * (np.arange(point.slack.shape[1]) == limits[:, None])
-        own = point.subject.parameters[:, cases]
-        found[:, cases, limits] = _solved_again(point, cases, steps, [-shifts, shifts], [own, own])
+        is_edge = _ends_the_domain(point, cases, limits, steps)
+        own, sides = point.subject.parameters[:, cases], [-shifts, shifts * ~is_edge[:, None]]
+        found[:, cases, limits] = _solved_again(point, cases, steps, sides, [own, own])
+        found[1, cases[is_edge], limits[is_edge]] = 0
+    return found
+
+
+def _ends_the_domain(
+    point: Point, cases: np.ndarray, limits: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Each limit: it is a bound, and a step past it is undefined, even if the others move.
+
+    To relax such a one gains nothing, which a solver would take long to learn.
+    """
+    found, subject = limits >= point.m, point.subject
+    own, (is_upper, k) = cases[found], np.divmod(limits[found] - point.m, point.n)
+    past = point.x[own, k] + np.where(is_upper, 1, -1) * steps[found]
+    is_undefined = np.ones(len(own), bool)
+    for share in (0, _ASIDE, -_ASIDE) if len(own) else ():
+        x = point.x[own] + share * point.sizes[own] * direction(0, point.n)
+        x = np.clip(x, subject.lower[own], subject.upper[own])
+        x[np.arange(len(own)), k] = past
+        is_undefined &= np.isnan(subject.values(x, own)).any(axis=1)
+    found[found] = is_undefined
     return found
 
 
@@ -103,19 +128,35 @@ def _solved_again(
     shifts: list[np.ndarray],
     parameters: list[np.ndarray],
 ) -> np.ndarray:
-    twice = np.tile(cases, 2)
-    solved = point.subject.shifted(
-        point.x[twice], twice, point.sizes[twice], np.vstack(shifts), np.hstack(parameters)
+    """The slopes below and above. One that steepens as the step shrinks is infinite."""
+    twice, lengths = np.tile(cases, 2), np.append(-steps, steps)
+    shifted, moved, here = (
+        np.vstack(shifts),
+        np.hstack(parameters),
+        point.subject.parameters[:, twice],
     )
-    is_sure = (solved.status == Status.CONVERGED) & point.holds(solved.values, twice)
-    is_impossible = (solved.messages == INFEASIBLE) | np.isnan(solved.values[:, 0])
-    rises = np.where(is_sure, solved.values[:, 0] - point.values[twice, 0], np.nan)
-    rises = np.where(is_impossible, np.inf, rises * (abs(rises) > point.tie[twice]))
-    below, above = rises.reshape(2, -1) * [[-1], [1]] / steps + 0.0
+    rises = _rises(point, twice, shifted, moved)
+    if len(rows := np.flatnonzero(np.isfinite(rises) & (rises != 0))):
+        nearer = (here + _NEARER * (moved - here))[:, rows]
+        less = _rises(point, twice[rows], _NEARER * shifted[rows], nearer)
+        is_clear = np.isfinite(less) & (_NEARER * abs(less) > point.tie[twice[rows]])
+        rises[rows[is_clear & (less / rises[rows] > _STEEPER * _NEARER)]] *= np.inf
+    below, above = (rises / lengths + 0.0).reshape(2, -1)
     mean = (below + above) / 2
     return np.where(
         np.isfinite(mean) & (abs(above - below) <= _ALIKE * abs(mean)), mean, [below, above]
     )
+
+
+def _rises(
+    point: Point, cases: np.ndarray, shifts: np.ndarray, parameters: np.ndarray
+) -> np.ndarray:
+    """Of the minimum: infinite if no point is then feasible, and NaN if it is not known."""
+    solved = point.subject.shifted(point.x[cases], cases, point.sizes[cases], shifts, parameters)
+    is_sure = (solved.status == Status.CONVERGED) & point.holds(solved.values, cases)
+    is_impossible = (solved.messages == INFEASIBLE) | np.isnan(solved.values[:, 0])
+    rises = np.where(is_sure, solved.values[:, 0] - point.values[cases, 0], np.nan)
+    return np.where(is_impossible, np.inf, rises * (abs(rises) > point.tie[cases]))
 
 
 def parameter_slopes(point: Point, is_verified: np.ndarray, twins: np.ndarray) -> np.ndarray:

@@ -117,6 +117,24 @@ def test_prices_have_two_sides(tmp_path, name, limit, down, up):
     assert results.best()[f"price_{limit}"].tolist() == pytest.approx(expected, nan_ok=True)
 
 
+@pytest.mark.parametrize("is_function", [False, True])
+@pytest.mark.parametrize(
+    ("cost", "unit", "down", "up"),
+    [
+        *(("5*a**0.6 + (a + b - 1)**2 + b", unit, 0, np.inf) for unit in (1e-9, 1, 1e9)),
+        ("3*a + b + (a + b - 1)**0.5", 1, 2, 2),  # here b can make room
+    ],
+)
+def test_the_price_of_a_bound_at_a_roots_edge(tmp_path, cost, down, up, is_function, unit):
+    cost = re.sub("[ab]", rf"(\g<0>/{unit})", cost)
+    table = {"variables": ["a", "b"], "lower": {"a": 0}, "start": [0.01 * unit, 2 * unit]}
+    if is_function:
+        model = write_model(tmp_path, f"def cost(x):\n    a, b = x\n    return {cost}\n")
+    table |= {"function": f"{model}:cost", "compile": False} if is_function else {"minimize": cost}
+    prices = studied(tmp_path / "out", table).prices()
+    assert (prices.loc[0, ["down", "up"]] * unit).tolist() == pytest.approx([down, up], 1e-2)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_degenerate_linear_programs_against_solving_them_again(tmp_path, seed):
     random = np.random.default_rng(seed)
