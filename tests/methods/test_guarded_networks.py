@@ -1,4 +1,4 @@
-"""Bilinear and packing problems, whose optima and multipliers are seldom unique."""
+"""Process models and packing, whose optima and multipliers are seldom unique."""
 
 from itertools import combinations
 
@@ -78,3 +78,14 @@ def test_a_roots_slope_at_0_does_not_set_the_scales():
     table = {"variables": names, "maximize": "b4", "constraints": constraints}
     found = runs(table | {"lower": 0, "upper": upper}, sobol(64, 0, upper))
     assert (found["status"] == Status.CONVERGED).all() and found["steps"].mean() < 60
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_the_inequalities_lead_from_undefined_starts_into_the_domain(unit):
+    """Eight temperatures must rise in turn, as one start in 40,320 has them."""
+    gaps = [f"(x{k + 1} - x{k})/{unit}" for k in range(1, 8)]
+    table = {"minimize": " + ".join(f"{gap} - log({gap})" for gap in gaps), "variables": 8}
+    table |= {"constraints": [f"{gap} >= 0.1" for gap in gaps], "lower": 0, "upper": 20 * unit}
+    found = runs(table, sobol(32, 0, 20 * unit))
+    objectives = found["objective"][found["status"] == Status.CONVERGED]
+    assert len(objectives) > 24 and objectives == pytest.approx(7)

@@ -27,8 +27,31 @@ def go_to(
     return went
 
 
+def _meet_the_inequalities(s: State, program: Program, runs: np.ndarray) -> None:
+    """Those that are defined often keep a model in its domain. The point is reflected in the worst
+    of them, in turn (Motzkin and Schoenberg, 1954)."""
+    own = slice(1 + program.pattern.equalities, program.functions)
+    x, values = s.at.x[runs], s.at.values[runs]
+    for _ in range(tunables.LOOKS_FOR_A_START):
+        is_open = (values[:, own] < 0).any(axis=1) & ~is_defined(s, values)
+        if not len(runs := runs[is_open]):
+            return
+        x, values, slopes = program.slopes(s, x[is_open], values[is_open], runs)
+        sizes = np.maximum(s.sizes[runs], abs(x))
+        normals = slopes[:, own] * sizes[:, None]
+        normals /= (lengths := np.sqrt(row_sums(normals * normals)))[..., None]
+        depths = np.nan_to_num(np.maximum(-values[:, own], 0) / lengths, posinf=0)
+        worst = np.arange(len(runs)), depths.argmax(axis=1)
+        move = np.nan_to_num(2 * depths[worst][:, None] * normals[worst]) * sizes
+        x = np.clip(x + move, s.lower[runs], s.upper[runs])
+        went = go_to(s, runs, x, values := program.values(x, runs))
+        s.sizes[runs[went]] = np.maximum(s.sizes[runs], abs(x))[went]
+
+
 def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
-    """Above the start in every variable, below it, and then anywhere around it."""
+    """Inside the constraints; above the start in every variable, below it, or anywhere near it."""
+    if program.is_exact:
+        _meet_the_inequalities(s, program, runs[~is_defined(s, s.at.values[runs])])
     for look in range(tunables.LOOKS_FOR_A_START):
         runs = runs[~is_defined(s, s.at.values[runs]) & ~program.is_exhausted[runs]]
         if not len(runs):
