@@ -27,6 +27,7 @@ class Bundle:
         self.planes, self.points = np.zeros((runs, 0, 3 + n)), np.zeros((runs, 0, n))
         self.cuts = self.planes  # at the iterates
         self.ages = np.zeros((runs, 0), int)  # steps since each was of use
+        self.is_nonconvex = np.zeros(runs, bool)  # as some cut has shown
 
     def clear(self, runs: np.ndarray) -> None:
         self.planes[runs], self.ages[runs], self.cuts[runs] = 0, _UNUSED, 0
@@ -50,8 +51,13 @@ class Bundle:
         hessians = program.pattern.hessians(model.entries[runs], program.functions)
         turns = _dots(hessians[:, None], offsets[:, :, None]) * (owners == 0)[..., None]
         actual = np.take_along_axis(s.at.values[runs], owners, axis=1)
-        # Where the function is not convex a piece could cut the iterate off, so it is reflected.
-        gaps = abs(cuts[..., 2] + _dots(cuts[..., 3:] + turns / 2, offsets) - actual)
+        gaps = sides * (cuts[..., 2] + _dots(cuts[..., 3:] + turns / 2, offsets) - actual)
+        # Where the function is not convex a piece could cut the iterate off, so it is reflected;
+        # and one from afar could feign a kink here, so it counts by its distance.
+        away, scales = offsets / s.sizes[runs, None], np.take_along_axis(s.scales[runs], owners, 1)
+        least = tunables.LOCALITY * scales * _dots(away, away)
+        self.is_nonconvex[runs] |= (gaps < -least - tunables.ROUGH * scales).any(axis=1)
+        gaps = np.maximum(abs(gaps), least * self.is_nonconvex[runs, None])
         levels = actual * (owners > 0) + sides * gaps
         return np.concatenate([cuts[..., :2], levels[..., None], cuts[..., 3:] + turns], axis=2)
 

@@ -52,8 +52,7 @@ class Differences(Program):
         self.jacobians = np.zeros((count, n, self.residuals.stop))  # transposed, of all the values
         self.hessians, self.noise = np.zeros((count, n, n)), Noise(count, functions)
         self.widths = Widths(count, n, self.noise)
-        self.was_kinked = self.is_kinked.copy()
-        self.measurements, self.rejections, self.in_vain = np.zeros((3, count), int)
+        self.measurements, self.rejections, self.in_vain, self.kinks = np.zeros((4, count), int)
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         values = self.evaluator.evaluate(x, runs, with_residuals=self.has_factor)
@@ -136,7 +135,7 @@ class Differences(Program):
         if (is_kinked := self.is_kinked[runs]).any():  # on one piece, the trapezoidal rule holds
             rise = row_sums((values - self.values_there[runs]) * weights)
             is_smooth = abs(rise - row_sums((before + after) * move) / 2) < abs(along) / 100
-            is_sound &= is_smooth | ~is_kinked
+            is_sound &= (is_smooth & (length > tunables.KICK)) | ~is_kinked
         miss = miss[is_sound]
         self.hessians[runs[is_sound]] += miss[:, None] * (miss / along[is_sound, None])[:, :, None]
         self.x[runs], self.values_there[runs], self.jacobians[runs] = x, values, jacobians
@@ -182,6 +181,8 @@ class Differences(Program):
         if not len(runs):
             return
         axes, is_kinked = self._choose_widths(s, runs)
+        self._meet_kinks(runs[is_kinked])
+        is_kinked |= self.kinks[runs] >= tunables.MANY_KINKS  # or a Hessian might straddle the next
         self.is_kinked[runs], self.measurements[runs] = is_kinked, self.measurements[runs] + 1
         is_careful = self._is_careful(runs)
         for kind in (False, True):
@@ -190,12 +191,11 @@ class Differences(Program):
                 self.hessians[own] = self._hessians(s, own, part, is_first, is_symmetric=kind)
                 self.jacobians[own] = self._refined(s, own, part.slopes)
                 self.x[own], self.values_there[own] = s.at.x[own], s.at.values[own]
-        if len(own := runs[is_kinked]):  # updates have taken a new kink for curvature
-            self.hessians[own] *= self.was_kinked[own, None, None]
+        if len(own := runs[is_kinked]):
+            self._add_curvatures(s, own, axes.of(is_kinked))
             self.x[own], self.values_there[own], self.jacobians[own] = self._slopes(
                 s, s.at.x[own], s.at.values[own], own
             )
-        self.was_kinked = self.is_kinked.copy()
         if not is_first:
             self._trust_again(s, runs)
         self._fill(s, model, runs, is_kinked)
@@ -215,6 +215,16 @@ class Differences(Program):
         is_priced = abs(s.at.multipliers[runs, self.functions - 1 :]) > tunables.SETTLED
         axes.steps[is_priced & ((x == s.lower[runs]) | (x == s.upper[runs]))] = 0
         return stencils.hessians(s, self, runs, axes, weights, is_symmetric)
+
+    def _add_curvatures(self, s: State, runs: np.ndarray, axes: stencils.Parabolas) -> None:
+        """Among kinks, the objective's that are missing and hold at half the width too."""
+        finer = stencils.parabolas(s, self, runs, abs(axes.steps) / 2)
+        weights = self._weights(s, runs)
+        weights[:, 1 : self.functions] = 0  # multipliers change, and this is not measured again
+        one, other = (self.weighted(each.curvatures, weights) for each in (axes, finer))
+        is_smooth = abs(one - other) < tunables.ODD * abs(one)
+        rows, k = np.nonzero(is_smooth & (self.hessians[runs].diagonal(0, 1, 2) == 0))
+        self.hessians[runs[rows], k, k] = one[rows, k]
 
     def survey(self, s: State, runs: np.ndarray) -> Survey:
         """At the runs' ends, with every care."""
@@ -253,10 +263,18 @@ class Differences(Program):
         if len(runs := runs[self.rejections[runs] % tunables.TROUBLE == 0]):
             noise = self.noise.levels(s, self, runs, self.jacobians[runs])
             is_sharp = stencils.is_bent_sharply(s, self, runs, noise + EPSILON * s.scales[runs])
-            self.is_kinked[runs] = is_sharp & (s.step["length"][runs] > tunables.WIDTH)
+            self._meet_kinks(runs[is_sharp & (s.step["length"][runs] > tunables.WIDTH)])
+
+    def _meet_kinks(self, runs: np.ndarray) -> None:
+        """Differences and updates have taken them for curvature, so that is forgotten."""
+        runs = runs[~self.is_kinked[runs]]
+        self.is_kinked[runs], self.kinks[runs] = True, self.kinks[runs] + 1
+        self.hessians[runs] = 0
 
     def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
-        known = self.noise.levels(s, self, runs, self.jacobians[runs])
-        is_noisier = self.noise.look_further(s, self, runs, self.widths.central, known)
+        """Not among kinks, which pass for noise from further off."""
+        own = runs[is_noisier := ~self.is_kinked[runs]]
+        known = self.noise.levels(s, self, own, self.jacobians[own])
+        is_noisier[is_noisier] = self.noise.look_further(s, self, own, self.widths.central, known)
         self.x[runs[is_noisier]] = np.nan
         return is_noisier

@@ -42,7 +42,8 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
         _limit_the_rows(s, pattern, model, run, w)
         curvature = convexify(s, pattern, model, run, w, np.intp(count))
         directions, give = np.intp(count) + (rows > functions), max(step.softness, YIELD)
-        minimise(w.quadratic, w.gradients, n + 1, directions, give, curvature < FLAT)
+        is_flat = curvature < FLAT or _has_cuts(model, run)  # as the excess over the cuts is
+        minimise(w.quadratic, w.gradients, n + 1, directions, give, is_flat)
         for k in range(n + 1):
             w.vectors[MOVE, k] = found[VALUES, k]
         if _release(s, run, w, np.intp(count)):
@@ -62,9 +63,18 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
 
 
 @inlined
+def _has_cuts(model: Model, run: int) -> bool:
+    """There is room for them as soon as any run of the batch has one."""
+    found = False
+    for cut in range(model.cuts.shape[1]):
+        found |= model.cuts[run, cut, 1] != 0
+    return found
+
+
+@inlined
 def _is_out_of_reach(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> bool:
     """Whether one constraint alone shows that the plain program has no solution."""
-    if model.cuts.shape[1] or s.step[run].infeasibility < tunables.SETTLED:
+    if _has_cuts(model, run) or s.step[run].infeasibility < tunables.SETTLED:
         return False
     limits, found = w.quadratic.vectors, False
     for v in range(1, s.scales.shape[1]):

@@ -109,6 +109,8 @@ MOST_CUTS = 100
 DEEP_CUT = 0.1  # of the deepest, or of the predicted reduction: a shallower one is not kept
 ACTIVE_CUT = 1e-6  # of a scale, for each length of the step: the slack of a cut that is of use
 EPIGRAPH_CURVATURE = 2.0**-20  # of the largest slope: it lets the objective's cuts be constraints
+LOCALITY = 2.0**-8  # of a scale, for a squared length: the least slack of a cut from so far off
+MANY_KINKS = 2  # that differences have met: the run then counts as among kinks for good
 AFTER_A_CUT = 0.9  # of the radius, so that cuts cannot go on for ever
 KINK_RESOLUTION = 2.0**-40, 2.0**-30  # of the objective's scale: with exact slopes, and without
 

@@ -1,0 +1,64 @@
+"""Optima where several smooth pieces meet."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from support import outcomes, sobol
+
+from reachstudy.engine.outcome import Status
+from reachstudy.methods.batch import solve_batch
+from reachstudy.methods.registry import build_method
+
+_RANDOM = np.random.default_rng(3)
+ROWS, N = 40, 6
+A = _RANDOM.normal(size=(ROWS, N)).round(3)
+Y = (A @ _RANDOM.normal(size=N) + _RANDOM.standard_t(2, ROWS)).round(3)
+MISSES = [
+    " + ".join(f"({a})*x{k + 1}" for k, a in enumerate(row)) + f" - ({y})"
+    for row, y in zip(A, Y, strict=True)
+]
+
+
+def solved(objective, count, derivatives="exact", variables=N):
+    study = {"problem": {"p": {"minimize": objective, "variables": variables}}}
+    study |= {"schemes": "guarded", "derivatives": derivatives, "starts": sobol(count, -5, 5)}
+    batch, found = outcomes(study)
+    return batch, found["guarded"].runs
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "differences"])
+def test_least_absolute_deviations_agree_with_a_linear_program(derivatives):
+    each = np.eye(ROWS)
+    rows, costs = np.block([[A, -each], [-A, -each]]), np.append(np.zeros(N), np.ones(ROWS))
+    least = linprog(costs, rows, np.append(Y, -Y), bounds=(None, None)).fun
+    _, runs = solved(" + ".join(f"abs({miss})" for miss in MISSES), 8, derivatives)
+    objectives = runs["objective"][runs["status"] == Status.CONVERGED]
+    assert len(objectives) > 4 and objectives == pytest.approx(least, 1e-5)
+
+
+def test_a_lasso_converges_where_its_conditions_hold():
+    _, runs = solved(" + ".join(f"({miss})^2" for miss in MISSES) + " + 40*sum(abs(x))", 16)
+    assert (runs["status"] == Status.CONVERGED).all()
+    x = runs["x"]
+    pulls, is_zero = 2 * (Y - x @ A.T) @ A, abs(x) < 1e-9
+    assert is_zero.any() and (abs(pulls[is_zero]) < 40).all()
+    assert pulls[~is_zero] == pytest.approx(40 * np.sign(x[~is_zero]), 1e-4)
+
+
+def test_a_cut_from_afar_feigns_no_optimum_on_a_curved_kink():
+    """Nesterov's Chebyshev-Rosenbrock function has no other stationary point."""
+    objective = "abs(x1 - 1)/4 + abs(x2 - 2*x1^2 + 1) + abs(x3 - 2*x2^2 + 1)"
+    _, runs = solved(objective, 6, variables=3)
+    objectives = runs["objective"][runs["status"] == Status.CONVERGED]
+    assert len(objectives) and (objectives < 1e-6).all()
+
+
+def test_a_run_among_kinks_does_not_depend_on_its_neighbours():
+    objective = " + ".join(f"abs({miss})" for miss in MISSES[:12]) + " + sum(x^2)"
+    batch, together = solved(objective, 4, "differences")
+    method = replace(build_method("guarded"), derivatives="differences")
+    for run in range(4):
+        (alone,) = solve_batch(batch[run : run + 1], [method])
+        assert alone.runs["x"][0].tolist() == together["x"][run].tolist()
