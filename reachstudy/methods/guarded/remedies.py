@@ -41,7 +41,7 @@ class Remedies:
             Verdict.INFEASIBLE: self._restart,
             Verdict.STALLED: self._recover,
             Verdict.RUNS_OFF: lambda some: its.end(some, Status.CYCLE_LIMIT, RUNS_OFF),
-            Verdict.DIVERGES: lambda some: its.end(some, Status.DIVERGED),
+            Verdict.DIVERGES: self._diverge,
             Verdict.RIPPLED: self._step_over,
             Verdict.ON_AN_EDGE: self._follow_edges,
             Verdict.DRAWN_BACK: self._come_back,
@@ -83,6 +83,13 @@ class Remedies:
         is_worse[is_worse] = self._go_back(runs[is_worse])
         s.memory["least_penalty"][runs[is_worse]] = tunables.WARY_PENALTY
         self.its.end(runs[~is_worse], Status.CONVERGED)
+
+    def _diverge(self, runs: np.ndarray) -> None:
+        """Unless a kick has led it out of the feasible set: its penalty may have been too light."""
+        has_left = (self.s.step["infeasibility"][runs] > tunables.SETTLED) & (self.kicks[runs] > 0)
+        has_left[has_left] = self._go_back(runs[has_left])
+        self.s.memory["least_penalty"][runs[has_left]] = tunables.WARY_PENALTY
+        self.its.end(runs[~has_left], Status.DIVERGED)
 
     def _go_back(self, runs: np.ndarray) -> np.ndarray:
         """To the best feasible point. Says which runs could."""
