@@ -45,10 +45,8 @@ class Differences(Program):
         self.reported, self.has_factor = functions * self.is_distorted, evaluator.residuals > 0
         first = self.reported + functions
         self.residuals = slice(first, first + evaluator.residuals)
-        self.x, self.values_there = (
-            np.full((count, n), np.nan),
-            np.zeros((count, self.residuals.stop)),
-        )
+        self.x = np.full((count, n), np.nan)
+        self.values_there = np.zeros((count, self.residuals.stop))
         self.jacobians = np.zeros((count, n, self.residuals.stop))  # transposed, of all the values
         self.hessians, self.noise = np.zeros((count, n, n)), Noise(count, functions)
         self.widths = Widths(count, n, self.noise)
@@ -62,10 +60,8 @@ class Differences(Program):
     def _weights(self, s: State, runs: np.ndarray) -> np.ndarray:
         """Of the values, in the part of the Lagrangian that the Hessian is of."""
         weights = np.zeros((len(runs), self.residuals.stop))
-        weights[:, 0], weights[:, self.residuals] = (
-            not self.has_factor,
-            2 * s.at.values[runs, self.residuals],
-        )
+        weights[:, 0] = not self.has_factor
+        weights[:, self.residuals] = 2 * s.at.values[runs, self.residuals]
         weights[:, 1 : self.functions] = -s.at.multipliers[runs, : self.functions - 1]
         return weights
 
