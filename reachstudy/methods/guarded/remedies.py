@@ -231,7 +231,13 @@ class Remedies:
             return runs
         s = self.s
         s.memory["undefined"][runs] = 0
-        moved, optimal, unbounded = follow_the_edge(self.s, self.program, runs, self.solve)
+        # Far from feasible, a restart is as likely to help, and costs much less.
+        is_far = s.step["infeasibility"][runs] > tunables.FUNNEL
+        is_far &= self.restarts[runs] < self.most_restarts
+        self._restart(far := runs[is_far])
+        if not len(runs := runs[~is_far]):
+            return far
+        moved, optimal, unbounded = follow_the_edge(s, self.program, runs, self.solve)
         self.its.begin_again(moved, KICK)
         s.memory["undefined"][moved] = 1  # on an edge, anything looks stationary
         self.edges[moved] += 1
@@ -239,4 +245,4 @@ class Remedies:
         self.its.end(unbounded, Status.DIVERGED, SINGULAR)
         is_stuck = self.edges[moved] >= tunables.MOST_EDGES
         self.its.end(self.its.running(moved[is_stuck]), Status.CYCLE_LIMIT, STALLED)
-        return moved
+        return np.union1d(moved, far)
