@@ -198,13 +198,17 @@ class Formulas(Subject):
             outputs[v] = len(nodes) - 1
         return replace(self.problem, graph=Graph(tuple(nodes), tuple(outputs), self.graph.columns))
 
-    def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
-        (n, _), functions = self.shape, len(self.signs)
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        """With the objective minimised, so that they are often the solver's own."""
         algebra = Algebra()
         objective, *constraints = algebra.symbols(self.graph)
         graph = algebra.graph_of([objective if self.signs[0] > 0 else -objective, *constraints])
-        derivatives = second_derivatives(graph, graph, *self.shape)  # often the solver's own
-        weights = np.vstack([np.ones(len(x)), -multipliers.T])
+        return second_derivatives(graph, graph, *self.shape)
+
+    def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
+        (n, _), functions = self.shape, len(self.signs)
+        derivatives, weights = self._derivatives, np.vstack([np.ones(len(x)), -multipliers.T])
         entries = derivatives(x.T, weights, self.parameters, self.everyone)
         whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
         lower = whole[:, functions:, :n]
