@@ -1,8 +1,8 @@
 """The Lagrangian's Hessian, made convex and factorised (Nocedal and Wright, 3.4 and algorithm B.1).
 
-It is stiffened across what binds, which moves no solution, and shifted if that is not enough: each
-variable in proportion to its row, or one that hardly bends could hardly move. For a sum of squares
-it comes as a triangular factor, so that no normal equations are formed (10.3).
+That is along the constraints that are held. If need be it is shifted: each variable in proportion to
+its row, or one that hardly bends could hardly move. For a sum of squares it comes as a triangular
+factor, so that no normal equations are formed (10.3).
 """
 
 import math
@@ -13,37 +13,29 @@ from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import PACK, pack, put, spread
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import (
-    add,
     assign,
     cholesky,
     clear,
-    combined,
     pick,
     reflect,
     squares,
     substitute,
 )
-from reachstudy.methods.guarded.quadratic import HIGH, LOW
-from reachstudy.methods.guarded.scaling import DESCENT, SPARE, Scaled
+from reachstudy.methods.guarded.elimination import Split, reduce, reduce_the_hessian, reduce_the_slope
+from reachstudy.methods.guarded.quadratic import VALUES
+from reachstudy.methods.guarded.scaling import SLOPE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State
-from reachstudy.methods.guarded.tunables import EPSILON, FLAT, LEAST_SHIFT, SUPPORT
+from reachstudy.methods.guarded.tunables import EPSILON, LEAST_SHIFT, SUPPORT
 
 
 @inlined
-def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, count: int) -> float:
-    """Fills the tableau, for so many free variables and then the excess.
+def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, split: Split) -> float:
+    """Fills the tableau, for the variables that remain and then the excess.
 
     Returns H's least pivot, or 0 if that is not its own.
     """
-    step, memory, n = s.step[run], s.memory[run], s.sizes.shape[1]
-    steepest, bent = _largest_entries(s, pattern, w, count)
-    stiffness = tunables.STIFFNESS * max(bent, steepest * FLAT, EPSILON) * (step.softness == 0)
-    _stiffen(s, model, run, w, stiffness)
-    _begin_the_tableau(w, n, count)
-    if model.cuts.shape[1]:
-        length = math.sqrt(max(steepest, EPSILON) / tunables.EPIGRAPH_CURVATURE)
-        _add_the_excess(w, n, count, length)
-
+    step, memory, n, count = s.step[run], s.memory[run], s.sizes.shape[1], split.count
+    steepest, bent = _largest_entries(s, pattern, w, split.end)
     gain = memory.error / s.scales[run, 0]
     damping = tunables.DAMPING * min(gain, 1.0) / max(memory.radius, tunables.DAMPED_RADIUS) ** 2
     if step.softness > 0:
@@ -51,14 +43,17 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, cou
     least_pivot = SUPPORT if len(w.factor) else max(tunables.LEAST_CURVATURE * steepest, 1e-200)
     shift = least = 0.0
     is_newton, error = True, 0.0 if memory.is_exact else tunables.HESSIAN_ERROR
-    if not len(w.factor):
-        _sum_the_parts(w, n, count, error)
+    lost = tunables.REDUCTION_ERROR * bent * (count < split.end)
+    for i in range(split.end):
+        w.pivot_errors[i] = error * abs(w.hessian[w.free[i], w.free[i]]) + lost * (i < count)
     for _ in range(64):
-        for i in range(count):
+        for i in range(split.end):
             share = max(w.row_norms[w.free[i]] / bent, tunables.LEAST_SHARE) if shift else 0.0
             w.shifts[i] = damping + shift * share
         if len(w.factor):
-            least = _factorise_squares(w, n, count, bent)
+            least = _factorise_squares(w, n, split, bent)
+        else:
+            reduce_the_hessian(w, split, w.middle, 1.0, n)
         if not len(w.factor) or bent > 0:
             c, u = w.quadratic.combination, w.by_cholesky
             least = cholesky(c, w.middle, u, w.free, count, w.shifts, least_pivot, w.pivot_errors)
@@ -73,8 +68,12 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, cou
             first = min(memory.shift / 4, math.sqrt(gain)) if memory.shift else 1 / 4
             shift = max(first, tunables.FIRST_SHIFT) * bent
     memory.shift, step.is_shifted = shift / bent if shift else memory.shift, shift > 0
+    _begin_the_tableau(w, n, split)
+    if model.cuts.shape[1]:
+        length = math.sqrt(max(steepest, EPSILON) / tunables.EPIGRAPH_CURVATURE)
+        _add_the_excess(w, n, count, length)
     least = _finish_the_tableau(w, n, count, least, bent, error)
-    borrowed, condition = _weigh_the_inverse(w, n, count, damping)
+    borrowed, condition = _weigh_the_inverse(w, n, split, damping)
     step.condition = condition if least > 0 and shift == 0 else math.inf
     return least if least > 0 and shift == 0 and is_newton and not borrowed > 1 / 4 else 0.0
 
@@ -95,9 +94,10 @@ def straighten(w: Scaled, n: int) -> None:
 def _largest_entries(s: State, pattern: Pattern, w: Scaled, count: int) -> tuple[float, float]:
     """Of the gradient and of H, in the free variables. It fills the norms of H's rows."""
     functions, rows, steepest, bent = s.scales.shape[1], len(w.levels), 0.0, 0.0
+    for k in range(len(w.row_norms)):
+        w.row_norms[k] = 0.0
     for i in range(count):
         k = w.free[i]
-        w.row_norms[k] = 0.0
         steepest = max(steepest, abs(w.gradients[0, k]))
         for entry in range(pattern.starts[functions + k], pattern.starts[functions + k + 1]):
             j = pattern.columns[entry]
@@ -108,29 +108,16 @@ def _largest_entries(s: State, pattern: Pattern, w: Scaled, count: int) -> tuple
 
 
 @inlined
-def _stiffen(s: State, model: Model, run: int, w: Scaled, stiffness: float) -> None:
-    """Chooses the rows, and gives the negative gradient that goes with them."""
-    limits, n = w.quadratic.vectors, s.sizes.shape[1]
-    assign(w.vectors, DESCENT, -1.0, w.gradients, 0, n)
-    for v in range(1, s.scales.shape[1]):
-        binds = w.multipliers[v] != 0
-        for cut in range(model.cuts.shape[1]):
-            binds &= model.cuts[run, cut, 0] != v
-        binds |= limits[LOW, n + 1 + v] == limits[HIGH, n + 1 + v]
-        w.stiffness[v] = stiffness * binds
-        if w.stiffness[v]:
-            add(w.vectors, DESCENT, -stiffness * w.levels[v], w.gradients, v, n)
-
-
-@inlined
-def _begin_the_tableau(w: Scaled, n: int, count: int) -> None:
+def _begin_the_tableau(w: Scaled, n: int, split: Split) -> None:
     tableau = w.quadratic.tableau
-    for i in range(count):
+    if split.count:
+        reduce_the_slope(w, split, split.count, n)
+    for i in range(split.count):
         k = w.free[i]
         clear(tableau, i, n + 1 + len(w.levels))
-        tableau[i, k], tableau[i, n + 1] = 1.0, w.vectors[DESCENT, k]
+        tableau[i, k], tableau[i, n + 1] = 1.0, -w.vectors[SLOPE, k]
         for v in range(1, len(w.levels)):
-            tableau[i, n + 1 + v] = w.gradients[v, k]
+            tableau[i, n + 1 + v] = w.normals[v, k]
 
 
 @inlined
@@ -144,34 +131,16 @@ def _add_the_excess(w: Scaled, n: int, row: int, length: float) -> None:
 
 
 @inlined
-def _stack_what_binds(w: Scaled, n: int) -> int:
-    height = np.intp(0)
-    for v in range(1, len(w.levels)):
-        if w.stiffness[v]:
-            assign(w.by_qr.rows, height, math.sqrt(w.stiffness[v]), w.gradients, v, n)
-            height += 1
-    return int(height)
-
-
-@inlined
-def _sum_the_parts(w: Scaled, n: int, count: int, error: float) -> None:
-    """H and its stiffening, in the middle matrix."""
-    c, stack, height = w.quadratic.combination, w.by_qr.rows, _stack_what_binds(w, n)
-    for i in range(count):
-        j = w.free[i]
-        picked, w.pivot_errors[i] = pick(c, stack, 0, height, j), error * abs(w.hessian[j, j])
-        for k in range(j & -PACK, n, PACK):
-            put(w.middle, i, k, pack(w.hessian, j, k) + combined(c, picked, stack, k))
-
-
-@inlined
-def _factorise_squares(w: Scaled, n: int, count: int, bent: float) -> float:
+def _factorise_squares(w: Scaled, n: int, split: Split, bent: float) -> float:
     """Gauss and Newton's part as U'U, by QR. With the rest S, H is U'(I + U'^-1 S U^-1)U, and the
     middle matrix is that product."""
     c, u, support = w.quadratic.combination, w.by_qr, bent * SUPPORT
-    height = _stack_what_binds(w, n)
+    count, height = split.count, split.end - split.count
+    for row in range(height):
+        root = math.sqrt(w.shifts[count + row])
+        assign(u.rows, row, root, w.normals, w.pivot_rows[count + row], n)
     for row in range(n):
-        assign(u.rows, height + row, 1.0, w.factor, row, n)
+        reduce(w, split, w.factor, row, u.rows, height + row, n)
     for i in range(count):
         clear(u.rows, height + n + i, n)
         u.rows[height + n + i, w.free[i]] = math.sqrt(max(w.shifts[i] + support, LEAST_SHIFT))
@@ -181,8 +150,8 @@ def _factorise_squares(w: Scaled, n: int, count: int, bent: float) -> float:
         u.inverses[i] = reflect(c, picked, u.rows, i, n)
     if bent > 0:
         half = w.by_cholesky.rows
+        reduce_the_hessian(w, split, half, 0.0, n)
         for i in range(count):
-            assign(half, i, 1.0, w.hessian, w.free[i], n)
             half[i, w.free[i]] -= support
         substitute(c, u, w.free, count, half, n)
         for i in range(count):
@@ -218,19 +187,21 @@ def _finish_the_tableau(
 
 
 @inlined
-def _weigh_the_inverse(w: Scaled, n: int, count: int, damping: float) -> tuple[float, float]:
+def _weigh_the_inverse(w: Scaled, n: int, split: Split, damping: float) -> tuple[float, float]:
     """The share of the weakest curvature that the damping and H's errors lend, and H's condition.
 
     Each is bounded by the trace of a product with H's inverse.
     """
-    for k in range(0, n, PACK):
+    tableau, diagonal = w.quadratic.tableau, w.quadratic.vectors
+    for k in range(0, n + 1 + len(w.levels) if split.count < split.end else n, PACK):
         sums = spread(0.0)
-        for i in range(count):
-            sums += pack(w.quadratic.tableau, i, k) * pack(w.quadratic.tableau, i, k)
-        put(w.vectors, SPARE, k, sums)
+        for i in range(split.count):
+            sums += pack(tableau, i, k) * pack(tableau, i, k)
+        put(diagonal, VALUES, k, sums)
     borrowed = condition = 0.0
-    for i in range(count):
+    for i in range(split.end):
         k = w.free[i]
-        borrowed += (damping + w.pivot_errors[i]) * w.vectors[SPARE, k]
-        condition += abs(w.hessian[k, k]) * w.vectors[SPARE, k]
+        own = diagonal[VALUES, k if i < split.count else n + 1 + w.pivot_rows[i]]
+        borrowed += (damping + w.pivot_errors[i]) * own
+        condition += abs(w.hessian[k, k]) * own
     return borrowed, condition

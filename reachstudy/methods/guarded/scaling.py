@@ -13,7 +13,7 @@ from reachstudy.methods.guarded.quadratic import Quadratic, new_quadratic
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
 
-MOVE, H_MOVE, DESCENT, SPARE = range(4)  # the rows of `vectors`
+MOVE, H_MOVE, SLOPE, KEPT, FIXED, SPARE = range(6)  # the rows of `vectors`
 
 
 class Scaled(NamedTuple):
@@ -22,13 +22,16 @@ class Scaled(NamedTuple):
 
     levels: np.ndarray
     reached: np.ndarray  # the levels after the move
-    stiffness: np.ndarray  # across each row
+    is_held: np.ndarray  # each row, at its limit
     multipliers: np.ndarray  # of the rows, then of the bounds
     gradients: np.ndarray
+    normals: np.ndarray  # the same, once the held rows are eliminated
+    halves: np.ndarray  # of the product Z'HZ, for those rows
     hessian: np.ndarray
     factor: np.ndarray  # of a sum of squares
     vectors: np.ndarray
     free: np.ndarray  # the variables that are not held at a bound
+    pivot_rows: np.ndarray  # that they were exchanged for, if they are basic
     pivot_errors: np.ndarray  # that a Hessian by differences, or rounding, may have left
     shifts: np.ndarray  # of their diagonal entries
     row_norms: np.ndarray  # of H, for all variables: each row's largest entry
@@ -42,13 +45,16 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
     return Scaled(
         levels=np.zeros(rows),
         reached=np.zeros(rows),
-        stiffness=np.zeros(rows),
+        is_held=np.zeros(rows, bool),
         multipliers=np.zeros(rows + n),
         gradients=new_matrix(rows, n + 1),
+        normals=new_matrix(rows, n + 1),
+        halves=new_matrix(rows, n),
         hessian=new_matrix(n, n),
         factor=new_matrix(n * has_factor, n),
-        vectors=new_matrix(4, n + 1),
+        vectors=new_matrix(6, n + 1),
         free=np.zeros(n, np.uint32),
+        pivot_rows=np.zeros(n, np.uint32),
         pivot_errors=np.zeros(n),
         shifts=np.zeros(n),
         row_norms=np.zeros(n),
@@ -86,11 +92,12 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
 
 
 @inlined
-def _is_held(s: State, run: int, k: int) -> bool:
-    """On a bound, where its derivatives may have no limit, as a root's have none at 0."""
+def holding_side(s: State, run: int, k: int) -> int:
+    """1 if its lower bound holds it, and -1 if its upper. There its derivatives may have no limit,
+    as a root's have none at 0."""
     x, multiplier = s.at.x[run, k], s.at.multipliers[run, s.scales.shape[1] - 1 + k]
     is_low, is_high = x <= s.lower[run, k], x >= s.upper[run, k]
-    return (is_low & (is_high | (multiplier > 0))) | (is_high & (multiplier < 0))
+    return int(is_low & (is_high | (multiplier > 0))) - int(is_high & ~is_low & (multiplier < 0))
 
 
 @inlined
@@ -104,7 +111,7 @@ def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -
         for row in range(len(w.factor)):
             w.factor[row, i] = entry = model.factor[run, row, i] * size
             curvature += entry * entry
-        w.vectors[SPARE, i] = curvature = curvature * (not _is_held(s, run, i))
+        w.vectors[SPARE, i] = curvature = curvature * (not holding_side(s, run, i))
         steepest = max(steepest, curvature)
         s.influences[run, i] = s.priced_influences[run, i] = 0.0
         floor = max(floor, curvature * (s.at.x[run, i] / size) ** 2)
@@ -121,7 +128,7 @@ def _scale_a_function(
         k = pattern.columns[entry]
         is_free = s.lower[run, k] < s.upper[run, k]
         w.gradients[v, k] = slope = model.entries[run, entry] * s.sizes[run, k] if is_free else 0.0
-        share = tunables.HELD if v and _is_held(s, run, k) else 1.0
+        share = tunables.HELD if v and holding_side(s, run, k) else 1.0
         largest, felt = max(largest, abs(slope) * share), felt + (slope != 0)
     rounding = tunables.NOISES * noise(pattern, model.entries, run, v)
     is_nothing = largest == 0 and abs(value) <= rounding

@@ -9,10 +9,10 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.algebra import add, assign, clear, dot
 from reachstudy.methods.guarded.convexity import convexify, is_a_plain_fit, straighten
-from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, VALUES, minimise
-from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, SPARE, Scaled
+from reachstudy.methods.guarded.elimination import eliminate, restore
+from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, minimise
+from reachstudy.methods.guarded.scaling import SLOPE, Scaled, holding_side
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import FLAT, YIELD
 
@@ -21,12 +21,10 @@ from reachstudy.methods.guarded.tunables import FLAT, YIELD
 def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> float:
     """Fills the move, the multipliers and `step.softness`. Returns the least curvature along what
     binds. It begins with what bound the last step, and lets go of what would have to pull."""
-    functions, n = s.scales.shape[1], s.sizes.shape[1]
-    rows, found, step, memory = len(w.levels), w.quadratic.vectors, s.step[run], s.memory[run]
+    n, rows = s.sizes.shape[1], len(w.levels)
+    found, step, memory = w.quadratic.vectors, s.step[run], s.memory[run]
     for k in range(n):
-        held, x = s.at.multipliers[run, functions - 1 + k], s.at.x[run, k]
-        low, high = x <= s.lower[run, k], x >= s.upper[run, k]
-        w.multipliers[rows + k] = (low & (high | (held > 0))) - 1.0 * (high & ~low & (held < 0))
+        w.multipliers[rows + k] = holding_side(s, run, k)
     if memory.is_gauss_newton and is_a_plain_fit(s, w):
         straighten(w, n)
     _limit_the_variables(s, pattern, run, w)
@@ -40,13 +38,13 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
             w.free[count] = k
             count = np.uint32(count + (w.multipliers[rows + k] == 0))
         _limit_the_rows(s, pattern, model, run, w)
-        curvature = convexify(s, pattern, model, run, w, np.intp(count))
-        directions, give = np.intp(count) + (rows > functions), max(step.softness, YIELD)
+        split = eliminate(w, n, np.intp(count))
+        curvature = convexify(s, pattern, model, run, w, split)
+        directions, give = split.count + (model.cuts.shape[1] > 0), max(step.softness, YIELD)
         is_flat = curvature < FLAT or _has_cuts(model, run)  # as the excess over the cuts is
-        minimise(w.quadratic, w.gradients, n + 1, directions, give, is_flat)
-        for k in range(n + 1):
-            w.vectors[MOVE, k] = found[VALUES, k]
-        if _release(s, run, w, np.intp(count)):
+        minimise(w.quadratic, w.normals, n + 1, directions, give, is_flat)
+        restore(w, split, n)
+        if _release(s, pattern, run, w):
             continue
         is_elastic = False
         for v in range(1, rows):
@@ -106,48 +104,38 @@ def _limit_the_variables(s: State, pattern: Pattern, run: int, w: Scaled) -> Non
 
 @inlined
 def _limit_the_rows(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None:
+    """And chooses those to hold: the equalities and what bound the last step, unless it is elastic."""
     limits, first = w.quadratic.vectors, s.sizes.shape[1] + 1
     for v in range(1, len(w.levels)):
         # It yields only for a change of its multiplier, so that it is met exactly in the end.
         limits[LOW, first + v] = limit = YIELD * w.multipliers[v] - w.levels[v]
         limits[HIGH, first + v] = math.inf if v > pattern.equalities else limit
+        w.is_held[v] = ((v <= pattern.equalities) | (w.multipliers[v] != 0)) & (
+            s.step[run].softness == 0
+        )
     for cut in range(model.cuts.shape[1]):
         owner, side = int(model.cuts[run, cut, 0]), model.cuts[run, cut, 1]
+        w.is_held[owner] &= owner <= pattern.equalities
         if owner and side and side * s.at.multipliers[run, owner - 1] >= 0:
             # An equality that presses there may pass to this piece.
-            limit = YIELD * w.multipliers[owner] - w.levels[owner]
+            limit, w.is_held[owner] = YIELD * w.multipliers[owner] - w.levels[owner], False
             limits[LOW, first + owner] = limit if side > 0 else -math.inf
             limits[HIGH, first + owner] = math.inf if side > 0 else limit
 
 
 @inlined
-def _release(s: State, run: int, w: Scaled, count: int) -> bool:
-    """Fills H times the move, and lets go of the constraints and bounds that would pull.
+def _release(s: State, pattern: Pattern, run: int, w: Scaled) -> bool:
+    """Lets go of the constraints and bounds that would pull, and says whether there were any.
 
-    Says whether it did. It never takes one back, so that must end, even on numbers that overflow.
+    It never takes one back, so that must end, even on numbers that overflow.
     """
-    n, rows, vectors, found = s.sizes.shape[1], len(w.levels), w.vectors, w.quadratic.vectors
-    clear(vectors, H_MOVE, n + 1)
-    for i in range(count):
-        add(vectors, H_MOVE, vectors[MOVE, w.free[i]], w.hessian, w.free[i], n)
-    for row in range(len(w.factor)):
-        add(vectors, H_MOVE, dot(w.factor, row, vectors, MOVE, n), w.factor, row, n)
-    is_any = False
-    for v in range(1, s.scales.shape[1]):
-        was_held = w.stiffness[v] != 0 and w.multipliers[v] != 0
-        is_slack = found[MULTIPLIERS, n + 1 + v] == 0
-        if was_held and is_slack and found[LOW, n + 1 + v] != found[HIGH, n + 1 + v]:
+    n, rows, found, is_any = s.sizes.shape[1], len(w.levels), w.quadratic.vectors, False
+    for v in range(1 + pattern.equalities, s.scales.shape[1]):
+        if w.is_held[v] and found[MULTIPLIERS, n + 1 + v] < 0:
             w.multipliers[v], is_any = 0.0, True
-    if count == n:
-        return is_any
-    assign(vectors, SPARE, 1.0, w.gradients, 0, n)
-    add(vectors, SPARE, 1.0, vectors, H_MOVE, n)
-    for v in range(1, rows):
-        if found[MULTIPLIERS, n + 1 + v] != 0:
-            add(vectors, SPARE, -found[MULTIPLIERS, n + 1 + v], w.gradients, v, n)
     for k in range(n):
         if w.multipliers[rows + k] != 0 and s.lower[run, k] < s.upper[run, k]:
-            is_pulling = w.multipliers[rows + k] * vectors[SPARE, k] <= 0
-            w.multipliers[rows + k] = 0.0 if is_pulling else vectors[SPARE, k]
+            is_pulling = w.multipliers[rows + k] * w.vectors[SLOPE, k] <= 0
+            w.multipliers[rows + k] = 0.0 if is_pulling else w.vectors[SLOPE, k]
             is_any |= is_pulling
     return is_any
