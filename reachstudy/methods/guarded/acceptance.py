@@ -34,6 +34,7 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         is_correctable = tunables.CORRECTABLE < infeasibility < step.length
         is_correctable |= model.factor.shape[1] > 0
         is_correctable &= memory.trial in (Trial.NEWTON, Trial.PLAIN) and is_defined
+        is_correctable &= step.share == 1
         is_leap = step.radius >= tunables.FIRST_RADIUS  # on a poor model, it may clear a basin
         least = max(least, tunables.POOR) if is_correctable or is_leap else least
         widest = max(tunables.FUNNEL, 2 * step.infeasibility)

@@ -23,7 +23,7 @@ from reachstudy.methods.guarded.algebra import (
 )
 from reachstudy.methods.guarded.elimination import Split, reduce, reduce_the_hessian, reduce_the_slope
 from reachstudy.methods.guarded.quadratic import VALUES
-from reachstudy.methods.guarded.scaling import SLOPE, Scaled
+from reachstudy.methods.guarded.scaling import SLOPE, SPARE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State
 from reachstudy.methods.guarded.tunables import EPSILON, LEAST_SHIFT, SUPPORT
 
@@ -46,17 +46,18 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, spl
     lost = tunables.REDUCTION_ERROR * bent * (count < split.end)
     for i in range(split.end):
         w.pivot_errors[i] = error * abs(w.hessian[w.free[i], w.free[i]]) + lost * (i < count)
+        w.shifts[i] = damping
+    reduce_the_hessian(w, split, 0.0 if len(w.factor) else damping, n)
+    widest = bent
     for _ in range(64):
-        for i in range(split.end):
-            share = max(w.row_norms[w.free[i]] / bent, tunables.LEAST_SHARE) if shift else 0.0
+        for i in range(count):
+            share = max(w.vectors[SPARE, i] / widest, tunables.LEAST_SHARE) if shift else 0.0
             w.shifts[i] = damping + shift * share
         if len(w.factor):
             least = _factorise_squares(w, n, split, bent)
-        else:
-            reduce_the_hessian(w, split, w.middle, 1.0, n)
         if not len(w.factor) or bent > 0:
-            c, u = w.quadratic.combination, w.by_cholesky
-            least = cholesky(c, w.middle, u, w.free, count, w.shifts, least_pivot, w.pivot_errors)
+            c, h, u = w.quadratic.combination, w.middle if len(w.factor) else w.reduced, w.by_cholesky
+            least = cholesky(c, h, u, w.free, count, w.shifts, least_pivot, w.pivot_errors)
         if least >= 0:
             break
         if is_newton and is_a_plain_fit(s, w):
@@ -66,8 +67,9 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, spl
             shift *= 4
         else:
             first = min(memory.shift / 4, math.sqrt(gain)) if memory.shift else 1 / 4
-            shift = max(first, tunables.FIRST_SHIFT) * bent
-    memory.shift, step.is_shifted = shift / bent if shift else memory.shift, shift > 0
+            widest = _norms(w, count)
+            shift = max(first, tunables.FIRST_SHIFT) * widest
+    memory.shift, step.is_shifted = shift / widest if shift else memory.shift, shift > 0
     _begin_the_tableau(w, n, split)
     if model.cuts.shape[1]:
         length = math.sqrt(max(steepest, EPSILON) / tunables.EPIGRAPH_CURVATURE)
@@ -92,19 +94,28 @@ def straighten(w: Scaled, n: int) -> None:
 
 @inlined
 def _largest_entries(s: State, pattern: Pattern, w: Scaled, count: int) -> tuple[float, float]:
-    """Of the gradient and of H, in the free variables. It fills the norms of H's rows."""
+    """Of the gradient and of H, in the free variables."""
     functions, rows, steepest, bent = s.scales.shape[1], len(w.levels), 0.0, 0.0
-    for k in range(len(w.row_norms)):
-        w.row_norms[k] = 0.0
     for i in range(count):
         k = w.free[i]
         steepest = max(steepest, abs(w.gradients[0, k]))
         for entry in range(pattern.starts[functions + k], pattern.starts[functions + k + 1]):
             j = pattern.columns[entry]
             own = abs(w.hessian[k, j]) * (w.multipliers[rows + j] == 0)
-            w.row_norms[k], w.row_norms[j] = max(w.row_norms[k], own), max(w.row_norms[j], own)
             bent = max(bent, own)
     return steepest, bent
+
+
+@inlined
+def _norms(w: Scaled, count: int) -> float:
+    """The largest entry of each row of Z'HZ, into the spare vector. Returns the largest of all."""
+    largest = 0.0
+    for i in range(count):
+        own = 0.0
+        for j in range(count):
+            own = max(own, abs(w.reduced[i, w.free[j]]))
+        w.vectors[SPARE, i], largest = own, max(largest, own)
+    return largest
 
 
 @inlined
@@ -150,8 +161,8 @@ def _factorise_squares(w: Scaled, n: int, split: Split, bent: float) -> float:
         u.inverses[i] = reflect(c, picked, u.rows, i, n)
     if bent > 0:
         half = w.by_cholesky.rows
-        reduce_the_hessian(w, split, half, 0.0, n)
         for i in range(count):
+            assign(half, i, 1.0, w.reduced, i, n)
             half[i, w.free[i]] -= support
         substitute(c, u, w.free, count, half, n)
         for i in range(count):

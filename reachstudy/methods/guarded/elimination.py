@@ -25,13 +25,16 @@ class Split(NamedTuple):
 
 
 @inlined
-def eliminate(w: Scaled, n: int, end: int) -> Split:
+def eliminate(w: Scaled, n: int) -> Split:
     """Fills the normals, their limits, and the move that meets the held constraints."""
-    rows, limits, count = len(w.levels), w.quadratic.vectors, end
+    rows, limits, free = len(w.levels), w.quadratic.vectors, np.uint32(0)
     for v in range(1, rows):
         assign(w.normals, v, 1.0, w.gradients, v, n + 1)
     for k in range(n):
         w.vectors[KEPT, k], w.vectors[FIXED, k], w.vectors[MOVE, k] = 1.0, 0.0, 0.0
+        w.free[free] = k
+        free = np.uint32(free + (w.multipliers[rows + k] == 0))
+    count = end = np.intp(free)
     for v in range(1, rows):
         place, largest = -1, LEAST_PIVOT
         for i in range(count * w.is_held[v]):
@@ -81,13 +84,13 @@ def reduce(
 
 
 @inlined
-def reduce_the_hessian(w: Scaled, split: Split, target: np.ndarray, share: float, n: int) -> None:
-    """Z'HZ, with this share of the basic variables' shifts, and a row for each that remains."""
-    c, halves = w.quadratic.combination, w.halves
+def reduce_the_hessian(w: Scaled, split: Split, damping: float, n: int) -> None:
+    """With the damping of the basic variables."""
+    c, halves, target = w.quadratic.combination, w.halves, w.reduced
     for place in range(split.count, split.end if split.count else 0):
         v = w.pivot_rows[place]
         reduce(w, split, w.hessian, w.free[place], halves, v, n)
-        add(halves, v, share * w.shifts[place], w.normals, v, n)
+        add(halves, v, damping, w.normals, v, n)
     for i in range(split.count):
         reduce(w, split, w.hessian, w.free[i], target, i, n)
         picked = np.uint32(0)

@@ -34,7 +34,7 @@ class Scaled(NamedTuple):
     pivot_rows: np.ndarray  # that they were exchanged for, if they are basic
     pivot_errors: np.ndarray  # that a Hessian by differences, or rounding, may have left
     shifts: np.ndarray  # of their diagonal entries
-    row_norms: np.ndarray  # of H, for all variables: each row's largest entry
+    reduced: np.ndarray  # Z'HZ, with a row for each variable that remains
     middle: np.ndarray
     by_qr: Triangle
     by_cholesky: Triangle
@@ -57,7 +57,7 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
         pivot_rows=np.zeros(n, np.uint32),
         pivot_errors=np.zeros(n),
         shifts=np.zeros(n),
-        row_norms=np.zeros(n),
+        reduced=new_matrix(n, n),
         middle=new_matrix(n, n),
         by_qr=Triangle(new_matrix(rows + 2 * n, n), np.zeros(n)),
         by_cholesky=Triangle(new_matrix(n, n), np.zeros(n)),

@@ -89,6 +89,7 @@ STEP = np.dtype(
         ("length", float),
         ("rate", float),  # that length over the last one
         ("radius", float),  # that would just hold it
+        ("share", float),  # of a longer step, if only that could meet the constraints
         ("softness", float),  # of the constraints, if it is elastic
         ("predicted", float),  # the merit's reduction
         ("error", float),  # of the iterate's objective, by the model
@@ -114,6 +115,7 @@ MEMORY = np.dtype(
     [
         *((name, float) for name in ("radius", "least_penalty", "tolerance")),
         ("resolution", float),  # of the objective's scale: a gain that is not worth going on for
+        *((name, float) for name in ("xa", "xb", "xc", "xd", "xe", "xf")),  # XX
         ("error", float),
         ("rate", float),
         ("shift", float),  # the last that made H convex, as a share of its largest entry

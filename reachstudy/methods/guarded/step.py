@@ -110,7 +110,7 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
             noise(pattern, model.entries, run, v) + EPSILON * scales[run, v]
         )
         w.reached[v] = w.levels[v] + dot(w.gradients, v, w.vectors, MOVE, n)
-        if multiplier != 0 and not w.is_held[v]:  # the same, unless it is a cut that binds
+        if multiplier != 0 and not w.is_held[v] and step.share == 1:  # the same, unless it is a cut that binds
             earlier = s.at.multipliers[run, v - 1] * scales[run, v] / scales[run, 0]
             w.reached[v] = (
                 tunables.YIELD * earlier - max(step.softness, tunables.YIELD) * multiplier
@@ -164,7 +164,7 @@ def _assess_the_step(
         step.length = max(step.length, abs(w.vectors[MOVE, k]))
         step.radius = max(step.radius, abs(w.vectors[MOVE, k]) / pattern.reaches[k])
         last = max(last, abs(s.last_move[run, k]) / s.sizes[run, k])
-    step.is_at_radius = step.radius >= s.memory[run].radius
+    step.is_at_radius = step.radius >= s.memory[run].radius or step.share < 1
     step.rate = step.length / last if step.length else 0.0
     faint = CLEARLY * step.noise / s.scales[run, 0]
     step.is_strict = curvature > faint
@@ -176,9 +176,9 @@ def _assess_the_step(
     for cut in range(functions, len(w.levels)):
         step.is_strict &= w.multipliers[cut] == 0
     for k in range(n):
-        multiplier = w.multipliers[len(w.levels) + k] * (
-            abs(w.vectors[MOVE, k]) < s.memory[run].radius * pattern.reaches[k]
-        )
+        move = abs(w.vectors[MOVE, k])
+        is_reached = move < s.memory[run].radius * pattern.reaches[k] and step.share == 1
+        multiplier = w.multipliers[len(w.levels) + k] * (is_reached or move == 0)
         s.trial.multipliers[run, functions - 1 + k] = multiplier
         step.is_strict &= not 0 < abs(multiplier) < faint
 

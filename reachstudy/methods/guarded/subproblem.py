@@ -9,55 +9,94 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.algebra import assign
 from reachstudy.methods.guarded.convexity import convexify, is_a_plain_fit, straighten
 from reachstudy.methods.guarded.elimination import eliminate, restore
 from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, minimise
-from reachstudy.methods.guarded.scaling import SLOPE, Scaled, holding_side
+from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, SLOPE, Scaled, holding_side
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import FLAT, YIELD
 
 
+_PLAIN, _WIDE, _ELASTIC = range(3)  # the programs, in the order in which they are tried
+
+
 @inlined
 def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> float:
-    """Fills the move, the multipliers and `step.softness`. Returns the least curvature along what
-    binds. It begins with what bound the last step, and lets go of what would have to pull."""
-    n, rows = s.sizes.shape[1], len(w.levels)
-    found, step, memory = w.quadratic.vectors, s.step[run], s.memory[run]
+    """Fills the move, the multipliers, `step.share` and `step.softness`. Returns the least curvature
+    along what binds.
+
+    If the constraints cannot be met in a region that has shrunk, the step is a share of the one in
+    the widest, as in a line search. If not even there, they become a penalty.
+    """
+    n, step, memory = s.sizes.shape[1], s.step[run], s.memory[run]
     for k in range(n):
-        w.multipliers[rows + k] = holding_side(s, run, k)
+        w.multipliers[len(w.levels) + k] = holding_side(s, run, k)
     if memory.is_gauss_newton and is_a_plain_fit(s, w):
         straighten(w, n)
-    _limit_the_variables(s, pattern, run, w)
-    if memory.trial != Trial.CORRECTED:
-        is_far = step.is_elastic and step.is_at_radius and step.restored < tunables.RESTORED
-        is_far = is_far or _is_out_of_reach(s, pattern, model, run, w)
-        step.softness = _softness(s, run) if is_far else 0.0
+    is_corrected, has_cuts = memory.trial == Trial.CORRECTED, _has_cuts(model, run)
+    is_far = is_corrected or (step.is_at_radius and step.restored < tunables.RESTORED)
+    is_shrunk = tunables.BACKTRACKING < memory.radius < tunables.FIRST_RADIUS and not has_cuts
+    for program in range(_ELASTIC if step.is_elastic and is_far else _PLAIN, _ELASTIC + 1):
+        if program == _WIDE and not is_shrunk:
+            continue
+        radius = tunables.WIDEST_RADIUS if program == _WIDE else memory.radius
+        _limit_the_variables(s, pattern, run, w, radius)
+        is_last = program == _ELASTIC or is_corrected
+        if not (is_last or has_cuts) and _is_out_of_reach(s, pattern, run, w):
+            continue
+        if not is_corrected:  # the penalty is c²/2 over this
+            softness = max(step.infeasibility / tunables.ELASTIC_PRICE, YIELD)
+            step.softness = softness * (program == _ELASTIC)
+        curvature = _solve_in_the_box(s, pattern, model, run, w, has_cuts)
+        if is_last or _is_met(w, n):
+            break
+    step.share = _shorten(pattern, w, n, memory.radius) if program == _WIDE else 1.0
+    found = w.quadratic.vectors
+    for v in range(1, len(w.levels)):
+        w.multipliers[v] = found[MULTIPLIERS, n + 1 + v]
+    for k in range(n):
+        w.multipliers[len(w.levels) + k] += found[MULTIPLIERS, k]
+    return curvature
+
+
+@inlined
+def _solve_in_the_box(
+    s: State, pattern: Pattern, model: Model, run: int, w: Scaled, has_cuts: bool
+) -> float:
+    """It begins by holding what bound the last step, and lets go of what would have to pull."""
+    n, give = s.sizes.shape[1], max(s.step[run].softness, YIELD)
     while True:
-        count = np.uint32(0)
-        for k in range(n):
-            w.free[count] = k
-            count = np.uint32(count + (w.multipliers[rows + k] == 0))
         _limit_the_rows(s, pattern, model, run, w)
-        split = eliminate(w, n, np.intp(count))
+        split = eliminate(w, n)
         curvature = convexify(s, pattern, model, run, w, split)
-        directions, give = split.count + (model.cuts.shape[1] > 0), max(step.softness, YIELD)
-        is_flat = curvature < FLAT or _has_cuts(model, run)  # as the excess over the cuts is
+        directions = split.count + (model.cuts.shape[1] > 0)
+        is_flat = curvature < FLAT or has_cuts  # as the excess over the cuts is
         minimise(w.quadratic, w.normals, n + 1, directions, give, is_flat)
         restore(w, split, n)
-        if _release(s, pattern, run, w):
-            continue
-        is_elastic = False
-        for v in range(1, rows):
-            change = found[MULTIPLIERS, n + 1 + v] - w.multipliers[v]
-            is_elastic |= not abs(change) < tunables.TRUSTED_MULTIPLIER
-        if step.softness > 0 or not is_elastic or memory.trial == Trial.CORRECTED:
-            break
-        step.softness = _softness(s, run)
-    for v in range(1, rows):
-        w.multipliers[v] = found[MULTIPLIERS, n + 1 + v]
-    for i in range(count):
-        w.multipliers[rows + w.free[i]] = found[MULTIPLIERS, w.free[i]]
-    return curvature
+        if not _release(s, pattern, run, w):
+            return curvature
+
+
+@inlined
+def _is_met(w: Scaled, n: int) -> bool:
+    """Whether no constraint has had to yield, as its multiplier would show."""
+    found = True
+    for v in range(1, len(w.levels)):
+        change = w.quadratic.vectors[MULTIPLIERS, n + 1 + v] - w.multipliers[v]
+        found &= abs(change) < tunables.TRUSTED_MULTIPLIER
+    return found
+
+
+@inlined
+def _shorten(pattern: Pattern, w: Scaled, n: int, radius: float) -> float:
+    """The move, to fit the region. Returns the share that is left."""
+    share = 1.0
+    for k in range(n):
+        share = min(share, radius * pattern.reaches[k] / abs(w.vectors[MOVE, k]))
+    for row in (MOVE, H_MOVE):
+        assign(w.vectors, row, share, w.vectors, row, n)
+    return share
 
 
 @inlined
@@ -70,9 +109,9 @@ def _has_cuts(model: Model, run: int) -> bool:
 
 
 @inlined
-def _is_out_of_reach(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> bool:
+def _is_out_of_reach(s: State, pattern: Pattern, run: int, w: Scaled) -> bool:
     """Whether one constraint alone shows that the plain program has no solution."""
-    if _has_cuts(model, run) or s.step[run].infeasibility < tunables.SETTLED:
+    if s.step[run].infeasibility < tunables.SETTLED:
         return False
     limits, found = w.quadratic.vectors, False
     for v in range(1, s.scales.shape[1]):
@@ -86,18 +125,12 @@ def _is_out_of_reach(s: State, pattern: Pattern, model: Model, run: int, w: Scal
 
 
 @inlined
-def _softness(s: State, run: int) -> float:
-    """Constraints that cannot be met in the region become a penalty, c²/2 over this."""
-    return max(s.step[run].infeasibility / tunables.ELASTIC_PRICE, YIELD)
-
-
-@inlined
-def _limit_the_variables(s: State, pattern: Pattern, run: int, w: Scaled) -> None:
+def _limit_the_variables(s: State, pattern: Pattern, run: int, w: Scaled, radius: float) -> None:
     limits, n = w.quadratic.vectors, s.sizes.shape[1]
     for k in range(n):
-        inverse, radius = 1 / s.sizes[run, k], s.memory[run].radius * pattern.reaches[k]
-        limits[LOW, k] = max((s.lower[run, k] - s.at.x[run, k]) * inverse, -radius)
-        limits[HIGH, k] = min((s.upper[run, k] - s.at.x[run, k]) * inverse, radius)
+        inverse, reach = 1 / s.sizes[run, k], radius * pattern.reaches[k]
+        limits[LOW, k] = max((s.lower[run, k] - s.at.x[run, k]) * inverse, -reach)
+        limits[HIGH, k] = min((s.upper[run, k] - s.at.x[run, k]) * inverse, reach)
     limits[LOW, n], limits[HIGH, n] = 0.0, math.inf
     limits[LOW, n + 1], limits[HIGH, n + 1] = -math.inf, math.inf
 

@@ -12,6 +12,7 @@ LINEAR_REACH = 2.0**10  # radii, for a variable in which every function is linea
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # shares of the predicted reduction
 GROWTH, WARY_GROWTH, SHRINKAGE = 2.5, 1.5, 0.3  # the second just after a rejection
 SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is undefined
+BACKTRACKING = 2.0**-7  # the least radius at which a step may be a share of a longer one
 CORRECTABLE = 1e-12  # of a constraint's scale: the least violation for a second-order correction
 
 # Rates: one step's length over the last one's.
