@@ -5,13 +5,14 @@ which is fixed, and the constraint's row for the variable, whose limits remain. 
 fewer variables, and H need only be convex in those. One that depends on the others stays a row.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import PACK, pack, put
-from reachstudy.methods.guarded.algebra import add, assign, clear, combined, dot
+from reachstudy.methods.guarded.algebra import add, assign, clear, combined, dot, pick
 from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, VALUES
 from reachstudy.methods.guarded.scaling import FIXED, H_MOVE, KEPT, MOVE, SLOPE, Scaled
 from reachstudy.methods.guarded.tunables import LEAST_PIVOT
@@ -22,10 +23,12 @@ class Split(NamedTuple):
 
     count: int
     end: int
+    penalised: int  # so many of the first rows are squares in the objective, with this weight
+    weight: float
 
 
 @inlined
-def eliminate(w: Scaled, n: int) -> Split:
+def eliminate(w: Scaled, n: int, penalised: int, weight: float) -> Split:
     """Fills the normals, their limits, and the move that meets the held constraints."""
     rows, limits, free = len(w.levels), w.quadratic.vectors, np.uint32(0)
     for v in range(1, rows):
@@ -55,7 +58,9 @@ def eliminate(w: Scaled, n: int) -> Split:
         limits[HIGH, n + 1 + v] -= offset
     for i in range(count, end):
         w.vectors[MOVE, w.free[i]] = w.reached[w.pivot_rows[i]]
-    return Split(count, end)
+    for v in range(1, 1 + penalised):
+        limits[LOW, n + 1 + v], limits[HIGH, n + 1 + v] = -math.inf, math.inf
+    return Split(count, end, penalised, weight)
 
 
 @inlined
@@ -91,9 +96,11 @@ def reduce_the_hessian(w: Scaled, split: Split, damping: float, n: int) -> None:
         v = w.pivot_rows[place]
         reduce(w, split, w.hessian, w.free[place], halves, v, n)
         add(halves, v, damping, w.normals, v, n)
+    for v in range(1, 1 + split.penalised):
+        assign(halves, v, split.weight, w.normals, v, n)
     for i in range(split.count):
         reduce(w, split, w.hessian, w.free[i], target, i, n)
-        picked = np.uint32(0)
+        picked = np.uint32(pick(c, w.normals, 1, 1 + split.penalised, w.free[i]))
         for place in range(np.uint32(split.count), np.uint32(split.end)):
             c.rows[picked] = v = w.pivot_rows[place]
             c.weights[picked] = own = w.normals[v, w.free[i]]
@@ -116,6 +123,9 @@ def reduce_the_slope(w: Scaled, split: Split, first: int, n: int) -> None:
     reduce(w, split, vectors, SLOPE, vectors, SLOPE, n)
     for i in range(split.count, split.end):
         add(vectors, SLOPE, w.shifts[i] * vectors[MOVE, w.free[i]], w.normals, w.pivot_rows[i], n)
+    for v in range(1, 1 + split.penalised):
+        w.reached[v] = w.levels[v] + dot(w.normals, v, vectors, MOVE, n)
+        add(vectors, SLOPE, split.weight * w.reached[v], w.normals, v, n)
 
 
 @inlined
@@ -139,3 +149,5 @@ def restore(w: Scaled, split: Split, n: int) -> None:
     for i in range(split.count, split.end):
         k, row = w.free[i], n + 1 + w.pivot_rows[i]
         found[MULTIPLIERS, k], found[MULTIPLIERS, row] = found[MULTIPLIERS, row], vectors[SLOPE, k]
+    for v in range(1, 1 + split.penalised):
+        found[MULTIPLIERS, n + 1 + v] = -split.weight * w.reached[v]

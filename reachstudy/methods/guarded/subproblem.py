@@ -66,9 +66,10 @@ def _solve_in_the_box(
 ) -> float:
     """It begins by holding what bound the last step, and lets go of what would have to pull."""
     n, give = s.sizes.shape[1], max(s.step[run].softness, YIELD)
+    penalised = pattern.equalities * (s.step[run].softness > 0 and not (has_cuts or len(w.factor)))
     while True:
         _limit_the_rows(s, pattern, model, run, w)
-        split = eliminate(w, n)
+        split = eliminate(w, n, penalised, 1 / give)
         curvature = convexify(s, pattern, model, run, w, split)
         directions = split.count + (model.cuts.shape[1] > 0)
         is_flat = curvature < FLAT or has_cuts  # as the excess over the cuts is
