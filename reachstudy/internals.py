@@ -13,14 +13,22 @@ WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
 
 
 @contextmanager
-def for_short_loops(numba_config: Any) -> Iterator[None]:
-    """LLVM unrolls and vectorises for long loops, and short ones pay for the tests around them."""
-    usual = numba_config.OPT, numba_config.LOOP_VECTORIZE
+def for_short_loops(numba_config: Any, llvm: Any) -> Iterator[None]:
+    """LLVM unrolls and vectorises for long loops. Short ones pay for the tests around them, and it
+    takes twice as long to compile. Numba has no switch for the unrolling."""
+    usual = numba_config.OPT, numba_config.LOOP_VECTORIZE, llvm.create_pipeline_tuning_options
+
+    def without_unrolling(*arguments: Any, **keywords: Any) -> Any:
+        options = usual[2](*arguments, **keywords)
+        options.loop_unrolling = False
+        return options
+
     numba_config.OPT, numba_config.LOOP_VECTORIZE = type(usual[0])(1), 0
+    llvm.create_pipeline_tuning_options = without_unrolling
     try:
         yield
     finally:
-        numba_config.OPT, numba_config.LOOP_VECTORIZE = usual
+        numba_config.OPT, numba_config.LOOP_VECTORIZE, llvm.create_pipeline_tuning_options = usual
 
 
 def with_volatile_accesses(llvm_text: str) -> str:

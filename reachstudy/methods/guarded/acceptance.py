@@ -123,6 +123,9 @@ def _accept(s: State, run: int, ratio: float) -> None:
         memory.is_gauss_newton |= abs(fall - step.straight) < abs(fall - step.straight + step.bend)
     copy_row(s.trial.x, s.at.x, run)
     copy_row(s.trial.values, s.at.values, run)
+    for v in range(s.alpha.shape[1] * (step.share < 1)):  # or they would feed on their curvature
+        rest = (1 - step.share) * s.at.multipliers[run, v]
+        s.trial.multipliers[run, v] = rest + step.share * s.trial.multipliers[run, v]
     copy_row(s.trial.multipliers, s.at.multipliers, run)
     if step.is_shifted and memory.steps % tunables.MULTIPLIERS_LIFE == 0:
         _drop_large_multipliers(s, run)

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from llvmlite import binding
 from numba import config
 
 from reachstudy.compiler import derivatives, machine_code, residuals
@@ -81,7 +82,7 @@ def load() -> None:
         s, pattern = new_state(none, none, 0, none, none), Pattern(places, places, 0, np.ones(1))
         model = Model(none, np.zeros((0, 0, 0)), none, np.zeros((0, 0, 0)))
         account, w = Account(runs, runs, np.zeros(0, bool)), new_scaled(1, 1, False)
-        with for_short_loops(config):
+        with for_short_loops(config, binding):
             advance(s, pattern, model, account, taped.Tapes(), new_logs(s, 1), w, runs, 0)
             factorise(model.factor, none, model.factor, runs)
 
