@@ -75,8 +75,9 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
     clear(w.gradients, 0, n)
     for v in range(functions):
         _scale_a_function(s, pattern, model, run, w, v, 0.0 if v else steepest)
-    inverse = 1 / s.scales[run, 0]
+    inverse, slope = 1 / s.scales[run, 0], abs(w.levels[0])
     for i in range(n):
+        slope = max(slope, abs(w.gradients[0, i]))
         share = w.vectors[SPARE, i] * inverse
         s.influences[run, i] = max(s.influences[run, i], share)
         s.priced_influences[run, i] = max(s.priced_influences[run, i], share)
@@ -84,6 +85,9 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
             j = pattern.columns[entry]
             curvature = model.entries[run, entry] * s.sizes[run, i] * s.sizes[run, j]
             w.hessian[i, j] = w.hessian[j, i] = curvature * inverse
+    # Across a kink or beside a pole, a curvature may be of any size.
+    share = min(tunables.STALE * slope, 1.0)
+    s.step[run].resolution = s.memory[run].resolution * share * s.scales[run, 0]
     for row in range(len(w.factor)):
         assign(w.factor, row, np.sqrt(inverse), w.factor, row, n)
     _scale_the_cuts(s, model, run, w)

@@ -94,6 +94,7 @@ STEP = np.dtype(
         ("predicted", float),  # the merit's reduction
         ("error", float),  # of the iterate's objective, by the model
         ("floor", float),  # what moving the variables in their last few bits could gain
+        ("resolution", float),  # a gain that is not worth going on for
         ("noise", float),  # of the Lagrangian
         ("infeasibility", float),  # of the iterate, in scales
         ("condition", float),  # of H along what binds, whatever the sizes; infinite if not convex

@@ -17,7 +17,8 @@ def is_level(s: State, model: Model, run: int) -> bool:
     if model.factor.shape[1] and s.scales.shape[1] == 1:  # it errs by 2r times the residuals' error
         scale = min(scale, math.sqrt(scale) * math.sqrt(s.at.values[run, 0]))
     rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * scale)
-    floor = max(NOISES * step.noise, rounding, step.floor, memory.resolution * scale)
+    resolution = min(memory.resolution * scale, step.resolution) if memory.resolution > tunables.RESOLUTION else memory.resolution * scale
+    floor = max(NOISES * step.noise, rounding, step.floor, resolution)
     floor = max(floor, NOISES * step.noise * memory.slope_error * step.length)
     reach = min(memory.radius / tunables.KICK, 1.0) if step.is_at_radius else 1.0
     # A wider region would gain more along the constraints, but no more from their rounding.
@@ -112,7 +113,9 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
             is_back &= distance < tunables.SETTLED * step.length * s.sizes[run, k]
         is_better = exact_penalty(s, pattern.equalities, run) < memory.to_beat
         is_better &= not step.is_elastic  # then it has no prices
-        memory.away = 0 if is_better else memory.away - 1
+        is_leaving = step.is_accepted and step.is_at_radius and not step.is_elastic
+        is_leaving &= s.at.values[run, 0] < memory.to_beat and step.radius > tunables.KICK
+        memory.away = 0 if is_better else memory.away - (not is_leaving)
         if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
             return Verdict.DRAWN_BACK.value

@@ -165,7 +165,7 @@ def _release(s: State, pattern: Pattern, run: int, w: Scaled) -> bool:
     """
     n, rows, found, is_any = s.sizes.shape[1], len(w.levels), w.quadratic.vectors, False
     for v in range(1 + pattern.equalities, s.scales.shape[1]):
-        if w.is_held[v] and found[MULTIPLIERS, n + 1 + v] < 0:
+        if w.is_held[v] and found[MULTIPLIERS, n + 1 + v] <= 0:
             w.multipliers[v], is_any = 0.0, True
     for k in range(n):
         if w.multipliers[rows + k] != 0 and s.lower[run, k] < s.upper[run, k]:
