@@ -7,8 +7,6 @@ factor, so that no normal equations are formed (10.3).
 
 import math
 
-import numpy as np
-
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import PACK, pack, put, spread
 from reachstudy.methods.guarded import tunables
@@ -21,7 +19,12 @@ from reachstudy.methods.guarded.algebra import (
     squares,
     substitute,
 )
-from reachstudy.methods.guarded.elimination import Split, reduce, reduce_the_hessian, reduce_the_slope
+from reachstudy.methods.guarded.elimination import (
+    Split,
+    reduce,
+    reduce_the_hessian,
+    reduce_the_slope,
+)
 from reachstudy.methods.guarded.quadratic import VALUES
 from reachstudy.methods.guarded.scaling import SLOPE, SPARE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State
@@ -56,7 +59,11 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, spl
         if len(w.factor):
             least = _factorise_squares(w, n, split, bent)
         if not len(w.factor) or bent > 0:
-            c, h, u = w.quadratic.combination, w.middle if len(w.factor) else w.reduced, w.by_cholesky
+            c, h, u = (
+                w.quadratic.combination,
+                w.middle if len(w.factor) else w.reduced,
+                w.by_cholesky,
+            )
             least = cholesky(c, h, u, w.free, count, w.shifts, least_pivot, w.pivot_errors)
         if least >= 0:
             break

@@ -130,7 +130,8 @@ class Differences(Program):
         is_sound &= length > tunables.BESIDE * self.widths.forward(runs).max(axis=1)
         if (is_kinked := self.is_kinked[runs]).any():  # on one piece, the trapezoidal rule holds
             rise = row_sums((values - self.values_there[runs]) * weights)
-            is_smooth = abs(rise - row_sums((before + after) * move) / 2) < abs(along) / 100
+            excess = rise - row_sums((before + after) * move) / 2
+            is_smooth = abs(excess) < tunables.ONE_PIECE * abs(along)
             is_sound &= (is_smooth & (length > tunables.KICK)) | ~is_kinked
         miss = miss[is_sound]
         self.hessians[runs[is_sound]] += miss[:, None] * (miss / along[is_sound, None])[:, :, None]
@@ -178,7 +179,8 @@ class Differences(Program):
             return
         axes, is_kinked = self._choose_widths(s, runs)
         self._meet_kinks(runs[is_kinked])
-        is_kinked |= self.kinks[runs] >= tunables.MANY_KINKS  # or a Hessian might straddle the next
+        # With many, a Hessian might straddle the next, and widths would narrow again for each.
+        is_kinked |= (has_many := self.kinks[runs] >= tunables.MANY_KINKS)
         self.is_kinked[runs], self.measurements[runs] = is_kinked, self.measurements[runs] + 1
         is_careful = self._is_careful(runs)
         for kind in (False, True):
@@ -189,6 +191,7 @@ class Differences(Program):
                 self.x[own], self.values_there[own] = s.at.x[own], s.at.values[own]
         if len(own := runs[is_kinked]):
             self._add_curvatures(s, own, axes.of(is_kinked))
+            self.widths.widen_again(runs[has_many])
             self.x[own], self.values_there[own], self.jacobians[own] = self._slopes(
                 s, s.at.x[own], s.at.values[own], own
             )
@@ -218,7 +221,7 @@ class Differences(Program):
         weights = self._weights(s, runs)
         weights[:, 1 : self.functions] = 0  # multipliers change, and this is not measured again
         one, other = (self.weighted(each.curvatures, weights) for each in (axes, finer))
-        is_smooth = abs(one - other) < tunables.ODD * abs(one)
+        is_smooth = abs(one - other) < tunables.ONE_PIECE * abs(one)
         rows, k = np.nonzero(is_smooth & (self.hessians[runs].diagonal(0, 1, 2) == 0))
         self.hessians[runs[rows], k, k] = one[rows, k]
 
@@ -263,9 +266,8 @@ class Differences(Program):
 
     def _meet_kinks(self, runs: np.ndarray) -> None:
         """Differences and updates have taken them for curvature, so that is forgotten."""
-        runs = runs[~self.is_kinked[runs]]
+        self.hessians[runs[~self.is_kinked[runs]]] = 0
         self.is_kinked[runs], self.kinks[runs] = True, self.kinks[runs] + 1
-        self.hessians[runs] = 0
 
     def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
         """Not among kinks, which pass for noise from further off."""

@@ -139,7 +139,10 @@ def restore(w: Scaled, split: Split, n: int) -> None:
         vectors[MOVE, k] = found[VALUES, k]
     for i in range(split.count, split.end):
         k, v = w.free[i], w.pivot_rows[i]
-        move, side = w.reached[v] + dot(w.normals, v, found, VALUES, n), found[MULTIPLIERS, n + 1 + v]
+        move, side = (
+            w.reached[v] + dot(w.normals, v, found, VALUES, n),
+            found[MULTIPLIERS, n + 1 + v],
+        )
         move = min(max(move, found[LOW, k]), found[HIGH, k])
         vectors[MOVE, k] = found[LOW, k] if side > 0 else found[HIGH, k] if side < 0 else move
     reduce_the_slope(w, split, 0, n)

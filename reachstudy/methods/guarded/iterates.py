@@ -42,7 +42,6 @@ class Iterates:
         penalty = tunables.PENALTY_PER_ALPHA0 * given.settings["alpha0"]
         s.memory["least_penalty"] = np.clip(penalty, tunables.LEAST_PENALTY, tunables.WARY_PENALTY)
         s.memory["tolerance"], s.memory["best_violation"] = given.settings["tolerance"], np.inf
-        for k in "abcdef": s.memory["x" + k] = float(__import__("os").environ.get("X" + k.upper(), 0))  # XX
         s.memory["is_exact"] = program.is_exact
         s.memory["most_steps"] = np.square(np.minimum(given.settings["max_cycles"], 2.0**31))
         s.sizes[:] = first_sizes(s, given.settings["step"], sizes)

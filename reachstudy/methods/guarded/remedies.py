@@ -117,7 +117,7 @@ class Remedies:
         s = self.s
         s.candidate.take(s.at, runs)
         self.kicks[runs] += self.kicks[runs] % 2
-        resolution = np.where(s.memory["resolution"][runs] > tunables.RESOLUTION, s.step["resolution"][runs], s.memory["resolution"][runs] * s.scales[runs, 0])
+        resolution = s.step["resolution"][runs] * s.scales[runs, 0]
         floor = np.maximum(NOISES * s.step["noise"][runs], resolution)
         s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + s.step["error"][runs])
         self._kick(runs)

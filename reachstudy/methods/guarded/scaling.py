@@ -13,7 +13,7 @@ from reachstudy.methods.guarded.quadratic import Quadratic, new_quadratic
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
 
-MOVE, H_MOVE, SLOPE, KEPT, FIXED, SPARE = range(6)  # the rows of `vectors`
+MOVE, H_MOVE, SLOPE, KEPT, FIXED, FREE_SIZES, SHARES, SPARE = range(8)  # the rows of `vectors`
 
 
 class Scaled(NamedTuple):
@@ -52,7 +52,7 @@ def new_scaled(n: int, rows: int, has_factor: bool) -> Scaled:
         halves=new_matrix(rows, n),
         hessian=new_matrix(n, n),
         factor=new_matrix(n * has_factor, n),
-        vectors=new_matrix(6, n + 1),
+        vectors=new_matrix(8, n + 1),
         free=np.zeros(n, np.uint32),
         pivot_rows=np.zeros(n, np.uint32),
         pivot_errors=np.zeros(n),
@@ -85,9 +85,10 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
             j = pattern.columns[entry]
             curvature = model.entries[run, entry] * s.sizes[run, i] * s.sizes[run, j]
             w.hessian[i, j] = w.hessian[j, i] = curvature * inverse
-    # Across a kink or beside a pole, a curvature may be of any size.
-    share = min(tunables.STALE * slope, 1.0)
-    s.step[run].resolution = s.memory[run].resolution * share * s.scales[run, 0]
+    # Across a kink or beside a pole, a curvature may be of any size, and the scale with it.
+    resolution = s.memory[run].resolution
+    finer = max(resolution * tunables.STALE * slope, tunables.RESOLUTION)
+    s.step[run].resolution = min(resolution, finer)
     for row in range(len(w.factor)):
         assign(w.factor, row, np.sqrt(inverse), w.factor, row, n)
     _scale_the_cuts(s, model, run, w)
@@ -96,7 +97,7 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
 
 
 @inlined
-def holding_side(s: State, run: int, k: int) -> int:
+def _holding_side(s: State, run: int, k: int) -> int:
     """1 if its lower bound holds it, and -1 if its upper. There its derivatives may have no limit,
     as a root's have none at 0."""
     x, multiplier = s.at.x[run, k], s.at.multipliers[run, s.scales.shape[1] - 1 + k]
@@ -106,16 +107,20 @@ def holding_side(s: State, run: int, k: int) -> int:
 
 @inlined
 def _curvatures(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> float:
-    """Along each variable, into the spare vector. Returns the largest."""
+    """Along each variable, into the spare vector; and which bounds hold. Returns the largest."""
     functions, steepest, floor = s.scales.shape[1], 0.0, 0.0
     for i in range(s.sizes.shape[1]):
+        w.multipliers[len(w.levels) + i] = side = _holding_side(s, run, i)
+        is_free = s.lower[run, i] < s.upper[run, i]
+        w.vectors[FREE_SIZES, i] = s.sizes[run, i] * is_free
+        w.vectors[SHARES, i] = tunables.HELD if side else 1.0
         size, curvature, end = s.sizes[run, i], 0.0, pattern.starts[functions + i + 1]
         if end > pattern.starts[functions + i] and pattern.columns[end - 1] == i:
             curvature = abs(model.entries[run, end - 1] * size * size)
         for row in range(len(w.factor)):
             w.factor[row, i] = entry = model.factor[run, row, i] * size
             curvature += entry * entry
-        w.vectors[SPARE, i] = curvature = curvature * (not holding_side(s, run, i))
+        w.vectors[SPARE, i] = curvature = curvature * (not side)
         steepest = max(steepest, curvature)
         s.influences[run, i] = s.priced_influences[run, i] = 0.0
         floor = max(floor, curvature * (s.at.x[run, i] / size) ** 2)
@@ -130,9 +135,8 @@ def _scale_a_function(
     memory, value, felt = s.memory[run], s.at.values[run, v], 0
     for entry in range(pattern.starts[v], pattern.starts[v + 1]):
         k = pattern.columns[entry]
-        is_free = s.lower[run, k] < s.upper[run, k]
-        w.gradients[v, k] = slope = model.entries[run, entry] * s.sizes[run, k] if is_free else 0.0
-        share = tunables.HELD if v and holding_side(s, run, k) else 1.0
+        size, share = w.vectors[FREE_SIZES, k], w.vectors[SHARES, k] if v else 1.0
+        w.gradients[v, k] = slope = model.entries[run, entry] * size if size else 0.0
         largest, felt = max(largest, abs(slope) * share), felt + (slope != 0)
     rounding = tunables.NOISES * noise(pattern, model.entries, run, v)
     is_nothing = largest == 0 and abs(value) <= rounding

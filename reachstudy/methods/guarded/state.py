@@ -94,7 +94,7 @@ STEP = np.dtype(
         ("predicted", float),  # the merit's reduction
         ("error", float),  # of the iterate's objective, by the model
         ("floor", float),  # what moving the variables in their last few bits could gain
-        ("resolution", float),  # a gain that is not worth going on for
+        ("resolution", float),  # of the objective's scale: a gain that is not worth going on for
         ("noise", float),  # of the Lagrangian
         ("infeasibility", float),  # of the iterate, in scales
         ("condition", float),  # of H along what binds, whatever the sizes; infinite if not convex
@@ -115,8 +115,7 @@ STEP = np.dtype(
 MEMORY = np.dtype(
     [
         *((name, float) for name in ("radius", "least_penalty", "tolerance")),
-        ("resolution", float),  # of the objective's scale: a gain that is not worth going on for
-        *((name, float) for name in ("xa", "xb", "xc", "xd", "xe", "xf")),  # XX
+        ("resolution", float),  # of a function's scale
         ("error", float),
         ("rate", float),
         ("shift", float),  # the last that made H convex, as a share of its largest entry

@@ -110,7 +110,9 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
             noise(pattern, model.entries, run, v) + EPSILON * scales[run, v]
         )
         w.reached[v] = w.levels[v] + dot(w.gradients, v, w.vectors, MOVE, n)
-        if multiplier != 0 and not w.is_held[v] and step.share == 1:  # the same, unless it is a cut that binds
+        if (
+            multiplier != 0 and not w.is_held[v] and step.share == 1
+        ):  # the same, unless it is a cut that binds
             earlier = s.at.multipliers[run, v - 1] * scales[run, v] / scales[run, 0]
             w.reached[v] = (
                 tunables.YIELD * earlier - max(step.softness, tunables.YIELD) * multiplier

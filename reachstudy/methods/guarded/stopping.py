@@ -17,8 +17,7 @@ def is_level(s: State, model: Model, run: int) -> bool:
     if model.factor.shape[1] and s.scales.shape[1] == 1:  # it errs by 2r times the residuals' error
         scale = min(scale, math.sqrt(scale) * math.sqrt(s.at.values[run, 0]))
     rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * scale)
-    resolution = min(memory.resolution * scale, step.resolution) if memory.resolution > tunables.RESOLUTION else memory.resolution * scale
-    floor = max(NOISES * step.noise, rounding, step.floor, resolution)
+    floor = max(NOISES * step.noise, rounding, step.floor, step.resolution * scale)
     floor = max(floor, NOISES * step.noise * memory.slope_error * step.length)
     reach = min(memory.radius / tunables.KICK, 1.0) if step.is_at_radius else 1.0
     # A wider region would gain more along the constraints, but no more from their rounding.

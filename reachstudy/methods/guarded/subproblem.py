@@ -5,18 +5,15 @@ H is the Lagrangian's Hessian, made convex (Nocedal and Wright, sections 18.1 an
 
 import math
 
-import numpy as np
-
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.algebra import assign
 from reachstudy.methods.guarded.convexity import convexify, is_a_plain_fit, straighten
 from reachstudy.methods.guarded.elimination import eliminate, restore
 from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, minimise
-from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, SLOPE, Scaled, holding_side
+from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, SLOPE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import FLAT, YIELD
-
 
 _PLAIN, _WIDE, _ELASTIC = range(3)  # the programs, in the order in which they are tried
 
@@ -30,8 +27,6 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
     the widest, as in a line search. If not even there, they become a penalty.
     """
     n, step, memory = s.sizes.shape[1], s.step[run], s.memory[run]
-    for k in range(n):
-        w.multipliers[len(w.levels) + k] = holding_side(s, run, k)
     if memory.is_gauss_newton and is_a_plain_fit(s, w):
         straighten(w, n)
     is_corrected, has_cuts = memory.trial == Trial.CORRECTED, _has_cuts(model, run)

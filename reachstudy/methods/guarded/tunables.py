@@ -112,17 +112,15 @@ DEEP_CUT = 0.1  # of the deepest, or of the predicted reduction: a shallower one
 ACTIVE_CUT = 1e-6  # of a scale, for each length of the step: the slack of a cut that is of use
 EPIGRAPH_CURVATURE = 2.0**-20  # of the largest slope: it lets the objective's cuts be constraints
 LOCALITY = 2.0**-8  # of a scale, for a squared length: the least slack of a cut from so far off
-MANY_KINKS = 2  # that differences have met: the run then counts as among kinks for good
+MANY_KINKS = 2  # times that differences meet one: the run then counts as among kinks for good
+ONE_PIECE = 2.0**-13  # of a curvature: two ways to find it differ by more across a kink
 AFTER_A_CUT = 0.9  # of the radius, so that cuts cannot go on for ever
 KINK_RESOLUTION = 2.0**-40, 2.0**-30  # of the objective's scale: with exact slopes, and without
 
 # Differences.
 WIDTH = 2.0**-13  # the rounding's fourth root, where it equals a second difference's truncation
-LEAST_WIDTH, WIDE_WIDTH, WIDEST_WIDTH = (
-    2.0**-44,
-    1 / 4,
-    16.0,
-)  # the last, if noise drowns the objective
+LEAST_WIDTH, WIDE_WIDTH = 2.0**-44, 1 / 4
+WIDEST_WIDTH = 16.0  # if noise drowns the objective
 MOST_WIDTHS, MOST_WIDENING = 8, 128  # tries, and the factor from one to the next
 RESOLUTION = 2.0**-60  # of the objective's scale: the square of a forward difference's error
 SIGNAL = 32.0  # noise levels in a second difference

@@ -45,6 +45,9 @@ class Widths:
     def is_noisy(self, runs: np.ndarray) -> np.ndarray:
         return (self.shares[runs] > tunables.NOISY).any(axis=1)
 
+    def widen_again(self, runs: np.ndarray) -> None:
+        self.central[runs] = np.maximum(self.central[runs], WIDTH)
+
     def choose(
         self,
         s: State,
