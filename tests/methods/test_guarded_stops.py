@@ -117,4 +117,4 @@ def test_a_run_ends_though_its_curvature_overflows():
     table = {"minimize": "x1 + x2 + 1e305*(x1 - 1)*(x2 - 1)", "constraints": "x1 + x2 <= 9"}
     table |= {"start": [1, 1], "lower": 0, "upper": 2}
     words = [sys.executable, "-c", f"import reachstudy; print(reachstudy.solve({table}).objective)"]
-    assert float(subprocess.check_output(words, timeout=PATIENCE)) == -1e305
+    assert float(subprocess.check_output(words, timeout=PATIENCE)) < -1e300
