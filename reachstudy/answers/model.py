@@ -10,8 +10,8 @@ from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.interpreted import search_each
 from reachstudy.engine.state import Evaluator, Found, Searches
-from reachstudy.methods.guarded.differences import Differences
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.models.differences import Differences
+from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.scatter import scattered
 from reachstudy.problems.calling import Shape, keywords, outputs_of, unpack, unpack_columns
 from reachstudy.problems.problem import Problem

@@ -19,8 +19,8 @@ from reachstudy.graph.derivatives import expand, switches
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.squares import squares_in
 from reachstudy.graph.symbols import Algebra
-from reachstudy.methods.guarded.exact import Exact, second_derivatives
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.models.exact import Exact, second_derivatives
+from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.solver import Solver
 from reachstudy.methods.guarded.tunables import EPSILON

@@ -9,7 +9,7 @@ import scipy.stats  # noqa: F401
 
 import reachstudy.report.build  # noqa: F401
 from reachstudy.compiler import load_compiler
-from reachstudy.methods.guarded import stepping
+from reachstudy.methods.guarded.sqp import stepping
 
 load_compiler()
 stepping.load()

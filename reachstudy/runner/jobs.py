@@ -132,7 +132,7 @@ class Solving:
                 {"scipy": "scipy.optimize"}.get(library := self.method.library or "scipy", library)
             )
         if self.method.base == "guarded":
-            import_module("reachstudy.methods.guarded.stepping").load()
+            import_module("reachstudy.methods.guarded.sqp.stepping").load()
         if not self.batch.problem.code:
             load_compiler().FormulaEvaluator(self.batch.problem, self.batch.parameters)
         with ExitStack() as stack:
@@ -168,7 +168,7 @@ class Examining:
 
         assert self.problem.code
         try:
-            import_module("reachstudy.methods.guarded.stepping").load()
+            import_module("reachstudy.methods.guarded.sqp.stepping").load()
             with self.problem.code.loaded() as function:
                 model = Model(
                     self.problem, self.parameters, function, self.time_limit, lambda: tell("loaded")

@@ -5,8 +5,8 @@ from scaling import scaled
 from support import outcomes, sobol
 
 import reachstudy
-from reachstudy.methods.guarded.merit import exact_penalty
-from reachstudy.methods.guarded.safeguards import merit
+from reachstudy.methods.guarded.safeguards.penalty import merit
+from reachstudy.methods.guarded.sqp.merit import exact_penalty
 from reachstudy.methods.guarded.state import new_state
 from reachstudy.problems.table import library
 

@@ -6,7 +6,7 @@ from scipy import linalg, optimize
 
 from reachstudy.compiler.jit import compiled
 from reachstudy.compiler.packs import new_matrix
-from reachstudy.methods.guarded.quadratic import (
+from reachstudy.methods.guarded.sqp.quadratic import (
     HIGH,
     LOW,
     MULTIPLIERS,

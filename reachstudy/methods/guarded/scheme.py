@@ -5,11 +5,11 @@ import numpy as np
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.outcome import Outcome
 from reachstudy.engine.state import Evaluator
-from reachstudy.methods.guarded.differences import Differences
-from reachstudy.methods.guarded.exact import Exact
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.models.differences import Differences
+from reachstudy.methods.guarded.models.exact import Exact
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.models.supplied import Supplied
 from reachstudy.methods.guarded.solver import Solver
-from reachstudy.methods.guarded.supplied import Supplied
 from reachstudy.problems.problem import Problem
 
 

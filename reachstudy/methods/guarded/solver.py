@@ -3,13 +3,16 @@
 import numpy as np
 
 from reachstudy.engine.merit import rounded
-from reachstudy.engine.outcome import Outcome, Status, explained, violations
-from reachstudy.methods.guarded import safeguards, stepping, tunables
-from reachstudy.methods.guarded.differences import Differences
+from reachstudy.engine.outcome import Outcome, explained, violations
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.endings import end_some
 from reachstudy.methods.guarded.iterates import Iterates
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.models.differences import Differences
+from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.remedies import Remedies
-from reachstudy.methods.guarded.scaling import new_scaled
+from reachstudy.methods.guarded.safeguards.sizes import begin
+from reachstudy.methods.guarded.sqp import stepping
+from reachstudy.methods.guarded.sqp.scaling import new_scaled
 from reachstudy.methods.guarded.state import Trial, Verdict
 
 
@@ -22,25 +25,24 @@ class Solver:
         is_on_an_edge: bool = False,
     ) -> None:
         stepping.load()
-        self.program, self.its = program, Iterates(program, sizes)
+        self.program, self.its = program, Iterates(program)
+        begin(self.its, sizes)
         self.remedies = Remedies(self.its, is_local, None if is_on_an_edge else _solve_on_an_edge)
 
     def run(self) -> Iterates:
-        its, program, memory = self.its, self.program, self.its.s.memory
+        its, program = self.its, self.program
         needs_python = program.runs.watch or program.has_hinges or program.is_distorted
-        runs = its.running(np.arange(len(its.status)))
+        runs = np.arange(len(its.status))
+        end_some(its, its.judged(runs, Verdict.UNDEFINED))
+        runs = its.judged(runs, Verdict.GO_ON)
         while len(runs):
             if program.is_exact and not needs_python:
                 its.advance(runs, stepping.WHOLE_STEPS)
             else:
                 self._step(runs)
             self.remedies.apply(runs)
-            its.end(its.running(runs[program.is_exhausted[runs]]), Status.EVALUATION_LIMIT)
-            runs = its.running(runs)
-            is_over = memory["steps"][runs] >= memory["most_steps"][runs]
-            is_over |= bool(program.runs.watch and len(runs) and self._is_stopped())
-            its.end(runs[is_over], Status.CYCLE_LIMIT)
-            runs = runs[~is_over]
+            is_watched = program.runs.watch and len(its.judged(runs, Verdict.GO_ON))
+            runs = end_some(its, runs, bool(is_watched and self._is_stopped()))
         return its
 
     def outcome(self) -> Outcome:
@@ -95,7 +97,7 @@ class Solver:
     def _cut(self, runs: np.ndarray, radii: np.ndarray) -> None:
         """A rejected step that a kink explains is tried again in the same region."""
         its, s = self.its, self.its.s
-        is_failed = ~s.step["is_accepted"][runs] & safeguards.is_defined(s, s.trial.values[runs])
+        is_failed = ~s.step["is_accepted"][runs] & s.is_defined(s.trial.values[runs])
         is_failed &= np.isin(s.step["verdict"][runs], (Verdict.GO_ON, Verdict.UNMEASURED))
         is_failed &= s.memory["trial"][runs] != Trial.SHORTENED
         if is_failed.any():

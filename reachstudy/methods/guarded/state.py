@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reachstudy.methods.guarded.tunables import FIRST_DAMPING
+
 
 class Point(NamedTuple):
     x: np.ndarray
@@ -81,6 +83,16 @@ class Verdict(IntEnum):
     RIPPLED = 8  # its slopes are so steep that they may be a ripple's
     ON_AN_EDGE = 9  # of its domain
     DRAWN_BACK = 10  # a kick has led to nothing better
+    # Those below are given by remedies, or by the limits.
+    OPTIMAL = 11
+    OPTIMAL_ON_AN_EDGE = 12
+    UNBOUNDED_ON_AN_EDGE = 13
+    STUCK_ON_AN_EDGE = 14
+    STUCK = 15  # stalled, and no safeguard nearby has helped
+    ON_A_PLATEAU = 16
+    UNDEFINED = 17
+    OUT_OF_EVALUATIONS = 18
+    OUT_OF_STEPS = 19
 
 
 # What a step returns, beside its trial point.
@@ -144,6 +156,15 @@ MEMORY = np.dtype(
     align=True,
 )
 
+# What it holds at an iterate that no step has led to.
+FRESH: dict[str, float] = {
+    **dict.fromkeys(("error", "rate", "shift", "trial", "stretches"), 0),
+    **dict.fromkeys(("rejections", "idle", "setbacks", "outward"), 0),
+    **dict.fromkeys(("contraction", "violation", "is_gauss_newton", "is_stale"), 1),
+    "elastic_damping": FIRST_DAMPING,
+    "drift": np.inf,
+}
+
 
 class State(NamedTuple):
     at: Point
@@ -162,6 +183,17 @@ class State(NamedTuple):
     last_move: np.ndarray
     step: np.ndarray
     memory: np.ndarray
+
+    def is_defined(self, values: np.ndarray) -> np.ndarray:
+        return np.isfinite(values[..., : self.scales.shape[1]]).all(axis=-1)
+
+    def go_to(
+        self, runs: np.ndarray, x: np.ndarray, values: np.ndarray, wanted: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """Says which runs went: those whose point is defined."""
+        went = wanted & self.is_defined(values)
+        self.at.x[runs[went]], self.at.values[runs[went]] = x[went], values[went]
+        return went
 
 
 def new_point(x: np.ndarray, values: np.ndarray, constraints: int) -> Point:

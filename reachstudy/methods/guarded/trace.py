@@ -6,7 +6,8 @@ from reachstudy.engine.merit import slack_limits
 from reachstudy.engine.outcome import Columns, violation
 from reachstudy.engine.progress import progress_columns
 from reachstudy.engine.state import Held
-from reachstudy.methods.guarded.logs import (
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.sqp.logs import (
     CYCLE,
     CYCLE_VALUES,
     CYCLES,
@@ -19,7 +20,6 @@ from reachstudy.methods.guarded.logs import (
     has_room,
     new_logs,
 )
-from reachstudy.methods.guarded.program import Program
 from reachstudy.methods.guarded.state import State
 
 

@@ -10,13 +10,20 @@ from reachstudy.compiler import derivatives, machine_code, residuals
 from reachstudy.compiler.jit import compiled
 from reachstudy.compiler.lanes import LANES
 from reachstudy.internals import for_short_loops
-from reachstudy.methods.guarded import taped
-from reachstudy.methods.guarded.acceptance import judge
-from reachstudy.methods.guarded.algebra import factorise
-from reachstudy.methods.guarded.logs import Logs, end_cycle, has_room, hold, is_cycle_over, new_logs
-from reachstudy.methods.guarded.scaling import Scaled, new_scaled
+from reachstudy.methods.guarded.sqp import taped
+from reachstudy.methods.guarded.sqp.acceptance import judge
+from reachstudy.methods.guarded.sqp.algebra import factorise
+from reachstudy.methods.guarded.sqp.logs import (
+    Logs,
+    end_cycle,
+    has_room,
+    hold,
+    is_cycle_over,
+    new_logs,
+)
+from reachstudy.methods.guarded.sqp.scaling import Scaled, new_scaled
+from reachstudy.methods.guarded.sqp.step import propose
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State, Verdict, new_state
-from reachstudy.methods.guarded.step import propose
 
 # The stages of a step. What has no tapes to call does LINEARISE, CORRECT and EVALUATE in Python.
 RECORD, LINEARISE, CORRECT, PROPOSE, EVALUATE, JUDGE = (2**k for k in range(6))

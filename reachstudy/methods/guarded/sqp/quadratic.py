@@ -17,7 +17,7 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import PACK, new_matrix, pack, put, spread
-from reachstudy.methods.guarded.algebra import (
+from reachstudy.methods.guarded.sqp.algebra import (
     Combination,
     add,
     clear,

@@ -19,10 +19,10 @@ from reachstudy.graph.derivatives import Expansion, expand, switches
 from reachstudy.graph.graph import Graph
 from reachstudy.graph.squares import roots_of, squares_in
 from reachstudy.graph.symbols import Algebra, Symbol
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.scatter import inside
+from reachstudy.methods.guarded.sqp.taped import Tapes
 from reachstudy.methods.guarded.state import Pattern, State
-from reachstudy.methods.guarded.taped import Tapes
 from reachstudy.methods.guarded.tunables import LINEAR_REACH, NUDGES
 from reachstudy.problems.problem import Problem
 

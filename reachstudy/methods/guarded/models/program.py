@@ -8,8 +8,8 @@ import numpy as np
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.merit import FULL_PRECISION, rounded
 from reachstudy.engine.state import Evaluator
+from reachstudy.methods.guarded.sqp.taped import Tapes
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State
-from reachstudy.methods.guarded.taped import Tapes
 
 
 class Program(ABC):

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from reachstudy.methods.guarded.program import Program, row_sums
-from reachstudy.methods.guarded.safeguards import go_to
+from reachstudy.methods.guarded.iterates import Iterates
+from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.safeguards.domain import find_a_defined_point
 from reachstudy.methods.guarded.scatter import inside
-from reachstudy.methods.guarded.state import Model, State
+from reachstudy.methods.guarded.sqp.stepping import HOLD
+from reachstudy.methods.guarded.state import Model, State, Verdict
 from reachstudy.methods.guarded.tunables import (
     EPSILON,
+    LEAST_SIZE,
+    RIPPLE,
     SIZING_TRIALS,
     STALE,
     STEPS_IN_A_SIZE,
@@ -15,18 +19,38 @@ from reachstudy.methods.guarded.tunables import (
 )
 
 
+def begin(its: Iterates, sizes: np.ndarray | None) -> None:
+    """At a defined point, with these sizes or with its own."""
+    s, program, everyone = its.s, its.program, np.arange(len(its.status))
+    step = program.runs.settings["step"]
+    s.sizes[:] = _first_sizes(s, step, sizes)
+    its.advance(everyone, HOLD)
+    find_a_defined_point(s, program, everyone)
+    rounded = _round_to_zero(s, program, step * (sizes is None))
+    its.begin_again(everyone)
+    its.linearise(its.judged(everyone, Verdict.GO_ON))
+    _size_the_zeros(s, program, its.model)
+    s.at.take(s.trial, rounded)  # back at their starts
+    s.sizes[rounded] = np.maximum(s.sizes[rounded], abs(s.at.x[rounded]))
+    its.begin_again(rounded)
+    first = abs(s.at.values[:, 0])
+    s.memory["ripple"] = np.where((first > 0) & program.is_exact, RIPPLE * first, np.inf)
+    s.first_sizes[:] = s.sizes
+    s.least_sizes[:] = LEAST_SIZE * s.sizes * ~program.pattern.bends(program.functions)
+
+
 def _guess(s: State, step: np.ndarray) -> np.ndarray:
     width = s.upper - s.lower
     return np.where(np.isfinite(width), width, STEPS_IN_A_SIZE * step[:, None])
 
 
-def first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndarray:
+def _first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndarray:
     width = s.upper - s.lower
     given = np.where(s.at.x != 0, abs(s.at.x), _guess(s, step)) if given is None else given
     return np.where(width > 0, np.minimum(given, width), 1.0)
 
 
-def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
+def _round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
     """A start that no function tells from 0, like 1e-17, is sized as 0. Returns the runs that have
     gone there for that; their trial points keep their starts."""
     x, guess = s.at.x, _guess(s, step)
@@ -40,7 +64,7 @@ def round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
         runs = runs[is_same[:, : program.functions].all(axis=1)]
     if len(runs):
         s.trial.take(s.at, runs)
-        runs = runs[go_to(s, runs, x := np.where(is_tiny, 0, x)[runs], program.values(x, runs))]
+        runs = runs[s.go_to(runs, x := np.where(is_tiny, 0, x)[runs], program.values(x, runs))]
         s.sizes[runs] = np.where(is_tiny, guess, s.sizes)[runs]
     return runs
 
@@ -68,7 +92,7 @@ def reaches_of(s: State, program: Program, model: Model, runs: np.ndarray) -> np
     return np.where(np.isinf(reach) & (newton > 0), newton, reach)
 
 
-def size_the_zeros(s: State, program: Program, model: Model) -> None:
+def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     """A start of 0 says nothing of its variable's size."""
     is_zero = (s.at.x == 0) & (s.lower < s.upper)
     if len(runs := np.flatnonzero(is_zero.any(axis=1))):

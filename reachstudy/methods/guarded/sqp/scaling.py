@@ -7,9 +7,9 @@ import numpy as np
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import new_matrix
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.algebra import Triangle, assign, clear, dot
-from reachstudy.methods.guarded.merit import noise
-from reachstudy.methods.guarded.quadratic import Quadratic, new_quadratic
+from reachstudy.methods.guarded.sqp.algebra import Triangle, assign, clear, dot
+from reachstudy.methods.guarded.sqp.merit import noise
+from reachstudy.methods.guarded.sqp.quadratic import Quadratic, new_quadratic
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
 

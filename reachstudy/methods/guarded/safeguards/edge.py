@@ -11,9 +11,9 @@ import numpy as np
 from reachstudy.engine.merit import FULL_PRECISION
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.differences import Differences
-from reachstudy.methods.guarded.program import Program
-from reachstudy.methods.guarded.safeguards import go_to, is_defined, merit
+from reachstudy.methods.guarded.models.differences import Differences
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
 
 _BISECTIONS = 52
@@ -44,7 +44,7 @@ class _OnTheEdge:
             if len(chosen := np.flatnonzero(np.isnan(inner if distance > 0 else outer))):
                 points = self.moved(x[chosen], rows[chosen], distance)
                 found = self.program.values(points, self.runs[rows[chosen]])
-                is_in = is_defined(self.s, found)
+                is_in = self.s.is_defined(found)
                 inner[chosen[is_in]], values[chosen[is_in]] = distance, found[is_in]
                 outer[chosen[~is_in]] = distance
         if len(chosen := np.flatnonzero(inner > outer)):
@@ -69,7 +69,7 @@ class _OnTheEdge:
             width = width / 2**bits
             tried = inner[:, None] + width[:, None] * np.arange(1, 2**bits)
             found = self.program.values((x[:, None] + tried[..., None] * inward).clip(*box), runs)
-            last = is_defined(self.s, found).cumprod(axis=1).sum(axis=1) - 1
+            last = self.s.is_defined(found).cumprod(axis=1).sum(axis=1) - 1
             inner = np.where(last >= 0, tried[each, last], inner)
             np.copyto(values, found[each, last], where=last[:, None] >= 0)
         return inner, values
@@ -89,7 +89,7 @@ def follow_the_edge(
     n, equalities = s.sizes.shape[1], program.pattern.equalities
     looks = tunables.EDGE_REACHES[0] * s.sizes[runs, None] * np.vstack([np.eye(n), -np.eye(n)])
     sides = np.clip(s.at.x[runs, None] + looks, s.lower[runs, None], s.upper[runs, None])
-    is_in = is_defined(s, program.values(sides, runs))
+    is_in = s.is_defined(program.values(sides, runs))
     is_open = ((s.lower[runs, None] < sides) & (sides < s.upper[runs, None])).all(axis=1)
     inward = (1.0 * is_in[:, :n] - is_in[:, n:]) * is_open * s.sizes[runs]
     edge = _OnTheEdge(s, program, runs, inward)
@@ -105,7 +105,7 @@ def follow_the_edge(
     far, near, last = -np.diff(merit(s, runs[rows], way, equalities), axis=1).T
     is_drawn = (far > 0) & np.isfinite(far + near + last)
     is_singular = is_drawn & (near > far / 2)  # as a logarithm is
-    unbounded = runs[rows][go_to(s, runs[rows], x, values, is_singular)]
+    unbounded = runs[rows][s.go_to(runs[rows], x, values, is_singular)]
     # Far from feasible, it may be only a violation that leads there.
     is_drawn &= (way[:, 1, 0] > way[:, 2, 0]) | (
         s.step["infeasibility"][runs[rows]] <= tunables.SETTLED
@@ -131,5 +131,5 @@ def follow_the_edge(
     rounding = tunables.CANCELLED * abs(lagrangians[:, 0])
     is_optimal = (statuses == Status.CONVERGED) & (far > 0) & (near >= -rounding)
     is_near = (abs(x - s.at.x[own]) < tunables.KICK * s.sizes[own]).all(axis=1)  # or look again
-    went = go_to(s, own, x, values, is_better | is_optimal)
+    went = s.go_to(own, x, values, is_better | is_optimal)
     return np.union1d(own[went], unbounded), own[went & is_optimal & is_near], unbounded

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import State
 

@@ -11,14 +11,15 @@ import numpy as np
 from reachstudy.compiler.packs import new_matrix
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.state import Evaluator
-from reachstudy.methods.guarded import stencils, tunables
-from reachstudy.methods.guarded.algebra import factorise
-from reachstudy.methods.guarded.noise import Noise
-from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.models import stencils
+from reachstudy.methods.guarded.models.noise import Noise
+from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.models.widths import Widths
 from reachstudy.methods.guarded.scatter import direction, inside
+from reachstudy.methods.guarded.sqp.algebra import factorise
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
-from reachstudy.methods.guarded.widths import Widths
 
 
 class Survey(NamedTuple):

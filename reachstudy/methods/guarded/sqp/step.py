@@ -4,12 +4,12 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.algebra import dot
-from reachstudy.methods.guarded.convexity import is_a_plain_fit
-from reachstudy.methods.guarded.merit import fall, noise, violation
-from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, Scaled, scale
+from reachstudy.methods.guarded.sqp.algebra import dot
+from reachstudy.methods.guarded.sqp.convexity import is_a_plain_fit
+from reachstudy.methods.guarded.sqp.merit import fall, noise, violation
+from reachstudy.methods.guarded.sqp.scaling import H_MOVE, MOVE, Scaled, scale
+from reachstudy.methods.guarded.sqp.subproblem import solve
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
-from reachstudy.methods.guarded.subproblem import solve
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.merit import reduction, violation
+from reachstudy.methods.guarded.sqp.merit import reduction, violation
+from reachstudy.methods.guarded.sqp.step import copy_row
+from reachstudy.methods.guarded.sqp.stopping import is_level, on_the_way, verdict
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
-from reachstudy.methods.guarded.step import copy_row
-from reachstudy.methods.guarded.stopping import is_level, on_the_way, verdict
 from reachstudy.methods.guarded.tunables import LEAST_STRETCHES, NOISES
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.state import Model, State
 
 _UNUSED = 2**30  # the age of a place that has no cut

@@ -7,11 +7,11 @@ import math
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.algebra import assign
-from reachstudy.methods.guarded.convexity import convexify, is_a_plain_fit, straighten
-from reachstudy.methods.guarded.elimination import eliminate, restore
-from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, minimise
-from reachstudy.methods.guarded.scaling import H_MOVE, MOVE, SLOPE, Scaled
+from reachstudy.methods.guarded.sqp.algebra import assign
+from reachstudy.methods.guarded.sqp.convexity import convexify, is_a_plain_fit, straighten
+from reachstudy.methods.guarded.sqp.elimination import eliminate, restore
+from reachstudy.methods.guarded.sqp.quadratic import HIGH, LOW, MULTIPLIERS, minimise
+from reachstudy.methods.guarded.sqp.scaling import H_MOVE, MOVE, SLOPE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import FLAT, YIELD
 
@@ -20,8 +20,8 @@ _PLAIN, _WIDE, _ELASTIC = range(3)  # the programs, in the order in which they a
 
 @inlined
 def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> float:
-    """Fills the move, the multipliers, `step.share` and `step.softness`. Returns the least curvature
-    along what binds.
+    """Fills the move, the multipliers, `step.share` and `step.softness`. Returns the least
+    curvature along what binds.
 
     If the constraints cannot be met in a region that has shrunk, the step is a share of the one in
     the widest, as in a line search. If not even there, they become a penalty.
@@ -133,7 +133,7 @@ def _limit_the_variables(s: State, pattern: Pattern, run: int, w: Scaled, radius
 
 @inlined
 def _limit_the_rows(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None:
-    """And chooses those to hold: the equalities and what bound the last step, unless it is elastic."""
+    """Unless the step is elastic, it holds the equalities and what bound the last step."""
     limits, first = w.quadratic.vectors, s.sizes.shape[1] + 1
     for v in range(1, len(w.levels)):
         # It yields only for a change of its multiplier, so that it is met exactly in the end.

@@ -1,10 +1,10 @@
-"""The one place that decides whether a run is at its end. Only the point itself has a say."""
+"""The verdict on each step: whether its run is at an optimum. Only the point itself has a say."""
 
 import math
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.merit import exact_penalty, noise, violation
+from reachstudy.methods.guarded.sqp.merit import exact_penalty, noise, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial, Verdict
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 

@@ -12,17 +12,17 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import PACK, pack, put
-from reachstudy.methods.guarded.algebra import add, assign, clear, combined, dot, pick
-from reachstudy.methods.guarded.quadratic import HIGH, LOW, MULTIPLIERS, VALUES
-from reachstudy.methods.guarded.scaling import FIXED, H_MOVE, KEPT, MOVE, SLOPE, Scaled
+from reachstudy.methods.guarded.sqp.algebra import add, assign, clear, combined, dot, pick
+from reachstudy.methods.guarded.sqp.quadratic import HIGH, LOW, MULTIPLIERS, VALUES
+from reachstudy.methods.guarded.sqp.scaling import FIXED, H_MOVE, KEPT, MOVE, SLOPE, Scaled
 from reachstudy.methods.guarded.tunables import LEAST_PIVOT
 
 
 class Split(NamedTuple):
-    """Of the list `free`: the variables that remain, and after them the basic ones, which follow."""
+    """Of the list of free variables."""
 
-    count: int
-    end: int
+    count: int  # so many remain
+    end: int  # and those up to here are basic: they follow from the others
     penalised: int  # so many of the first rows are squares in the objective, with this weight
     weight: float
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.differences import Differences
+from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.state import Model, State
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from reachstudy.engine.outcome import violations
-from reachstudy.methods.guarded.program import Program, row_sums
-from reachstudy.methods.guarded.sizes import reaches_of, size_by_trial, terms_of
+from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.safeguards.sizes import reaches_of, size_by_trial, terms_of
 from reachstudy.methods.guarded.state import Model, State
 from reachstudy.methods.guarded.tunables import (
     CLEARLY,
@@ -17,7 +17,22 @@ from reachstudy.methods.guarded.tunables import (
 )
 
 
-def reset_the_multipliers(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def resize(
+    s: State, program: Program, model: Model, runs: np.ndarray, is_weary: np.ndarray
+) -> np.ndarray:
+    """Returns the runs that had any. A weary one is looked at only if a constraint is unmet."""
+    given, is_open = (s, program, model), ~is_weary
+    if is_weary.any():
+        is_open[is_weary] = _is_unmet(*given, runs[is_weary])
+    is_new = _reset_the_multipliers(*given, runs := runs[is_open])
+    rest = runs[~is_new]
+    is_new[~is_new] = _reset_the_sizes(*given, rest) | _size_the_negligible(*given, rest)
+    return runs[is_new]
+
+
+def _reset_the_multipliers(
+    s: State, program: Program, model: Model, runs: np.ndarray
+) -> np.ndarray:
     """Where a constraint's gradient vanishes its multiplier runs away, and drowns the objective in
     that constraint's curvature and rounding. Says which runs had one."""
     slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
@@ -42,7 +57,7 @@ def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> 
     return is_tiny & (is_tiny & (x != 0)).any(axis=1, keepdims=True)
 
 
-def reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def _reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """A size that is left from far behind hides the other variables. Says which runs had one."""
     own = np.maximum(abs(s.at.x[runs]), reaches_of(s, program, model, runs))
     own[_is_rounding(s, program, model, runs)] = np.inf
@@ -54,7 +69,7 @@ def reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray) 
     return is_stale.any(axis=1)
 
 
-def is_unmet(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def _is_unmet(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """Some constraint, by its own terms and whatever the sizes."""
     unmet = violations(s.at.values[runs, : program.functions].T, program.pattern.equalities).T
     found = (unmet > SETTLED * terms_of(s, program, model, runs)[2][:, 1:]).any(axis=1)
@@ -73,7 +88,7 @@ def _shares(
 def is_negligible(s: State, runs: np.ndarray) -> np.ndarray:
     """Each variable: it hardly counts, as after a start of 1e-9 for 0, and has room to.
 
-    Without constraints, `safeguards.look_far` tries such a one more surely.
+    Without constraints, `look_far` tries such a one more surely.
     """
     found = s.priced_influences[runs] < NEGLIGIBLE * bool(s.alpha.size)
     if found.any():
@@ -81,7 +96,7 @@ def is_negligible(s: State, runs: np.ndarray) -> np.ndarray:
     return found
 
 
-def size_the_negligible(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def _size_the_negligible(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """As if they had started at 0. Says which runs had one that has far to go."""
     is_tried, has_grown = is_negligible(s, runs), np.zeros(len(runs), bool)
     if not len(own := runs[rows := np.flatnonzero(is_tried.any(axis=1))]):

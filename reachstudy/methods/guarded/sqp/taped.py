@@ -9,7 +9,7 @@ from reachstudy.compiler import lanes
 from reachstudy.compiler.derivatives import TapedDerivatives, differentiate
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.residuals import TapedResiduals, fill_jacobian
-from reachstudy.methods.guarded.algebra import dot, triangularise
+from reachstudy.methods.guarded.sqp.algebra import dot, triangularise
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON, NUDGES
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.methods.guarded import stencils, tunables
-from reachstudy.methods.guarded.noise import Noise
-from reachstudy.methods.guarded.program import Program
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.models import stencils
+from reachstudy.methods.guarded.models.noise import Noise
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.models.stencils import Parabolas
 from reachstudy.methods.guarded.state import State
-from reachstudy.methods.guarded.stencils import Parabolas
 from reachstudy.methods.guarded.tunables import EPSILON, MOST_NARROWINGS, NARROWING, SIGNAL, WIDTH
 
 

@@ -43,7 +43,7 @@ def reduction(s: State, equalities: int, run: int) -> float:
 
 @inlined
 def exact_penalty(s: State, equalities: int, run: int) -> float:
-    """At the iterate, as `safeguards.merit` has it."""
+    """At the iterate, as `penalty.merit` has it."""
     found = 0.0
     for v in range(1, s.scales.shape[1]):
         price = max(DEAR * abs(s.at.multipliers[run, v - 1]), s.scales[run, 0] / s.scales[run, v])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.methods.guarded.program import Program, row_sums
+from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import State
 from reachstudy.methods.guarded.tunables import CLEARLY, ODD

@@ -1,8 +1,8 @@
 """The Lagrangian's Hessian, made convex and factorised (Nocedal and Wright, 3.4 and algorithm B.1).
 
-That is along the constraints that are held. If need be it is shifted: each variable in proportion to
-its row, or one that hardly bends could hardly move. For a sum of squares it comes as a triangular
-factor, so that no normal equations are formed (10.3).
+That is along the constraints that are held. If need be it is shifted: each variable in proportion
+to its row, or one that hardly bends could hardly move. For a sum of squares it comes as a
+triangular factor, so that no normal equations are formed (10.3).
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 from reachstudy.compiler.jit import inlined
 from reachstudy.compiler.packs import PACK, pack, put, spread
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.algebra import (
+from reachstudy.methods.guarded.sqp.algebra import (
     assign,
     cholesky,
     clear,
@@ -19,14 +19,14 @@ from reachstudy.methods.guarded.algebra import (
     squares,
     substitute,
 )
-from reachstudy.methods.guarded.elimination import (
+from reachstudy.methods.guarded.sqp.elimination import (
     Split,
     reduce,
     reduce_the_hessian,
     reduce_the_slope,
 )
-from reachstudy.methods.guarded.quadratic import VALUES
-from reachstudy.methods.guarded.scaling import SLOPE, SPARE, Scaled
+from reachstudy.methods.guarded.sqp.quadratic import VALUES
+from reachstudy.methods.guarded.sqp.scaling import SLOPE, SPARE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State
 from reachstudy.methods.guarded.tunables import EPSILON, LEAST_SHIFT, SUPPORT
 

@@ -1,0 +1,47 @@
+"""From a point where the problem is undefined to one nearby where it is defined."""
+
+import numpy as np
+
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.scatter import inside, scattered
+from reachstudy.methods.guarded.state import State
+
+
+def _meet_the_inequalities(s: State, program: Program, runs: np.ndarray) -> None:
+    """Those that are defined often keep a model in its domain. The point is reflected in the worst
+    of them, in turn (Motzkin and Schoenberg, 1954)."""
+    own = slice(1 + program.pattern.equalities, program.functions)
+    x, values = s.at.x[runs], s.at.values[runs]
+    for _ in range(tunables.LOOKS_FOR_A_START):
+        is_open = (values[:, own] < 0).any(axis=1) & ~s.is_defined(values)
+        if not len(runs := runs[is_open]):
+            return
+        x, values, slopes = program.slopes(s, x[is_open], values[is_open], runs)
+        sizes = np.maximum(s.sizes[runs], abs(x))
+        normals = slopes[:, own] * sizes[:, None]
+        normals /= (lengths := np.sqrt(row_sums(normals * normals)))[..., None]
+        depths = np.nan_to_num(np.maximum(-values[:, own], 0) / lengths, posinf=0)
+        worst = np.arange(len(runs)), depths.argmax(axis=1)
+        move = np.nan_to_num(2 * depths[worst][:, None] * normals[worst]) * sizes
+        x = np.clip(x + move, s.lower[runs], s.upper[runs])
+        went = s.go_to(runs, x, values := program.values(x, runs))
+        s.sizes[runs[went]] = np.maximum(s.sizes[runs], abs(x))[went]
+
+
+def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
+    """Inside the constraints; above the start in every variable, below it, or anywhere near it."""
+    if program.is_exact:
+        _meet_the_inequalities(s, program, runs[~s.is_defined(s.at.values[runs])])
+    for look in range(tunables.LOOKS_FOR_A_START):
+        runs = runs[~s.is_defined(s.at.values[runs]) & ~program.is_exhausted[runs]]
+        if not len(runs):
+            return
+        turn, radius = divmod(look, len(tunables.LOOK_RADII))
+        offset = scattered(look, s.sizes.shape[1])
+        offset = offset if turn > 1 else (1 - 2 * turn) * (1 + offset / 2)
+        reach = np.minimum(
+            tunables.LOOK_RADII[radius] * s.sizes[runs], (s.upper - s.lower)[runs] / 3
+        )
+        x = inside(s, runs, s.at.x[runs], reach * offset)
+        s.go_to(runs, x, program.values(x, runs))

@@ -1,0 +1,122 @@
+"""Tells an optimum from a saddle where the model cannot: a run is kicked a little way off, and
+then the opposite way. A saddle does not draw it back."""
+
+import numpy as np
+
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.iterates import Iterates
+from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.scatter import direction, inside
+from reachstudy.methods.guarded.state import Model, State, Verdict
+
+
+class Kicks:
+    def __init__(self, its: Iterates) -> None:
+        self.its, self.s, runs = its, its.s, len(its.status)
+        self.counts, self.is_widened = np.zeros(runs, int), np.zeros(runs, bool)
+
+    def begin(self, runs: np.ndarray, is_wide: bool = False) -> None:
+        s, self.is_widened[runs] = self.s, False
+        if is_wide:
+            self._widen(runs)
+        s.candidate.take(s.at, runs)
+        self.counts[runs] += self.counts[runs] % 2
+        resolution = s.step["resolution"][runs] * s.scales[runs, 0]
+        floor = np.maximum(tunables.NOISES * s.step["noise"][runs], resolution)
+        s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + s.step["error"][runs])
+        self._kick(runs)
+
+    def come_back(self, runs: np.ndarray) -> None:
+        """For the next kick. After the last, the point is optimal."""
+        s, is_last = self.s, self.counts[runs] % 2 == 0
+        s.at.take(s.candidate, runs)
+        s.memory["away"][runs], s.memory["is_stale"][runs] = 0, True
+        s.step["error"][runs] = s.at.values[runs, 0] - s.memory["to_beat"][runs]
+        is_last[is_last] = ~self._widen(runs[is_last])
+        self.its.verdicts[runs[is_last]] = Verdict.OPTIMAL
+        self._kick(runs[~is_last])
+
+    def _kick(self, runs: np.ndarray) -> None:
+        if len(runs):
+            s, its = self.s, self.its
+            its.linearise(runs)
+            went = _move(s, its.program, its.model, runs, self.counts[runs])
+            self.counts[runs] += 1
+            cuts = 2 * s.sizes.shape[1] * its.program.is_kinked[runs]
+            s.memory["away"][runs] = tunables.STEPS_AFTER_A_KICK + cuts
+            its.begin_again(runs[went], 4 * tunables.KICK)
+            self.come_back(runs[~went])
+
+    def _widen(self, runs: np.ndarray) -> np.ndarray:
+        """A variable on its way to 0 takes its size along. Says which runs need larger kicks."""
+        s, first = self.s, self.s.first_sizes[runs]
+        is_shrunk = (s.sizes[runs] < first / tunables.CLEARLY) & ~self.is_widened[runs, None]
+        is_shrunk &= _is_off_its_bounds(s, runs)
+        s.sizes[runs], self.is_widened[runs] = np.where(is_shrunk, first, s.sizes[runs]), True
+        return is_shrunk.any(axis=1)
+
+
+def is_creeping_to_zero(s: State, runs: np.ndarray) -> np.ndarray:
+    """Some variable. All stages of such an approach look alike, and it may lead to a saddle."""
+    least = s.first_sizes[runs] / tunables.CLEARLY
+    found = abs(s.at.x[runs]) < least
+    if found.any():
+        found &= (s.sizes[runs] < least) | (s.memory["contraction"][runs, None] < tunables.POOR)
+        found &= _is_off_its_bounds(s, runs)
+    return found.any(axis=1)
+
+
+def _is_off_its_bounds(s: State, runs: np.ndarray) -> np.ndarray:
+    """Each variable, or on one at hardly any price."""
+    return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) <= tunables.SETTLED**2
+
+
+def _along(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Less their parts along each run's normals, by Gram and Schmidt."""
+    vectors = np.concatenate([normals, offsets[:, None]], axis=1)
+    least = tunables.UNFELT * row_sums(vectors * vectors)
+    for v in np.flatnonzero(normals.any(axis=(0, 2))):
+        normal, rest = vectors[:, v, None], vectors[:, v + 1 :]
+        squares = row_sums(normal * normal)
+        rest -= (
+            np.where(squares > least[:, v, None], row_sums(rest * normal) / squares, 0)[..., None]
+            * normal
+        )
+    return vectors[:, -1]
+
+
+def _turned_inward(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Reflected in the worst of each run's normals, in turn (Motzkin and Schoenberg, 1954)."""
+    normals = normals[:, normals.any(axis=(0, 2))]
+    normals = np.nan_to_num(normals / np.sqrt(row_sums(normals * normals))[..., None])
+    for _ in range(tunables.MOST_REFLECTIONS if normals.size else 0):
+        rates = row_sums(normals * offsets[:, None])
+        worst = np.arange(len(rates)), rates.argmin(axis=1)
+        offsets = offsets - 2 * np.minimum(rates[worst], 0)[:, None] * normals[worst]
+    return offsets
+
+
+def _move(
+    s: State, program: Program, model: Model, runs: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
+    """Along the constraints and bounds that have a price, and off the others. Says who could."""
+    m, n = s.alpha.shape[1], s.sizes.shape[1]
+    prices = s.at.multipliers[runs]
+    prices[:, :m] *= s.scales[runs, 1:] / s.scales[runs, :1]
+    s.at.multipliers[runs] *= (is_priced := abs(prices) > tunables.SETTLED**2)
+    offset = direction(turns // 2, n) * (1 - 2 * (turns[:, None] % 2)) * ~is_priced[:, m:]
+    normals = (
+        program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:] / s.scales[runs, 1:, None]
+    )
+    is_priced[:, : program.pattern.equalities] = True
+    normals *= s.sizes[runs, None] * ~is_priced[:, None, m:]
+    is_touching = s.at.values[runs, 1 : 1 + m] < tunables.SETTLED * s.scales[runs, 1:]
+    offset = _turned_inward(offset, normals * (is_touching & ~is_priced[:, :m])[..., None])
+    along = _along(offset, normals * is_priced[:, :m, None])
+    longest = abs(along).max(axis=1, keepdims=True)
+    offset = np.where(longest > tunables.SETTLED, along / longest, offset)
+    went = np.zeros(len(runs), bool)
+    for length in (tunables.KICK, tunables.KICK**4):
+        x = inside(s, runs, s.at.x[runs], length * offset * s.sizes[runs])[left := ~went]
+        went[left] = s.go_to(runs[left], x, program.values(x, runs[left]))
+    return went

@@ -1,0 +1,1 @@
+"""One step of sequential quadratic programming and its verdict, in machine code."""
