@@ -12,8 +12,9 @@ from reachstudy.graph.operations import OPERATIONS, REDUCTIONS
 from reachstudy.graph.symbols import Algebra, Symbol
 
 # A dense Hessian has n²/2 entries, which would take minutes to compile. Beyond this many nodes,
-# and as many for each of the problem's own, one column is compiled and is evaluated n times.
-_MOST_NODES, _MOST_NODES_EACH = 5000, 10
+# and as many for each of the problem's own, one column is compiled and is evaluated n times. A sum
+# of terms in a few variables each, as of distances in space, takes about 15 for each.
+_MOST_NODES, _MOST_NODES_EACH = 5000, 24
 
 
 class Expansion(NamedTuple):

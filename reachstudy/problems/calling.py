@@ -64,6 +64,10 @@ def unpack(result: Any, has_residuals: bool = False) -> tuple[list[float], Shape
     """The objective, the equalities, the inequalities, and then any residuals."""
     if type(result) in _FLOATS and not has_residuals:
         return [float(result)], Shape(0, 0)
+    if type(result) is tuple and len(result) == 3 and type(result[1]) is type(result[2]) is list:
+        values = [result[0], *result[1], *result[2]]  # the usual form, in a third of the time
+        if _FLOATS.issuperset(map(type, values)) and not has_residuals:
+            return list(map(float, values)), Shape(len(result[1]), len(result[2]))
     first, equalities, inequalities = map(_floats, three_parts(result, has_residuals))
     shape = Shape(len(equalities), len(inequalities), len(first) * has_residuals)
     if has_residuals:

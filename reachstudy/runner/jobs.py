@@ -34,6 +34,7 @@ _LEAK = 2**28  # bytes beyond its size after its first run, and half as much aga
 _LOOK_SECONDS = 0.05
 _CALLERS = {interpreted.__file__, vectorized.__file__}
 _first_size: list[int] = []
+_group_sizes: dict[tuple[str, ...], int] = {}  # that earlier jobs grew to, by problem and method
 
 
 def _is_leaking() -> bool:
@@ -92,7 +93,8 @@ class Solving:
         tell("loaded")
         began, next_look, done = time.monotonic(), 0.0, 0
         in_lockstep = runs_in_lockstep(self.batch.problem, self.method)
-        size = self.most if in_lockstep else 1
+        key = self.batch.problem.name, self.code_key, self.method.name
+        size = self.most if in_lockstep else min(self.most, _group_sizes.get(key, 1))
         while done < len(self.batch):
             runs, before = self.batch[done : done + size], time.monotonic()
             # Runs that go one after another share a group only to share our own overhead.
@@ -111,7 +113,7 @@ class Solving:
                 outcome = self._solve(runs, limit)
             now = time.monotonic()
             if not isinstance(outcome, Outcome) and len(runs) > 1:
-                size = max(1, len(runs) // 4)
+                size = _group_sizes[key] = max(1, len(runs) // 4)
                 tell("loaded")
                 continue
             tell("item", outcome)
@@ -124,7 +126,9 @@ class Solving:
                     return tell("worn")
             done, room = done + len(runs), GROUP_SECONDS / 4 / max(now - before, 1e-6)
             growth = 1 if Status.ERROR in statuses else 4 if in_lockstep else min(4, room)
-            size = max(1, min(self.most, int(len(runs) * growth)))
+            if len(runs) == size or growth < 1:  # a job's last few tell nothing
+                _group_sizes[key] = max(1, int(len(runs) * growth))
+                size = min(self.most, _group_sizes[key])
 
     def _load(self) -> None:
         if self.method.is_solver:
