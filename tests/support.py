@@ -124,6 +124,11 @@ def outcomes(document):
     )
 
 
+def guarded_runs(table, starts, derivatives="exact"):
+    study = {"problem": {"p": table}, "schemes": "guarded", "derivatives": derivatives}
+    return outcomes(study | {"starts": starts})[1]["guarded"].runs
+
+
 def case(name, **changes):
     """One of the small studies in data/cases, as a dictionary."""
     document = tomllib.loads((CASES / f"{name}.toml").read_text())

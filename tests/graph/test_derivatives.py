@@ -226,3 +226,12 @@ def test_what_is_no_sum_of_squares(text):
 )
 def test_squares_that_must_be_zero(text, sign, count):
     assert len(roots_of(Algebra().symbols(graph_of(text))[0], sign)) == count
+
+
+def test_a_sum_over_pairs_of_points_keeps_a_cheap_hessian():
+    def distance(i, j):
+        return " + ".join(f"(x{3 * i + k} - x{3 * j + k})^2" for k in (1, 2, 3))
+
+    energy = " + ".join(f"1/sqrt({distance(i, j)})" for i in range(20) for j in range(i))
+    graph = build_problem("p", {"variables": 60, "minimize": energy}).graph
+    assert expand(graph, 60, curved=graph, roundings=True).evaluations(graph) < 25

@@ -62,3 +62,11 @@ def test_a_run_among_kinks_does_not_depend_on_its_neighbours():
     for run in range(4):
         (alone,) = solve_batch(batch[run : run + 1], [method])
         assert alone.runs["x"][0].tolist() == together["x"][run].tolist()
+
+
+def test_by_differences_a_lasso_that_keeps_nothing_converges_at_0():
+    """A second difference across its kinks is huge, and must not excuse the gains that are left."""
+    objective = "(x1 - 0.4)^2 + (x1 + 2*x2 + 0.3)^2 + 14 + 6*sum(abs(x))"
+    _, runs = solved(objective, 8, "differences", variables=2)
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert runs["objective"] == pytest.approx(14.25, 1e-7)

@@ -5,18 +5,13 @@ import sys
 
 import numpy as np
 import pytest
-from support import PATIENCE, outcomes, sobol
+from support import PATIENCE, guarded_runs, sobol
 
 import reachstudy
 from reachstudy.engine.outcome import Status
 
 either_way = pytest.mark.parametrize("derivatives", ["exact", "differences"])
 BOWL = {"minimize": "(x1 - 1)^2 + (x2 - 2)^2"}
-
-
-def runs(table, starts, derivatives):
-    study = {"problem": {"p": table}, "schemes": "guarded", "derivatives": derivatives}
-    return outcomes(study | {"starts": starts})[1]["guarded"].runs
 
 
 @pytest.mark.parametrize(
@@ -32,7 +27,9 @@ def runs(table, starts, derivatives):
 @either_way
 def test_a_start_that_is_0_but_for_rounding(table, optimum, derivatives):
     points = [[tiny, other] for tiny in (1e-12, 1e-17, 1e-30) for other in (2 * tiny, 0.6)]
-    found = runs(table | {"variables": 2}, {"kind": "points", "points": points}, derivatives)
+    found = guarded_runs(
+        table | {"variables": 2}, {"kind": "points", "points": points}, derivatives
+    )
     assert (found["status"] == Status.CONVERGED).all()
     assert found["x"] == pytest.approx(np.tile(optimum, (6, 1)), 1e-4)
 
@@ -64,14 +61,14 @@ def test_a_constraint_that_is_met_exactly_is_no_such_tie(derivatives):
 def test_a_constraint_in_small_units_is_not_met_by_anothers_scale(derivatives):
     constraints = ["1e-9*(3*x1 - 2*x2^2) == 7e-9", "1e5*(4*x1 - x3^2) == 11e5"]
     table = {"minimize": "4*x1^2 + 2*x2^2 + 2*x3^2 - 33*x1 + 16*x2 - 24*x3", "variables": 3}
-    found = runs(table | {"constraints": constraints}, sobol(64, -4e-7, 4e-7), derivatives)
+    found = guarded_runs(table | {"constraints": constraints}, sobol(64, -4e-7, 4e-7), derivatives)
     x1, x2, _ = found["x"][found["status"] == Status.CONVERGED].T
     assert len(x1) > 48 and 3 * x1 - 2 * x2**2 == pytest.approx(7)
 
 
 def test_multipliers_that_run_away_excuse_no_stop():
     table = {"minimize": "(x2 - 1)^2", "constraints": ["x1^2 == 0", "x1^3 == 0"], "variables": 2}
-    found = runs(table, sobol(64, -0.5, 1.5), "exact")
+    found = guarded_runs(table, sobol(64, -0.5, 1.5), "exact")
     x2 = found["x"][found["status"] == Status.CONVERGED, 1]
     assert len(x2) == 64 and x2 == pytest.approx(1, 1e-4)
 
@@ -89,7 +86,7 @@ def test_a_kick_has_time_to_leave_a_saddle(derivatives):
     data = np.exp(-0.7 * np.arange(7)) + np.exp(-0.9 * np.arange(7))
     squares = " + ".join(f"({y} - exp(-{t}*x1) - exp(-{t}*x2))^2" for t, y in enumerate(data))
     table = {"minimize": "x3", "constraints": [f"{squares} <= x3", "x1 <= x2"], "variables": 3}
-    found = runs(table | {"lower": 0}, sobol(64, 0, 20), derivatives)
+    found = guarded_runs(table | {"lower": 0}, sobol(64, 0, 20), derivatives)
     x = found["x"][(found["status"] == Status.CONVERGED) & (found["x"][:, 1] < 10)]
     assert len(x) > 32 and (x[:, 2] < 1e-8).all()
 
@@ -98,7 +95,7 @@ def test_no_run_converges_in_the_step_that_leaves_a_shared_scale():
     constraints = ["1e-6*(8*x1 + 14*x2 + 7*x3) == 56e-6", "2e7*(x1^2 + x2^2 + x3^2) == 50e7"]
     table = {"minimize": "-x1^2 - 2*x2^2 - x3^2 - x1*(x2 + x3)", "constraints": constraints}
     starts = sobol(256, [0, 500, 1], [1e-3, 3000, 3])
-    found = runs(table | {"variables": 3, "lower": 0}, starts, "exact")
+    found = guarded_runs(table | {"variables": 3, "lower": 0}, starts, "exact")
     x = found["x"][found["status"] == Status.CONVERGED]
     assert len(x) and x @ [8, 14, 7] == pytest.approx(56)
 
@@ -107,7 +104,7 @@ def test_restarts_leave_a_trap_that_every_point_near_a_bad_start_leads_to():
     constraints = ["8*x1 + 14*x2 + 7*x3 == 56", "x1^2 + x2^2 + x3^2 == 25"]
     table = {"minimize": "-x1^2 - 2*x2^2 - x3^2 - x1*(x2 + x3)", "constraints": constraints}
     starts = sobol(64, [0, 500, 1], [1e-3, 3000, 3])
-    found = runs(table | {"variables": 3, "lower": 0}, starts, "exact")
+    found = guarded_runs(table | {"variables": 3, "lower": 0}, starts, "exact")
     assert (found["status"] == Status.CONVERGED).all()
     assert found["x"] @ [8, 14, 7] == pytest.approx(56)
 
@@ -118,3 +115,10 @@ def test_a_run_ends_though_its_curvature_overflows():
     table |= {"start": [1, 1], "lower": 0, "upper": 2}
     words = [sys.executable, "-c", f"import reachstudy; print(reachstudy.solve({table}).objective)"]
     assert float(subprocess.check_output(words, timeout=PATIENCE)) < -1e300
+
+
+def test_a_constraint_that_comes_to_have_no_price_hides_no_saddle():
+    table = {"minimize": "x1 - x2^2", "constraints": ["x1 >= 0", "x1 + x2 >= 0"], "upper": 4}
+    points = [[k / 8, -k / 8] for k in range(1, 4)]
+    found = guarded_runs(table | {"variables": 2}, {"kind": "points", "points": points})
+    assert found["objective"] == pytest.approx(-16)

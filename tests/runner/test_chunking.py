@@ -12,6 +12,7 @@ from reachstudy.compiler import evaluator as compiled
 from reachstudy.compiler import functions, kernel
 from reachstudy.runner.chunking import Chunker
 from reachstudy.runner.dispatch import dispatching
+from reachstudy.runner.jobs import Solving
 from reachstudy.runner.tasks import Done, compute_and_stage
 from reachstudy.study.plan import plan
 from reachstudy.study.study import load_study
@@ -82,3 +83,18 @@ def test_tasks_grow_with_the_number_of_workers():
 
     assert seconds(2) == pytest.approx(2, rel=0.1)
     assert 1000 / seconds(1000) < 30  # tasks a second, for the client
+
+
+def test_a_quick_model_begins_its_next_job_in_large_groups():
+    table = {"function": lambda x: (x[0] - 1) ** 2, "variables": 1}
+    (backlog,) = plan(
+        load_study({"problem": {"quick": table}, "schemes": "powell", "starts": sobol(8)})
+    )
+    job = Solving(backlog.block.batch(range(8)), backlog.methods[0], 600, 600, 8)
+
+    def sizes():
+        items = []
+        job.do(lambda kind, value=None: kind == "item" and items.append(len(value)))
+        return items
+
+    assert sizes()[0] == 1 and sizes()[0] > 1

@@ -31,7 +31,7 @@ def end_some(its: Iterates, runs: np.ndarray, is_stopped: bool = False) -> np.nd
     limits = np.where(is_late, Verdict.OUT_OF_STEPS, Verdict.GO_ON)
     limits[its.program.is_exhausted[runs]] = Verdict.OUT_OF_EVALUATIONS
     verdicts = np.where(verdicts == Verdict.GO_ON, limits, verdicts)
-    for verdict in np.flatnonzero(np.bincount(verdicts)[1:]) + 1:
+    for verdict in (np.flatnonzero(np.bincount(verdicts)[1:]) + 1).tolist():
         own, (status, message) = runs[verdicts == verdict], _ENDINGS[Verdict(verdict)]
         its.status[own], memory["away"][own] = status, 0
         its.messages |= dict.fromkeys(own.tolist() if message else (), message)

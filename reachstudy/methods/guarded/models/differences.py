@@ -71,6 +71,9 @@ class Differences(Program):
         was_held = (self.x[runs] == s.lower[runs]) | (self.x[runs] == s.upper[runs])
         is_released = (was_held & (self.x[runs] != s.at.x[runs])).any(axis=1)
         s.memory["drift"][runs[is_released]] = np.inf  # its mixed terms may be unmeasured
+        has_leapt = (abs(s.at.x[runs] - self.x[runs]) > s.sizes[runs] / 4).any(axis=1)
+        has_leapt &= s.memory["error"][runs] == 0  # without a step
+        self.hessians[runs[has_leapt & self.is_kinked[runs]]] = 0  # it will not be measured again
         falls = abs(s.at.values[runs, 0] / self.values_there[runs, 0])
         self.noise.measured[runs, 0] *= np.fmin(falls, 1)  # it may be in proportion
         is_central = (self.widths.is_noisy(runs) | self._is_careful(runs)) & ~self.is_kinked[runs]
@@ -179,7 +182,7 @@ class Differences(Program):
         if not len(runs):
             return
         axes, is_kinked = self._choose_widths(s, runs)
-        self._meet_kinks(runs[is_kinked])
+        self._meet_kinks(s, runs[is_kinked])
         # With many, a Hessian might straddle the next, and widths would narrow again for each.
         is_kinked |= (has_many := self.kinks[runs] >= tunables.MANY_KINKS)
         self.is_kinked[runs], self.measurements[runs] = is_kinked, self.measurements[runs] + 1
@@ -222,7 +225,8 @@ class Differences(Program):
         weights = self._weights(s, runs)
         weights[:, 1 : self.functions] = 0  # multipliers change, and this is not measured again
         one, other = (self.weighted(each.curvatures, weights) for each in (axes, finer))
-        is_smooth = abs(one - other) < tunables.ONE_PIECE * abs(one)
+        rounding = EPSILON * abs(s.at.values[runs, :1]) / np.square(finer.steps)
+        is_smooth = abs(one - other) + rounding < tunables.ONE_PIECE * abs(one)
         rows, k = np.nonzero(is_smooth & (self.hessians[runs].diagonal(0, 1, 2) == 0))
         self.hessians[runs[rows], k, k] = one[rows, k]
 
@@ -263,10 +267,13 @@ class Differences(Program):
         if len(runs := runs[self.rejections[runs] % tunables.TROUBLE == 0]):
             noise = self.noise.levels(s, self, runs, self.jacobians[runs])
             is_sharp = stencils.is_bent_sharply(s, self, runs, noise + EPSILON * s.scales[runs])
-            self._meet_kinks(runs[is_sharp & (s.step["length"][runs] > tunables.WIDTH)])
+            self._meet_kinks(s, runs[is_sharp & (s.step["length"][runs] > tunables.WIDTH)])
 
-    def _meet_kinks(self, runs: np.ndarray) -> None:
-        """Differences and updates have taken them for curvature, so that is forgotten."""
+    def _meet_kinks(self, s: State, runs: np.ndarray) -> None:
+        """Differences and updates have taken them for curvature, so that is forgotten. A size must
+        not follow its variable to a kink at 0, or its differences would drown in the rounding."""
+        first = runs[self.kinks[runs] == 0]
+        s.least_sizes[first] = tunables.LEAST_SIZE * s.sizes[first]
         self.hessians[runs[~self.is_kinked[runs]]] = 0
         self.is_kinked[runs], self.kinks[runs] = True, self.kinks[runs] + 1
 

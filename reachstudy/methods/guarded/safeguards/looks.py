@@ -22,18 +22,19 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
     went, is_plateau = np.zeros((2, len(runs)), bool)
     for k in np.flatnonzero(is_idle.any(axis=0)).tolist():
         rows = np.flatnonzero(is_idle[:, k] & ~went)
-        is_credible = _may_be_a_plateau(s, runs[rows], k) & (not program.has_hinges)
+        is_credible = _may_be_a_plateau(s, program, runs[rows], k)
         went[rows], is_flat = _look_along(s, program, runs[rows], k, spans[rows, k, None])
         is_plateau[rows] |= is_flat & is_credible
     return went, is_plateau
 
 
-def _may_be_a_plateau(s: State, runs: np.ndarray, k: int) -> np.ndarray:
-    """Noise makes anything look flat, and constraints often hold a variable at 0, to rounding."""
+def _may_be_a_plateau(s: State, program: Program, runs: np.ndarray, k: int) -> np.ndarray:
+    """Noise makes anything look flat, and constraints or kinks often hold a variable at 0."""
     magnitude = abs(s.at.values[runs, 0]) + s.scales[runs, 0]
     is_off_zero = abs(s.at.x[runs, k]) > tunables.SETTLED * s.first_sizes[runs, k]
     is_quiet = s.step["noise"][runs] <= tunables.ROUGH * magnitude
-    return is_quiet & (is_off_zero | (not s.alpha.size))
+    is_unheld = ~program.is_kinked[runs] & (not s.alpha.size)
+    return is_quiet & (is_off_zero | is_unheld) & (not program.has_hinges)
 
 
 def _look_along(

@@ -62,8 +62,12 @@ def _reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray)
     own = np.maximum(abs(s.at.x[runs]), reaches_of(s, program, model, runs))
     own[_is_rounding(s, program, model, runs)] = np.inf
     if not program.is_exact:  # the other variables' curvatures may be from far behind too
-        felt = terms_of(s, program, model, runs)[1] * np.square(x := abs(s.at.x[runs]))
-        own = np.where(felt > CLEARLY**3 * s.step["noise"][runs, None], x, own)
+        (slopes, curvatures, _), x = terms_of(s, program, model, runs), abs(s.at.x[runs])
+        clear = CLEARLY**3 * s.step["noise"][runs, None]
+        own = np.where(curvatures * np.square(x) > clear, x, own)
+        # At a kink at 0 all sizes look alike, until the differences drown in the rounding.
+        is_steep = program.is_kinked[runs, None] & (slopes[:, 0] > 0)
+        own = np.where(is_steep, np.maximum(own, STALE * clear / slopes[:, 0]), own)
     is_stale = (s.sizes[runs] > STALE * own) & (s.lower < s.upper)[runs] & (own > 0)
     s.sizes[runs] = np.where(is_stale, own, s.sizes[runs])
     return is_stale.any(axis=1)

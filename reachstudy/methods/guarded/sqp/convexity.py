@@ -37,7 +37,7 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, spl
 
     Returns H's least pivot, or 0 if that is not its own.
     """
-    step, memory, n, count = s.step[run], s.memory[run], s.sizes.shape[1], split.count
+    step, memory, n, count = s.step[run], s.memory[run], s.sizes.shape[1], split.kept
     steepest, bent = _largest_entries(s, pattern, w, split.end)
     gain = memory.error / s.scales[run, 0]
     damping = tunables.DAMPING * min(gain, 1.0) / max(memory.radius, tunables.DAMPED_RADIUS) ** 2
@@ -128,9 +128,9 @@ def _norms(w: Scaled, count: int) -> float:
 @inlined
 def _begin_the_tableau(w: Scaled, n: int, split: Split) -> None:
     tableau = w.quadratic.tableau
-    if split.count:
-        reduce_the_slope(w, split, split.count, n)
-    for i in range(split.count):
+    if split.kept:
+        reduce_the_slope(w, split, split.kept, n)
+    for i in range(split.kept):
         k = w.free[i]
         clear(tableau, i, n + 1 + len(w.levels))
         tableau[i, k], tableau[i, n + 1] = 1.0, -w.vectors[SLOPE, k]
@@ -153,7 +153,7 @@ def _factorise_squares(w: Scaled, n: int, split: Split, bent: float) -> float:
     """Gauss and Newton's part as U'U, by QR. With the rest S, H is U'(I + U'^-1 S U^-1)U, and the
     middle matrix is that product."""
     c, u, support = w.quadratic.combination, w.by_qr, bent * SUPPORT
-    count, height = split.count, split.end - split.count
+    count, height = split.kept, split.end - split.kept
     for row in range(height):
         root = math.sqrt(w.shifts[count + row])
         assign(u.rows, row, root, w.normals, w.pivot_rows[count + row], n)
@@ -211,15 +211,15 @@ def _weigh_the_inverse(w: Scaled, n: int, split: Split, damping: float) -> tuple
     Each is bounded by the trace of a product with H's inverse.
     """
     tableau, diagonal = w.quadratic.tableau, w.quadratic.vectors
-    for k in range(0, n + 1 + len(w.levels) if split.count < split.end else n, PACK):
+    for k in range(0, n + 1 + len(w.levels) if split.kept < split.end else n, PACK):
         sums = spread(0.0)
-        for i in range(split.count):
+        for i in range(split.kept):
             sums += pack(tableau, i, k) * pack(tableau, i, k)
         put(diagonal, VALUES, k, sums)
     borrowed = condition = 0.0
     for i in range(split.end):
         k = w.free[i]
-        own = diagonal[VALUES, k if i < split.count else n + 1 + w.pivot_rows[i]]
+        own = diagonal[VALUES, k if i < split.kept else n + 1 + w.pivot_rows[i]]
         borrowed += (damping + w.pivot_errors[i]) * own
         condition += abs(w.hessian[k, k]) * own
     return borrowed, condition

@@ -21,7 +21,7 @@ from reachstudy.methods.guarded.tunables import LEAST_PIVOT
 class Split(NamedTuple):
     """Of the list of free variables."""
 
-    count: int  # so many remain
+    kept: int  # so many remain
     end: int  # and those up to here are basic: they follow from the others
     penalised: int  # so many of the first rows are squares in the objective, with this weight
     weight: float
@@ -60,7 +60,7 @@ def eliminate(w: Scaled, n: int, penalised: int, weight: float) -> Split:
         w.vectors[MOVE, w.free[i]] = w.reached[w.pivot_rows[i]]
     for v in range(1, 1 + penalised):
         limits[LOW, n + 1 + v], limits[HIGH, n + 1 + v] = -math.inf, math.inf
-    return Split(count, end, penalised, weight)
+    return Split(int(count), int(end), penalised, weight)
 
 
 @inlined
@@ -80,7 +80,7 @@ def reduce(
 ) -> None:
     """A row of slopes, as it is after the exchanges."""
     c, picked = w.quadratic.combination, np.uint32(0)
-    for place in range(np.uint32(split.count), np.uint32(split.end)):
+    for place in range(np.uint32(split.kept), np.uint32(split.end)):
         c.rows[picked], c.weights[picked] = w.pivot_rows[place], (own := source[i, w.free[place]])
         picked = np.uint32(picked + (own != 0))
     for k in range(0, n, PACK):
@@ -92,16 +92,16 @@ def reduce(
 def reduce_the_hessian(w: Scaled, split: Split, damping: float, n: int) -> None:
     """With the damping of the basic variables."""
     c, halves, target = w.quadratic.combination, w.halves, w.reduced
-    for place in range(split.count, split.end if split.count else 0):
+    for place in range(split.kept, split.end if split.kept else 0):
         v = w.pivot_rows[place]
         reduce(w, split, w.hessian, w.free[place], halves, v, n)
         add(halves, v, damping, w.normals, v, n)
     for v in range(1, 1 + split.penalised):
         assign(halves, v, split.weight, w.normals, v, n)
-    for i in range(split.count):
+    for i in range(split.kept):
         reduce(w, split, w.hessian, w.free[i], target, i, n)
         picked = np.uint32(pick(c, w.normals, 1, 1 + split.penalised, w.free[i]))
-        for place in range(np.uint32(split.count), np.uint32(split.end)):
+        for place in range(np.uint32(split.kept), np.uint32(split.end)):
             c.rows[picked] = v = w.pivot_rows[place]
             c.weights[picked] = own = w.normals[v, w.free[i]]
             picked = np.uint32(picked + (own != 0))
@@ -121,7 +121,7 @@ def reduce_the_slope(w: Scaled, split: Split, first: int, n: int) -> None:
     for k in range(0, n, PACK):
         put(vectors, SLOPE, k, pack(w.gradients, 0, k) + pack(vectors, H_MOVE, k))
     reduce(w, split, vectors, SLOPE, vectors, SLOPE, n)
-    for i in range(split.count, split.end):
+    for i in range(split.kept, split.end):
         add(vectors, SLOPE, w.shifts[i] * vectors[MOVE, w.free[i]], w.normals, w.pivot_rows[i], n)
     for v in range(1, 1 + split.penalised):
         w.reached[v] = w.levels[v] + dot(w.normals, v, vectors, MOVE, n)
@@ -137,7 +137,7 @@ def restore(w: Scaled, split: Split, n: int) -> None:
     vectors, found = w.vectors, w.quadratic.vectors
     for k in range(n + 1):
         vectors[MOVE, k] = found[VALUES, k]
-    for i in range(split.count, split.end):
+    for i in range(split.kept, split.end):
         k, v = w.free[i], w.pivot_rows[i]
         move, side = (
             w.reached[v] + dot(w.normals, v, found, VALUES, n),
@@ -146,10 +146,10 @@ def restore(w: Scaled, split: Split, n: int) -> None:
         move = min(max(move, found[LOW, k]), found[HIGH, k])
         vectors[MOVE, k] = found[LOW, k] if side > 0 else found[HIGH, k] if side < 0 else move
     reduce_the_slope(w, split, 0, n)
-    for v in range(1, len(w.levels) if split.count < n else 0):
+    for v in range(1, len(w.levels) if split.kept < n else 0):
         if found[MULTIPLIERS, n + 1 + v] != 0:
             add(vectors, SLOPE, -found[MULTIPLIERS, n + 1 + v], w.normals, v, n)
-    for i in range(split.count, split.end):
+    for i in range(split.kept, split.end):
         k, row = w.free[i], n + 1 + w.pivot_rows[i]
         found[MULTIPLIERS, k], found[MULTIPLIERS, row] = found[MULTIPLIERS, row], vectors[SLOPE, k]
     for v in range(1, 1 + split.penalised):

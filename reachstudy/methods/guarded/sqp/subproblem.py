@@ -66,7 +66,7 @@ def _solve_in_the_box(
         _limit_the_rows(s, pattern, model, run, w)
         split = eliminate(w, n, penalised, 1 / give)
         curvature = convexify(s, pattern, model, run, w, split)
-        directions = split.count + (model.cuts.shape[1] > 0)
+        directions = split.kept + (model.cuts.shape[1] > 0)
         is_flat = curvature < FLAT or has_cuts  # as the excess over the cuts is
         minimise(w.quadratic, w.normals, n + 1, directions, give, is_flat)
         restore(w, split, n)
