@@ -51,19 +51,16 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, spl
         w.pivot_errors[i] = error * abs(w.hessian[w.free[i], w.free[i]]) + lost * (i < count)
         w.shifts[i] = damping
     reduce_the_hessian(w, split, 0.0 if len(w.factor) else damping, n)
-    widest = bent
+    norm = bent  # until a shift needs that of the reduced Hessian
     for _ in range(64):
         for i in range(count):
-            share = max(w.vectors[SPARE, i] / widest, tunables.LEAST_SHARE) if shift else 0.0
+            share = max(w.vectors[SPARE, i] / norm, tunables.LEAST_SHARE) if shift else 0.0
             w.shifts[i] = damping + shift * share
         if len(w.factor):
             least = _factorise_squares(w, n, split, bent)
         if not len(w.factor) or bent > 0:
-            c, h, u = (
-                w.quadratic.combination,
-                w.middle if len(w.factor) else w.reduced,
-                w.by_cholesky,
-            )
+            c, u = w.quadratic.combination, w.by_cholesky
+            h = w.middle if len(w.factor) else w.reduced
             least = cholesky(c, h, u, w.free, count, w.shifts, least_pivot, w.pivot_errors)
         if least >= 0:
             break
@@ -74,9 +71,9 @@ def convexify(s: State, pattern: Pattern, model: Model, run: int, w: Scaled, spl
             shift *= 4
         else:
             first = min(memory.shift / 4, math.sqrt(gain)) if memory.shift else 1 / 4
-            widest = _norms(w, count)
-            shift = max(first, tunables.FIRST_SHIFT) * widest
-    memory.shift, step.is_shifted = shift / widest if shift else memory.shift, shift > 0
+            norm = _norms(w, count)
+            shift = max(first, tunables.FIRST_SHIFT) * norm
+    memory.shift, step.is_shifted = shift / norm if shift else memory.shift, shift > 0
     _begin_the_tableau(w, n, split)
     if model.cuts.shape[1]:
         length = math.sqrt(max(steepest, EPSILON) / tunables.EPIGRAPH_CURVATURE)

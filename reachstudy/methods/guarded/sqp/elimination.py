@@ -3,6 +3,8 @@
 That is one exchange of Gauss and Jordan's. The variable's column then stands for the constraint,
 which is fixed, and the constraint's row for the variable, whose limits remain. So the program has
 fewer variables, and H need only be convex in those. One that depends on the others stays a row.
+
+In an elastic step nothing is held, and the equalities' squares join H instead (17.1).
 """
 
 import math
@@ -52,15 +54,23 @@ def eliminate(w: Scaled, n: int, penalised: int, weight: float) -> Split:
             w.vectors[KEPT, k], w.vectors[FIXED, k] = 0.0, -w.levels[v]
             limits[LOW, n + 1 + v], limits[HIGH, n + 1 + v] = limits[LOW, k], limits[HIGH, k]
             _exchange(w.normals, v, k, n)
-    for v in range(1, rows if count < end else 0):
+    split = Split(int(count), int(end), penalised, weight)
+    _move_the_limits(w, split, n)
+    return split
+
+
+@inlined
+def _move_the_limits(w: Scaled, split: Split, n: int) -> None:
+    """By what the held constraints' values add to each row. A penalised row has none."""
+    limits = w.quadratic.vectors
+    for v in range(1, len(w.levels) if split.kept < split.end else 0):
         w.reached[v] = offset = dot(w.normals, v, w.vectors, FIXED, n)
         limits[LOW, n + 1 + v] -= offset
         limits[HIGH, n + 1 + v] -= offset
-    for i in range(count, end):
+    for i in range(split.kept, split.end):
         w.vectors[MOVE, w.free[i]] = w.reached[w.pivot_rows[i]]
-    for v in range(1, 1 + penalised):
+    for v in range(1, 1 + split.penalised):
         limits[LOW, n + 1 + v], limits[HIGH, n + 1 + v] = -math.inf, math.inf
-    return Split(int(count), int(end), penalised, weight)
 
 
 @inlined

@@ -13,7 +13,10 @@ from reachstudy.methods.guarded.sqp.quadratic import Quadratic, new_quadratic
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
 
-MOVE, H_MOVE, SLOPE, KEPT, FIXED, FREE_SIZES, SHARES, SPARE = range(8)  # the rows of `vectors`
+# The rows of `vectors`, which have an entry for each variable.
+MOVE, H_MOVE, SLOPE, SPARE = range(4)  # the third is the model's, at the end of the move
+KEPT, FIXED = 4, 5  # 0 where a held constraint has taken the column, and that constraint's change
+FREE_SIZES, SHARES = 6, 7  # 0 if its bounds meet, and how much it counts in a constraint's scale
 
 
 class Scaled(NamedTuple):
