@@ -122,3 +122,29 @@ def test_a_constraint_that_comes_to_have_no_price_hides_no_saddle():
     points = [[k / 8, -k / 8] for k in range(1, 4)]
     found = guarded_runs(table | {"variables": 2}, {"kind": "points", "points": points})
     assert found["objective"] == pytest.approx(-16)
+
+
+@either_way
+@pytest.mark.parametrize("limit", ["x2^2 <= -1", "1e-9*(1 + 1/(1 + x2^2)) <= 0"])
+def test_an_infeasible_problem_is_not_called_unbounded(limit, derivatives):
+    table = {"minimize": "x1", "constraints": limit, "variables": 2}
+    found = guarded_runs(table, sobol(8, -3, 3), derivatives)
+    assert (found["status"] == Status.CYCLE_LIMIT).all()
+    assert found["violation"] == pytest.approx(1 if "-1" in limit else 1e-9, 1e-3, 0)
+
+
+@either_way
+def test_a_fall_that_the_constraints_would_take_back_is_no_divergence(derivatives):
+    limits = [f"exp(x1^2/1000 + (x2 {sign} 1)^2) <= x3" for sign in "+-"]
+    table = {"minimize": "x3", "constraints": limits, "variables": 3}
+    found = guarded_runs(table, sobol(16, [-790, -12, 1], [-700, -8, 20]), derivatives)
+    assert not (found["status"] == Status.DIVERGED).any()
+    assert found["objective"][found["status"] == Status.CONVERGED] == pytest.approx(np.e)
+
+
+def test_multipliers_from_far_behind_make_no_vertex_an_optimum():
+    table = {"minimize": "0.2*x3 - 0.8*x1", "constraints": ["x2 >= exp(x1)", "x3 >= exp(x2)"]}
+    table |= {"variables": 3, "lower": 0, "upper": [100, 100, 10]}
+    found = guarded_runs(table, sobol(256, [8, 80, 0], [10, 90, 1e-9]), "differences")
+    ends = found["objective"][found["status"] == Status.CONVERGED]
+    assert len(ends) > 250 and ends == pytest.approx(0.5181632741)

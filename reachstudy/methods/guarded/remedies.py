@@ -35,11 +35,11 @@ class Remedies:
             Verdict.STATIONARY: self._test,
             Verdict.DRAWN_BACK: self.kicks.come_back,
             Verdict.STALLED: self._recover,
+            Verdict.DIVERGES: self._doubt_the_fall,
             Verdict.INFEASIBLE: self.restarts.from_a_trap,
             Verdict.STUCK: self.restarts.elsewhere,
             Verdict.ON_A_PLATEAU: self.restarts.elsewhere,
             Verdict.OPTIMAL: self._recall_the_best,
-            Verdict.DIVERGES: self._recall_the_feasible,
         }
         verdicts = self.its.verdicts
         verdicts[runs[self.program.is_exhausted[runs]]] = Verdict.GO_ON
@@ -67,8 +67,10 @@ class Remedies:
         """On a kink, one piece's optimum says nothing of the other's slope."""
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
-        if (is_small := is_small | resizing.is_negligible(s, runs)).any():
-            self._resize(runs[is_small.any(axis=1)])
+        is_stale = (is_small | resizing.is_negligible(s, runs)).any(axis=1)
+        is_stale |= resizing.is_drowned(s, self.program, self.its.model, runs)
+        if is_stale.any():
+            self._resize(runs[is_stale])
             runs = self.its.judged(runs, Verdict.STRICT)
         is_doubtful = self.program.is_kinked[runs] | is_creeping_to_zero(s, runs)
         self.its.verdicts[runs[~is_doubtful]] = Verdict.OPTIMAL
@@ -104,10 +106,17 @@ class Remedies:
         is_worse = lead > tunables.CLEARLY * s.step["noise"][runs] + s.step["error"][runs]
         self.restarts.go_back(runs[is_worse], is_wary=True)
 
-    def _recall_the_feasible(self, runs: np.ndarray) -> None:
-        """If a kick has led it out of the feasible set: its penalty may have been too light."""
-        has_left = (self.s.step["infeasibility"][runs] > SETTLED) & (self.kicks.counts[runs] > 0)
-        self.restarts.go_back(runs[has_left], is_wary=True)
+    def _doubt_the_fall(self, runs: np.ndarray) -> None:
+        """One that lay all outside the feasible set proves nothing. The penalty may have been too
+        light, or there may be no such set."""
+        its, s = self.its, self.s
+        is_outside = s.best.values[runs, 0] > tunables.UNFELT * s.at.values[runs, 0]
+        its.linearise(runs := runs[is_outside | (s.memory["best_violation"][runs] > 0)])
+        unmet = resizing.violation_shares(s, self.program, its.model, runs)
+        its.verdicts[runs[unmet > tunables.FUNNEL]] = Verdict.INFEASIBLE
+        is_doubted = unmet > tunables.NEGLIGIBLE
+        its.verdicts[its.judged(runs[is_doubted], Verdict.DIVERGES)] = Verdict.GO_ON
+        self.restarts.go_back(runs[is_doubted], is_wary=True)
 
     def _settled(self, runs: np.ndarray, verdict: Verdict) -> np.ndarray:
         """Those that are on no edge and have sizes of their own. The others begin again."""

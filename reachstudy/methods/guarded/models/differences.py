@@ -114,7 +114,10 @@ class Differences(Program):
             rows = np.flatnonzero(is_kinked)[is_defined := np.isfinite(found).all(axis=1)]
             x[rows], values[rows] = beside[is_defined], found[is_defined]
         jacobians, steps = stencils.forward(s, self, runs, x, values, widths)
-        jacobians[..., 0] -= steps / 2 * self.hessians[runs].diagonal(0, 1, 2)  # their bias
+        # A bias from the curvature of multipliers that ran away would pass for the slope.
+        bias, sizes = steps / 2 * self.hessians[runs].diagonal(0, 1, 2), s.sizes[runs]
+        most = tunables.STALE * abs(jacobians[..., 0] * sizes).max(axis=1, keepdims=True) / sizes
+        jacobians[..., 0] -= np.clip(bias, -most, most)
         return x, values, jacobians
 
     def slopes(

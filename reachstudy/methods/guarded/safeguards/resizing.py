@@ -6,15 +6,7 @@ from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.safeguards.sizes import reaches_of, size_by_trial, terms_of
 from reachstudy.methods.guarded.state import Model, State
-from reachstudy.methods.guarded.tunables import (
-    CLEARLY,
-    FAINT,
-    NEGLIGIBLE,
-    ROUGH,
-    SETTLED,
-    STALE,
-    UNFELT,
-)
+from reachstudy.methods.guarded.tunables import CLEARLY, FAINT, NEGLIGIBLE, ROUGH, STALE, UNFELT
 
 
 def resize(
@@ -23,24 +15,21 @@ def resize(
     """Returns the runs that had any. A weary one is looked at only if a constraint is unmet."""
     given, is_open = (s, program, model), ~is_weary
     if is_weary.any():
-        is_open[is_weary] = _is_unmet(*given, runs[is_weary])
-    is_new = _reset_the_multipliers(*given, runs := runs[is_open])
+        is_open[is_weary] = violation_shares(*given, runs[is_weary]) > ROUGH
+    is_new = is_drowned(*given, runs := runs[is_open])
+    s.at.multipliers[runs[is_new]] = 0
     rest = runs[~is_new]
     is_new[~is_new] = _reset_the_sizes(*given, rest) | _size_the_negligible(*given, rest)
     return runs[is_new]
 
 
-def _reset_the_multipliers(
-    s: State, program: Program, model: Model, runs: np.ndarray
-) -> np.ndarray:
-    """Where a constraint's gradient vanishes its multiplier runs away, and drowns the objective in
-    that constraint's curvature and rounding. Says which runs had one."""
+def is_drowned(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """The objective, in the curvature and rounding of a constraint whose multiplier has run away,
+    as it does where its gradient vanishes."""
     slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
     own = abs(slopes * s.sizes[runs]).max(axis=1) + abs(s.at.values[runs, 0])
     prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
-    has_one = ROUGH * prices.max(axis=1, initial=0) > np.fmin(own, s.scales[runs, 0])
-    s.at.multipliers[runs[has_one]] = 0
-    return has_one
+    return ROUGH * prices.max(axis=1, initial=0) > np.fmin(own, s.scales[runs, 0])
 
 
 def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
@@ -67,17 +56,18 @@ def _reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray)
         own = np.where(curvatures * np.square(x) > clear, x, own)
         # At a kink at 0 all sizes look alike, until the differences drown in the rounding.
         is_steep = program.is_kinked[runs, None] & (slopes[:, 0] > 0)
-        own = np.where(is_steep, np.maximum(own, STALE * clear / slopes[:, 0]), own)
+        least = np.minimum(STALE * clear / slopes[:, 0], s.first_sizes[runs])
+        own = np.where(is_steep, np.maximum(own, least), own)
     is_stale = (s.sizes[runs] > STALE * own) & (s.lower < s.upper)[runs] & (own > 0)
     s.sizes[runs] = np.where(is_stale, own, s.sizes[runs])
     return is_stale.any(axis=1)
 
 
-def _is_unmet(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """Some constraint, by its own terms and whatever the sizes."""
+def violation_shares(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    """Each run's worst, of that constraint's own terms and whatever the sizes."""
     unmet = violations(s.at.values[runs, : program.functions].T, program.pattern.equalities).T
-    found = (unmet > SETTLED * terms_of(s, program, model, runs)[2][:, 1:]).any(axis=1)
-    return found & ~_is_rounding(s, program, model, runs).any(axis=1)
+    shares = np.fmax.reduce(unmet / terms_of(s, program, model, runs)[2][:, 1:], 1, initial=0)
+    return shares * ~_is_rounding(s, program, model, runs).any(axis=1)
 
 
 def _shares(

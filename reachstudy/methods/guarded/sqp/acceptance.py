@@ -55,12 +55,13 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
             memory.stretches = min(stretches, tunables.MOST_STRETCHES)
         _count_setbacks(s, run, infeasibility, ratio)
         step.verdict = verdict(s, pattern, model, run, ratio)
+        has_fallen = step.is_accepted and s.trial.values[run, 0] <= s.at.values[run, 0]
         if step.is_accepted:
             _accept(s, run, ratio)
         else:
             _reject(s, run, is_defined, is_correctable)
         memory.steps += 1
-        step.verdict = on_the_way(s, pattern, run)
+        step.verdict = on_the_way(s, pattern, run, has_fallen)
 
 
 @inlined

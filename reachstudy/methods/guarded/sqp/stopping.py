@@ -39,16 +39,23 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
         return False  # a sum of squares is still falling
     if step.length > memory.tolerance or memory.trial != Trial.NEWTON or memory.is_unweighted:
         return False
-    before = after = 0.0
     for v in range(1, s.scales.shape[1]):
-        before += abs(s.at.multipliers[run, v - 1]) * s.scales[run, v]
-        after += abs(s.trial.multipliers[run, v - 1]) * s.scales[run, v]
         allowed = max(memory.tolerance**2 / tunables.MARGIN, NOISES * EPSILON) * s.scales[run, v]
         unmet = violation(s.trial.values[run, v], v <= pattern.equalities)
         if unmet > allowed + NOISES * noise(pattern, model.entries, run, v):
             return False
-    # The step may be short only for H's old multipliers.
-    return before <= max(tunables.STALE * after, tunables.UNFELT * s.scales[run, 0])
+    return True
+
+
+@inlined
+def _is_outdated(s: State, run: int) -> bool:
+    """H, by the multipliers that the step brings. It may be short only for the old ones."""
+    before = after = 0.0
+    for v in range(1, s.scales.shape[1]):
+        before += abs(s.at.multipliers[run, v - 1]) * s.scales[run, v]
+        after += abs(s.trial.multipliers[run, v - 1]) * s.scales[run, v]
+    least = tunables.UNFELT * s.scales[run, 0]
+    return s.step[run].is_accepted and before > max(tunables.STALE * after, least)
 
 
 @inlined
@@ -66,7 +73,8 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
     step, memory = s.step[run], s.memory[run]
     is_spent = step.is_feasible and is_level(s, model, run)
     is_measured = memory.drift < tunables.MEASURED_NEARBY or memory.is_exact
-    if is_spent or _is_within_tolerance(s, pattern, model, run, ratio):
+    is_there = is_spent or _is_within_tolerance(s, pattern, model, run, ratio)
+    if is_there and not _is_outdated(s, run):
         is_strict = step.is_strict and (
             memory.is_exact or model.factor.shape[1] > 0 or _is_sure(s, run)
         )
@@ -100,7 +108,22 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
 
 
 @inlined
-def on_the_way(s: State, pattern: Pattern, run: int) -> int:
+def _diverges(s: State, pattern: Pattern, run: int, has_fallen: bool) -> bool:
+    """Only downhill, and with a gain that meeting the constraints would not take back."""
+    if s.step[run].is_feasible and s.trial.values[run, 0] < -tunables.HUGE:
+        return True
+    objective = s.at.values[run, 0]
+    is_far = objective < -tunables.HUGE
+    for k in range(s.sizes.shape[1] if s.memory[run].outward >= tunables.RUNAWAY_STEPS else 0):
+        # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
+        is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * max(s.first_sizes[run, k], 1.0)
+    if not (is_far and has_fallen):
+        return False
+    return exact_penalty(s, pattern.equalities, run) - objective <= abs(objective) / 2
+
+
+@inlined
+def on_the_way(s: State, pattern: Pattern, run: int, has_fallen: bool) -> int:
     """The verdict, or what overrules it once the run has moved. A kick that has paid is over."""
     step, memory = s.step[run], s.memory[run]
     was_away = memory.away > 0
@@ -118,12 +141,7 @@ def on_the_way(s: State, pattern: Pattern, run: int) -> int:
         if (is_over or is_back or not memory.away) and not is_better:
             memory.away = 1  # until it is back
             return Verdict.DRAWN_BACK.value
-    is_far = False
-    for k in range(s.sizes.shape[1] if memory.outward >= tunables.RUNAWAY_STEPS else 0):
-        # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
-        is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * max(s.first_sizes[run, k], 1.0)
-    is_low = step.is_feasible and s.trial.values[run, 0] < -tunables.HUGE
-    if is_far or is_low or s.at.values[run, 0] < -tunables.HUGE:
+    if _diverges(s, pattern, run, has_fallen):
         return Verdict.DIVERGES.value
     if was_away:
         return Verdict.GO_ON.value
