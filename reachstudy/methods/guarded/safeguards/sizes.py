@@ -40,8 +40,8 @@ def begin(its: Iterates, sizes: np.ndarray | None) -> None:
 
 
 def _guess(s: State, step: np.ndarray) -> np.ndarray:
-    width = s.upper - s.lower
-    return np.where(np.isfinite(width), width, STEPS_IN_A_SIZE * step[:, None])
+    """A box only limits it: differences as wide as a wide one would take a wave for noise."""
+    return np.minimum(s.upper - s.lower, STEPS_IN_A_SIZE * step[:, None])
 
 
 def _first_sizes(s: State, step: np.ndarray, given: np.ndarray | None) -> np.ndarray:
@@ -95,12 +95,30 @@ def reaches_of(s: State, program: Program, model: Model, runs: np.ndarray) -> np
 def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     """A start of 0 says nothing of its variable's size."""
     is_zero = (s.at.x == 0) & (s.lower < s.upper)
-    if len(runs := np.flatnonzero(is_zero.any(axis=1))):
-        reaches = np.minimum(reaches_of(s, program, model, runs), (s.upper - s.lower)[runs])
-        s.sizes[runs] = np.where(is_zero[runs] & np.isfinite(reaches), reaches, s.sizes[runs])
-        is_unknown = is_zero[runs] & (np.isinf(reaches) | (not program.is_exact))
-        if is_unknown.any():
-            size_by_trial(s, program, runs, is_unknown, terms_of(s, program, model, runs)[2])
+    if not len(runs := np.flatnonzero(is_zero.any(axis=1))):
+        return
+    (slopes, _, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
+    widths, reaches = (s.upper - s.lower)[runs], reaches_of(s, program, model, runs)
+    if (ties := slopes[:, 1:] * (terms[:, 1:, None] == 0) * is_zero[:, None]).any():
+        reaches = _passed_along(reaches, widths, ties)
+    is_known = is_zero & np.isfinite(reaches)
+    s.sizes[runs] = np.where(is_known, np.minimum(reaches, widths), s.sizes[runs])
+    size_by_trial(s, program, runs, is_zero & ~(is_known & program.is_exact), terms)
+
+
+def _passed_along(reaches: np.ndarray, widths: np.ndarray, ties: np.ndarray) -> np.ndarray:
+    """A constraint whose terms are all 0 ties its variables together, as a balance does its flows.
+    One that has no reach, or one far beyond the others', takes theirs."""
+    for _ in range(reaches.shape[1]):
+        parts = ties * np.where(np.isfinite(reaches), np.minimum(reaches, widths), 0)[:, None]
+        others = np.zeros(parts.shape)
+        others[..., 1:] += parts[..., :-1].cumsum(axis=2)
+        others[..., :-1] += parts[..., :0:-1].cumsum(axis=2)[..., ::-1]
+        found = np.where(others > 0, others / ties, np.inf).min(axis=1)
+        if not (is_new := found < UNFELT * reaches).any():
+            break
+        reaches = np.where(is_new, found, reaches)
+    return reaches
 
 
 def size_by_trial(

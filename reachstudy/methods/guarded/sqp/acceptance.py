@@ -6,7 +6,7 @@ import numpy as np
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.sqp.merit import reduction, violation
+from reachstudy.methods.guarded.sqp.merit import prices, reduction, violation
 from reachstudy.methods.guarded.sqp.step import copy_row
 from reachstudy.methods.guarded.sqp.stopping import is_level, on_the_way, verdict
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
@@ -122,6 +122,9 @@ def _accept(s: State, run: int, ratio: float) -> None:
     memory.is_gauss_newton = fall > tunables.GAUSS_NEWTON * s.at.values[run, 0]
     if s.scales.shape[1] == 1 and step.length > tunables.SETTLED**2:  # as in NL2SOL
         memory.is_gauss_newton |= abs(fall - step.straight) < abs(fall - step.straight + step.bend)
+    # An H by differences keeps the curvature of multipliers that have since collapsed.
+    least = max(tunables.CLEARLY * prices(s, s.trial, run), tunables.FAINT)
+    is_void = not memory.is_exact and prices(s, s.at, run) > least
     copy_row(s.trial.x, s.at.x, run)
     copy_row(s.trial.values, s.at.values, run)
     for v in range(s.alpha.shape[1] * (step.share < 1)):  # or they would feed on their curvature
@@ -144,7 +147,7 @@ def _accept(s: State, run: int, ratio: float) -> None:
     if not memory.drift:
         memory.travel, memory.condition = 0.0, step.condition
     memory.travel += longest
-    memory.drift += max(longest, tunables.SETTLED)
+    memory.drift += math.inf if is_void else max(longest, tunables.SETTLED)
     memory.is_stale = True
 
 

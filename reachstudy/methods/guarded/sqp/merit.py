@@ -6,7 +6,7 @@ C is a constraint's value, less an inequality's best slack (Nocedal and Wright, 
 import numpy as np
 
 from reachstudy.compiler.jit import inlined
-from reachstudy.methods.guarded.state import Pattern, State
+from reachstudy.methods.guarded.state import Pattern, Point, State
 from reachstudy.methods.guarded.tunables import DEAR
 
 
@@ -39,6 +39,15 @@ def reduction(s: State, equalities: int, run: int) -> float:
         alpha = s.alpha[run, v]
         found += fall(before[run, 1 + v], after[run, 1 + v], multiplier, alpha, v < equalities)
     return found
+
+
+@inlined
+def prices(s: State, point: Point, run: int) -> float:
+    """The sum of its multipliers, in scales."""
+    found = 0.0
+    for v in range(1, s.scales.shape[1]):
+        found += abs(point.multipliers[run, v - 1]) * s.scales[run, v]
+    return found / s.scales[run, 0]
 
 
 @inlined

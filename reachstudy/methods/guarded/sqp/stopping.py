@@ -4,7 +4,7 @@ import math
 
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.sqp.merit import exact_penalty, noise, violation
+from reachstudy.methods.guarded.sqp.merit import exact_penalty, noise, prices, violation
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial, Verdict
 from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
@@ -50,12 +50,8 @@ def _is_within_tolerance(s: State, pattern: Pattern, model: Model, run: int, rat
 @inlined
 def _is_outdated(s: State, run: int) -> bool:
     """H, by the multipliers that the step brings. It may be short only for the old ones."""
-    before = after = 0.0
-    for v in range(1, s.scales.shape[1]):
-        before += abs(s.at.multipliers[run, v - 1]) * s.scales[run, v]
-        after += abs(s.trial.multipliers[run, v - 1]) * s.scales[run, v]
-    least = tunables.UNFELT * s.scales[run, 0]
-    return s.step[run].is_accepted and before > max(tunables.STALE * after, least)
+    before, after = prices(s, s.at, run), prices(s, s.trial, run)
+    return s.step[run].is_accepted and before > max(tunables.STALE * after, tunables.UNFELT)
 
 
 @inlined
