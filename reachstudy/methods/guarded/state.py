@@ -123,37 +123,57 @@ STEP = np.dtype(
     ],
     align=True,
 )
-# What one step leaves to the next.
+
+# What one step leaves to the next, by the part of the method that it serves.
+_SETTINGS = [
+    ("tolerance", float),
+    ("most_steps", np.int64),
+    ("is_exact", bool),  # its derivatives are
+]
+_REGION = [
+    ("radius", float),
+    ("least_penalty", float),
+    ("shift", float),  # the last that made H convex, as a share of its largest entry
+    ("elastic_damping", float),  # Levenberg and Marquardt's, on the violations
+    ("trial", np.int32),  # the kind of the next
+    ("stretches", np.int32),  # that have paid, less twice those that have not
+]
+_MODEL = [
+    ("is_stale", bool),  # it is not of the iterate
+    ("is_gauss_newton", bool),
+    ("resolution", float),  # of a function's scale
+    ("slope_error", float),  # by differences, over a size, in noise levels
+    ("condition", float),  # of the Hessian, when it was measured
+    ("travel", float),  # since then
+    ("drift", float),  # the same, but even the shortest step counts
+]
+_PROGRESS = [
+    ("error", float),  # these two are the last accepted step's
+    ("rate", float),
+    ("contraction", float),  # of the steps, while they have shrunk at a linear rate
+    ("rejections", np.int32),  # in a row
+    ("idle", np.int32),  # steps in a row without a clear gain
+    ("outward", np.int32),  # long steps in a row that took a variable away from 0
+]
+_RESTORATION = [
+    ("setbacks", np.int32),  # elastic steps that have not halved the violation
+    ("violation", float),  # its fall since that count began
+    ("best_violation", float),  # 0 once a point was feasible
+    ("restarts", np.int32),
+    ("is_unweighted", bool),  # the constraints have one scale, as they have in the results
+]
+_SAFEGUARDS = [
+    ("undefined", np.int32),  # trial points
+    ("ripple", float),  # a scale of the objective that would be suspect
+    ("to_beat", float),  # the merit at which a kick has paid
+    ("away", np.int32),  # steps for which it may still pay
+]
+_TRACE = [
+    *((name, np.int64) for name in ("steps", "explorations", "cycles")),
+    *((name, np.int64) for name in ("recorded", "seen")),  # evaluations, at points that it held
+]
 MEMORY = np.dtype(
-    [
-        *((name, float) for name in ("radius", "least_penalty", "tolerance")),
-        ("resolution", float),  # of a function's scale
-        ("error", float),
-        ("rate", float),
-        ("shift", float),  # the last that made H convex, as a share of its largest entry
-        ("elastic_damping", float),  # Levenberg and Marquardt's, on the violations
-        ("contraction", float),  # of the steps, while they have shrunk at a linear rate
-        ("slope_error", float),  # by differences, over a size, in noise levels
-        ("condition", float),  # of the Hessian, when it was measured
-        ("travel", float),  # since then
-        ("drift", float),  # the same, but even the shortest step counts
-        ("violation", float),  # its fall since the count of setbacks began
-        ("best_violation", float),  # 0 once a point was feasible
-        *((name, np.int32) for name in ("trial", "rejections", "idle", "setbacks", "undefined")),
-        ("stretches", np.int32),  # that have paid, less twice those that have not
-        ("restarts", np.int32),
-        ("outward", np.int32),  # long steps in a row that took a variable away from 0
-        ("ripple", float),  # a scale of the objective that would be suspect
-        ("to_beat", float),  # the merit at which a kick has paid
-        ("away", np.int32),  # steps for which it may still pay
-        *((name, np.int64) for name in ("steps", "most_steps", "explorations", "cycles")),
-        *((name, np.int64) for name in ("recorded", "seen")),  # evaluations, at points that it held
-        ("is_stale", bool),  # its model is not of its iterate
-        ("is_gauss_newton", bool),
-        ("is_unweighted", bool),  # the constraints have one scale, as they have in `violation`
-        ("is_exact", bool),  # its derivatives are
-    ],
-    align=True,
+    [*_SETTINGS, *_REGION, *_MODEL, *_PROGRESS, *_RESTORATION, *_SAFEGUARDS, *_TRACE], align=True
 )
 
 # What it holds at an iterate that no step has led to.
