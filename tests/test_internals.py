@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from distributed import get_worker
 from llvmlite import binding, ir
-from numba import TypingError
+from numba import TypingError, config, version_info
 from support import wait_until
 
 from reachstudy import internals
@@ -20,6 +20,24 @@ from reachstudy.compiler.jit import compiled
 def test_numba_counts_no_references():
     with pytest.raises((RuntimeError, TypingError), match="NRT"):
         compiled(lambda: np.zeros(1)[0])()
+
+
+@pytest.mark.skipif(version_info.short < (0, 62), reason="an older Numba unrolls them regardless")
+def test_short_loops_are_not_unrolled():
+    def additions():
+        @compiled
+        def total(numbers):
+            found = 0.0
+            for k in range(len(numbers)):
+                found += numbers[k]
+            return found
+
+        total(np.ones(3))
+        return total.inspect_llvm(total.signatures[0]).count(" fadd ")
+
+    with internals.for_short_loops(config, binding):
+        rolled = additions()
+    assert 0 < 2 * rolled <= additions()
 
 
 def test_llvm_reads_the_volatile_accesses():
