@@ -44,3 +44,11 @@ def test_a_chain_of_springs_passes_its_sizes_along(unit):
     run = reachstudy.solve(table, start=[0] * 4 + [0.5] * 4)
     assert (run.status, run.objective) == ("converged", pytest.approx(160))
     assert run.evaluations < 400
+
+
+@either_way
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_start_with_no_slope_or_curvature_has_its_box_to_go_by(unit, derivatives):
+    table = {"minimize": f"5 - (x1/{unit})^2*(x2/{unit})^2", "lower": -unit, "upper": unit}
+    run = reachstudy.solve(table, start=[0, 0], derivatives=derivatives)
+    assert (run.status, run.objective) == ("converged", pytest.approx(4))

@@ -14,9 +14,11 @@ class Kicks:
     def __init__(self, its: Iterates) -> None:
         self.its, self.s, runs = its, its.s, len(its.status)
         self.counts, self.is_widened = np.zeros(runs, int), np.zeros(runs, bool)
+        self.is_unfelt = np.zeros(self.s.sizes.shape, bool)  # each variable, at the candidate
 
     def begin(self, runs: np.ndarray, is_wide: bool = False) -> None:
         s, self.is_widened[runs] = self.s, False
+        self.is_unfelt[runs] = s.influences[runs] == 0
         if is_wide:
             self._widen(runs)
         s.candidate.take(s.at, runs)
@@ -48,12 +50,16 @@ class Kicks:
             self.come_back(runs[~went])
 
     def _widen(self, runs: np.ndarray) -> np.ndarray:
-        """A variable on its way to 0 takes its size along. Says which runs need larger kicks."""
-        s, first = self.s, self.s.first_sizes[runs]
-        is_shrunk = (s.sizes[runs] < first / tunables.CLEARLY) & ~self.is_widened[runs, None]
-        is_shrunk &= _is_off_its_bounds(s, runs)
-        s.sizes[runs], self.is_widened[runs] = np.where(is_shrunk, first, s.sizes[runs]), True
-        return is_shrunk.any(axis=1)
+        """A variable on its way to 0 takes its size along, and one that rests there unfelt has only
+        its box to go by. Says which runs need larger kicks."""
+        s, first, widths = self.s, self.s.first_sizes[runs], self.s.upper[runs] - self.s.lower[runs]
+        is_blind = self.is_unfelt[runs] & (s.at.x[runs] == 0) & np.isfinite(widths)
+        is_blind &= s.sizes[runs] < widths
+        is_small = is_blind | (s.sizes[runs] < first / tunables.CLEARLY)
+        is_small &= _is_off_its_bounds(s, runs) & ~self.is_widened[runs, None]
+        s.sizes[runs] = np.where(is_small, np.where(is_blind, widths, first), s.sizes[runs])
+        self.is_widened[runs] = True
+        return is_small.any(axis=1)
 
 
 def is_creeping_to_zero(s: State, runs: np.ndarray) -> np.ndarray:
