@@ -148,3 +148,12 @@ def test_multipliers_from_far_behind_make_no_vertex_an_optimum():
     found = guarded_runs(table, sobol(256, [8, 80, 0], [10, 90, 1e-9]), "differences")
     ends = found["objective"][found["status"] == Status.CONVERGED]
     assert len(ends) > 250 and ends == pytest.approx(0.5181632741)
+
+
+def test_a_faint_curvature_along_the_constraints_still_limits_the_step():
+    """Or it stalls in the flat valley at its optimum, and may restart towards a worse one."""
+    table = {"minimize": "(x1 - x2)^2 + (x3 - 1)^2 + (x4 - 1)^4 + (x5 - 1)^6"}
+    table["constraints"] = ["x1^2*x4 + sin(x4 - x5) == 1", "x2 + x3^4*x4^2 == 2"]
+    table["start"] = [0.7071, 1.75, 0.5, 2, 2]
+    found = guarded_runs(table, {"kind": "sobol", "count": 256, "radius": 0.5}, "exact")
+    assert (found["status"] == Status.CONVERGED).all() and found["objective"].max() < 1e-12

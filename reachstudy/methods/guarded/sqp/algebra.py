@@ -119,7 +119,7 @@ def cholesky(
 ) -> float:
     """H + diag(shifts) = U'U. Returns the least pivot, or -1 if that is not convex.
 
-    One within its error of 0, or within rounding, counts as 0, and is raised to the floor.
+    One within its error of 0, or within rounding, counts as 0, and is raised to the floor if less.
     """
     least = math.inf
     for i in range(count):
@@ -129,7 +129,9 @@ def cholesky(
         if not pivot >= -lost:
             return -1.0
         least = min(least, pivot if pivot > lost else 0.0)
-        u.inverses[i] = inverse = 1 / math.sqrt(pivot if pivot > lost else max(rounding, floor))
+        u.inverses[i] = inverse = 1 / math.sqrt(
+            pivot if pivot > lost else max(pivot, rounding, floor)
+        )
         for k in range(free[i] & -PACK, free[count - 1] + 1, PACK):
             put(u.rows, i, k, (pack(h, i, k) - combined(c, picked, u.rows, k)) * spread(inverse))
     return least
