@@ -108,12 +108,11 @@ def _diverges(s: State, pattern: Pattern, run: int, has_fallen: bool) -> bool:
     """Only downhill, and with a gain that meeting the constraints would not take back."""
     if s.step[run].is_feasible and s.trial.values[run, 0] < -tunables.HUGE:
         return True
-    objective = s.at.values[run, 0]
-    is_far = objective < -tunables.HUGE
+    objective, is_far = s.at.values[run, 0], False
     for k in range(s.sizes.shape[1] if s.memory[run].outward >= tunables.RUNAWAY_STEPS else 0):
         # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
         is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * max(s.first_sizes[run, k], 1.0)
-    if not (is_far and has_fallen):
+    if not (objective < -tunables.HUGE or (is_far and has_fallen)):
         return False
     return exact_penalty(s, pattern.equalities, run) - objective <= abs(objective) / 2
 
