@@ -124,6 +124,9 @@ def outcomes(document):
     )
 
 
+either_way = pytest.mark.parametrize("derivatives", ["exact", "differences"])
+
+
 def guarded_runs(table, starts, derivatives="exact"):
     study = {"problem": {"p": table}, "schemes": "guarded", "derivatives": derivatives}
     return outcomes(study | {"starts": starts})[1]["guarded"].runs

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
+from support import either_way
 
 import reachstudy
-
-either_way = pytest.mark.parametrize("derivatives", ["exact", "differences"])
 
 
 @either_way

@@ -5,12 +5,11 @@ import sys
 
 import numpy as np
 import pytest
-from support import PATIENCE, guarded_runs, sobol
+from support import PATIENCE, either_way, guarded_runs, sobol
 
 import reachstudy
 from reachstudy.engine.outcome import Status
 
-either_way = pytest.mark.parametrize("derivatives", ["exact", "differences"])
 BOWL = {"minimize": "(x1 - 1)^2 + (x2 - 2)^2"}
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from reachstudy.engine.outcome import violations
 from reachstudy.engine.state import total
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.state import State
@@ -10,8 +11,7 @@ from reachstudy.methods.guarded.state import State
 def merit(s: State, runs: np.ndarray, values: np.ndarray, equalities: int) -> np.ndarray:
     """At a multiple of the multipliers or at a scale for a scale."""
     m = s.alpha.shape[1]
-    unmet = -values[..., 1 : 1 + m].T
-    unmet = np.concatenate([abs(unmet[:equalities]), np.maximum(unmet[equalities:], 0)])
+    unmet = violations(values[..., : 1 + m].T, equalities)
     prices = np.maximum(
         tunables.DEAR * abs(s.at.multipliers[runs, :m]), s.scales[runs, :1] / s.scales[runs, 1:]
     ).T

@@ -48,10 +48,10 @@ def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> 
 
 def _reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """A size that is left from far behind hides the other variables. Says which runs had one."""
-    own = np.maximum(abs(s.at.x[runs]), reaches_of(s, program, model, runs))
+    (slopes, curvatures, terms), x = terms_of(s, program, model, runs), abs(s.at.x[runs])
+    own = np.maximum(x, reaches_of(slopes, curvatures, terms))
     own[_is_rounding(s, program, model, runs)] = np.inf
     if not program.is_exact:  # the other variables' curvatures may be from far behind too
-        (slopes, curvatures, _), x = terms_of(s, program, model, runs), abs(s.at.x[runs])
         clear = CLEARLY**3 * s.step["noise"][runs, None]
         own = np.where(curvatures * np.square(x) > clear, x, own)
         # At a kink at 0 all sizes look alike, until the differences drown in the rounding.

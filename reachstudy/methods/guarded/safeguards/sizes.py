@@ -82,9 +82,8 @@ def terms_of(s: State, program: Program, model: Model, runs: np.ndarray) -> tupl
     return slopes, curvatures, terms
 
 
-def reaches_of(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+def reaches_of(slopes: np.ndarray, curvatures: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """How far each variable must go to matter as much as some function's terms; or infinity."""
-    slopes, curvatures, terms = terms_of(s, program, model, runs)
     reaches = terms[:, :, None] / slopes
     reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
     reach = np.where(reaches > 0, reaches, np.inf).min(axis=1)
@@ -97,8 +96,8 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     is_zero = (s.at.x == 0) & (s.lower < s.upper)
     if not len(runs := np.flatnonzero(is_zero.any(axis=1))):
         return
-    (slopes, _, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
-    widths, reaches = (s.upper - s.lower)[runs], reaches_of(s, program, model, runs)
+    (slopes, curvatures, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
+    widths, reaches = (s.upper - s.lower)[runs], reaches_of(slopes, curvatures, terms)
     if (ties := slopes[:, 1:] * (terms[:, 1:, None] == 0) * is_zero[:, None]).any():
         reaches = _passed_along(reaches, widths, ties)
     is_known = is_zero & np.isfinite(reaches)

@@ -123,8 +123,9 @@ def _accept(s: State, run: int, ratio: float) -> None:
     if s.scales.shape[1] == 1 and step.length > tunables.SETTLED**2:  # as in NL2SOL
         memory.is_gauss_newton |= abs(fall - step.straight) < abs(fall - step.straight + step.bend)
     # An H by differences keeps the curvature of multipliers that have since collapsed.
-    least = max(tunables.CLEARLY * prices(s, s.trial, run), tunables.FAINT)
-    is_void = not memory.is_exact and prices(s, s.at, run) > least
+    is_void = not memory.is_exact and prices(s, s.at, run) > max(
+        tunables.CLEARLY * prices(s, s.trial, run), tunables.FAINT
+    )
     copy_row(s.trial.x, s.at.x, run)
     copy_row(s.trial.values, s.at.values, run)
     for v in range(s.alpha.shape[1] * (step.share < 1)):  # or they would feed on their curvature
