@@ -156,3 +156,11 @@ def test_a_faint_curvature_along_the_constraints_still_limits_the_step():
     table["start"] = [0.7071, 1.75, 0.5, 2, 2]
     found = guarded_runs(table, {"kind": "sobol", "count": 256, "radius": 0.5}, "exact")
     assert (found["status"] == Status.CONVERGED).all() and found["objective"].max() < 1e-12
+
+
+@pytest.mark.parametrize("limit", ["(x1 - x2)^2 == 0", "(x1 - x2)^2 <= 0"])
+def test_by_differences_a_vanishing_gradient_hides_no_slope(limit):
+    table = {"minimize": "(x1 - 1)^2 + (x2 - 3)^2 + (x3 - 2)^2", "constraints": limit}
+    found = guarded_runs(table | {"variables": 3}, sobol(32, -4, 5), "differences")
+    ends = found["objective"][found["status"] == Status.CONVERGED]
+    assert len(ends) > 24 and ends == pytest.approx(2, abs=1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
-from reachstudy.methods.guarded.safeguards import resizing
+from reachstudy.methods.guarded.safeguards import multipliers, resizing
 from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.safeguards.kicks import Kicks, is_creeping_to_zero
 from reachstudy.methods.guarded.safeguards.looks import look_far
@@ -65,10 +65,9 @@ class Remedies:
 
     def _confirm(self, runs: np.ndarray) -> None:
         """On a kink, one piece's optimum says nothing of the other's slope."""
-        s, x = self.s, abs(self.s.at.x[runs])
+        s, x = self.s, abs(self.s.at.x[runs := self._afloat(runs)])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
         is_stale = (is_small | resizing.is_negligible(s, runs)).any(axis=1)
-        is_stale |= resizing.is_drowned(s, self.program, self.its.model, runs)
         if is_stale.any():
             self._resize(runs[is_stale])
             runs = self.its.judged(runs, Verdict.STRICT)
@@ -78,7 +77,8 @@ class Remedies:
 
     def _test(self, runs: np.ndarray) -> None:
         """A stationary point is an optimum once looks and kicks have found nothing better."""
-        s, runs, most = self.s, self._settled(runs, Verdict.STATIONARY), self.restarts.most
+        s, most = self.s, self.restarts.most
+        runs = self._settled(self._afloat(runs), Verdict.STATIONARY)
         went, is_plateau = look_far(s, self.program, runs)
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
@@ -123,6 +123,18 @@ class Remedies:
         self._follow_edges(runs[self.s.memory["undefined"][runs] > 0])
         self._resize(self.its.judged(runs, verdict))
         return self.its.judged(runs, verdict)
+
+    def _afloat(self, runs: np.ndarray) -> np.ndarray:
+        """Those whose objective is not drowned. The others lose their multipliers, or are stuck."""
+        its, s = self.its, self.s
+        is_stuck = multipliers.is_drowned_in_curvature(its, runs)
+        is_drowned = is_stuck | multipliers.is_drowned_in_noise(s, self.program, its.model, runs)
+        is_stuck |= is_drowned & (self.resizings[runs] >= tunables.MOST_RESIZINGS)
+        its.verdicts[runs[is_stuck]] = Verdict.STUCK
+        s.at.multipliers[again := runs[is_drowned & ~is_stuck]] = 0
+        self.resizings[again] += 1
+        its.begin_again(again)
+        return runs[~is_drowned]
 
     def _resize(self, runs: np.ndarray) -> None:
         is_weary = self.resizings[runs] >= tunables.MOST_RESIZINGS

@@ -50,7 +50,7 @@ class Differences(Program):
         self.values_there = np.zeros((count, self.residuals.stop))
         self.jacobians = np.zeros((count, n, self.residuals.stop))  # transposed, of all the values
         self.hessians, self.noise = np.zeros((count, n, n)), Noise(count, functions)
-        self.widths = Widths(count, n, self.noise)
+        self.widths = Widths(count, n, self.noise, evaluator.equalities)
         self.measurements, self.rejections, self.in_vain, self.kinks = np.zeros((4, count), int)
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models import stencils
 from reachstudy.methods.guarded.models.noise import Noise
-from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.models.stencils import Parabolas
 from reachstudy.methods.guarded.state import State
 from reachstudy.methods.guarded.tunables import EPSILON, MOST_NARROWINGS, NARROWING, SIGNAL, WIDTH
@@ -35,8 +35,8 @@ def _changes(axes: Parabolas, chords: np.ndarray, functions: int) -> _Changes:
 
 
 class Widths:
-    def __init__(self, runs: int, n: int, noise: Noise) -> None:
-        self.noise = noise
+    def __init__(self, runs: int, n: int, noise: Noise, equalities: int) -> None:
+        self.noise, self.equalities = noise, equalities
         self.central = np.full((runs, n), WIDTH)  # in sizes
         self.shares = np.full((runs, n), WIDTH)  # of those, that forward differences take
 
@@ -148,13 +148,22 @@ class Widths:
         self, s: State, runs: np.ndarray, changes: _Changes, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The widths for that; and the present ones' signals, in noise levels: each variable's
-        weakest among the noisy functions, or else its clearest."""
+        weakest among the noisy functions, or else its clearest.
+
+        A function need not show a variable that it hardly has. Its noise must only not hide what
+        that variable does to the Lagrangian.
+        """
         widths = self.central[runs]
         signals = changes.quadratic + changes.linear * np.minimum(widths, 1)[..., None]
-        signals /= noise[:, None]
+        prices = np.insert(abs(s.at.multipliers[runs, : noise.shape[1] - 1]), 0, 1, axis=1)[:, None]
+        joint = row_sums(signals * prices)[..., None]
         terms = (changes.linear / widths[..., None]).max(axis=1, keepdims=True)
         terms += abs(s.at.values[runs, None, : noise.shape[1]])
+        scale = ((changes.linear[..., 0] + changes.quadratic[..., 0] / widths) / widths).max(axis=1)
+        prices = np.where(prices > 0, prices, scale[:, None, None] / terms)
         is_noisy = self.noise.measured[runs, None] > tunables.CLEARLY * EPSILON * terms
+        is_noisy &= ~self._is_slack(s, runs, noise)[:, None]
+        signals = np.where(is_noisy, np.fmax(signals, joint / prices), signals) / noise[:, None]
         clearest = np.fmax.reduce(signals, axis=2, initial=0.0)
         signal = np.fmin(clearest, np.where(is_noisy, signals, np.inf).min(axis=2))
 
@@ -165,6 +174,14 @@ class Widths:
         room = np.maximum((s.upper - s.lower)[runs] / s.sizes[runs] / 4, WIDTH)
         wanted = np.clip(widths * factors, np.minimum(widths, WIDTH), widest)
         return np.minimum(wanted, room), signal
+
+    def _is_slack(self, s: State, runs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Each function: an inequality that the last step has kept clear of."""
+        functions = noise.shape[1]
+        least = np.minimum(s.at.values[runs], s.trial.values[runs])[:, :functions]
+        found = (least > tunables.CLEARLY * noise) & (s.memory["error"][runs, None] > 0)
+        found[:, 1:] &= s.at.multipliers[runs, : functions - 1] == 0
+        return found & (np.arange(functions) > self.equalities)
 
     def _settle(self, s: State, runs: np.ndarray, narrowings: np.ndarray) -> np.ndarray:
         """On a kink the narrowing is undone. A width of more than a size becomes the size."""

@@ -5,7 +5,8 @@ import numpy as np
 
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
-from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.directions import along, turned_inward
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import Model, State, Verdict
 
@@ -77,31 +78,6 @@ def _is_off_its_bounds(s: State, runs: np.ndarray) -> np.ndarray:
     return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) <= tunables.SETTLED**2
 
 
-def _along(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Less their parts along each run's normals, by Gram and Schmidt."""
-    vectors = np.concatenate([normals, offsets[:, None]], axis=1)
-    least = tunables.UNFELT * row_sums(vectors * vectors)
-    for v in np.flatnonzero(normals.any(axis=(0, 2))):
-        normal, rest = vectors[:, v, None], vectors[:, v + 1 :]
-        squares = row_sums(normal * normal)
-        rest -= (
-            np.where(squares > least[:, v, None], row_sums(rest * normal) / squares, 0)[..., None]
-            * normal
-        )
-    return vectors[:, -1]
-
-
-def _turned_inward(offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Reflected in the worst of each run's normals, in turn (Motzkin and Schoenberg, 1954)."""
-    normals = normals[:, normals.any(axis=(0, 2))]
-    normals = np.nan_to_num(normals / np.sqrt(row_sums(normals * normals))[..., None])
-    for _ in range(tunables.MOST_REFLECTIONS if normals.size else 0):
-        rates = row_sums(normals * offsets[:, None])
-        worst = np.arange(len(rates)), rates.argmin(axis=1)
-        offsets = offsets - 2 * np.minimum(rates[worst], 0)[:, None] * normals[worst]
-    return offsets
-
-
 def _move(
     s: State, program: Program, model: Model, runs: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
@@ -111,16 +87,14 @@ def _move(
     prices[:, :m] *= s.scales[runs, 1:] / s.scales[runs, :1]
     s.at.multipliers[runs] *= (is_priced := abs(prices) > tunables.SETTLED**2)
     offset = direction(turns // 2, n) * (1 - 2 * (turns[:, None] % 2)) * ~is_priced[:, m:]
-    normals = (
-        program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:] / s.scales[runs, 1:, None]
-    )
     is_priced[:, : program.pattern.equalities] = True
-    normals *= s.sizes[runs, None] * ~is_priced[:, None, m:]
+    normals = program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:]
+    normals = normals / s.scales[runs, 1:, None] * (s.sizes[runs] * ~is_priced[:, m:])[:, None]
     is_touching = s.at.values[runs, 1 : 1 + m] < tunables.SETTLED * s.scales[runs, 1:]
-    offset = _turned_inward(offset, normals * (is_touching & ~is_priced[:, :m])[..., None])
-    along = _along(offset, normals * is_priced[:, :m, None])
-    longest = abs(along).max(axis=1, keepdims=True)
-    offset = np.where(longest > tunables.SETTLED, along / longest, offset)
+    offset = turned_inward(offset, normals * (is_touching & ~is_priced[:, :m])[..., None])
+    tangent = along(offset, normals * is_priced[:, :m, None], tunables.DEPENDENT)
+    longest = abs(tangent).max(axis=1, keepdims=True)
+    offset = np.where(longest > tunables.SETTLED, tangent / longest, offset)
     went = np.zeros(len(runs), bool)
     for length in (tunables.KICK, tunables.KICK**4):
         x = inside(s, runs, s.at.x[runs], length * offset * s.sizes[runs])[left := ~went]

@@ -1,4 +1,4 @@
-"""Sizes and multipliers that are left from far behind, and could feign a stop or a trap."""
+"""Sizes that are left from far behind, and could feign a stop or a trap."""
 
 import numpy as np
 
@@ -16,20 +16,8 @@ def resize(
     given, is_open = (s, program, model), ~is_weary
     if is_weary.any():
         is_open[is_weary] = violation_shares(*given, runs[is_weary]) > ROUGH
-    is_new = is_drowned(*given, runs := runs[is_open])
-    s.at.multipliers[runs[is_new]] = 0
-    rest = runs[~is_new]
-    is_new[~is_new] = _reset_the_sizes(*given, rest) | _size_the_negligible(*given, rest)
-    return runs[is_new]
-
-
-def is_drowned(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    """The objective, in the curvature and rounding of a constraint whose multiplier has run away,
-    as it does where its gradient vanishes."""
-    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
-    own = abs(slopes * s.sizes[runs]).max(axis=1) + abs(s.at.values[runs, 0])
-    prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
-    return ROUGH * prices.max(axis=1, initial=0) > np.fmin(own, s.scales[runs, 0])
+    runs = runs[is_open]
+    return runs[_reset_the_sizes(*given, runs) | _size_the_negligible(*given, runs)]
 
 
 def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:

@@ -1,0 +1,64 @@
+"""Multipliers that have run away, as they do where a constraint's gradient vanishes or depends on
+others. The objective then drowns in the constraints' noise or curvature, and any point is level."""
+
+import numpy as np
+
+from reachstudy.methods.guarded.iterates import Iterates
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.directions import along
+from reachstudy.methods.guarded.scatter import direction, inside
+from reachstudy.methods.guarded.state import Model, State
+from reachstudy.methods.guarded.tunables import (
+    CANCELLED,
+    CLEARLY,
+    DROWNED,
+    EPSILON,
+    KICK,
+    ROUGH,
+    SETTLED,
+)
+
+
+def _steepest(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
+    return abs(slopes * s.sizes[runs]).max(axis=1)
+
+
+def is_drowned_in_noise(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    own = _steepest(s, program, model, runs) + abs(s.at.values[runs, 0])
+    prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
+    prices, own = prices.max(axis=1, initial=0), np.fmin(own, s.scales[runs, 0])
+    noise = np.maximum(s.step["noise"][runs], EPSILON * prices)
+    return (prices > CLEARLY * own) & (noise > ROUGH * own)
+
+
+def is_drowned_in_curvature(its: Iterates, runs: np.ndarray) -> np.ndarray:
+    """And it still falls along the constraints, so the first-order conditions fail (12.3)."""
+    s, program, least = its.s, its.program, DROWNED * its.s.scales[runs, 0]
+    found = (_steepest(s, program, its.model, runs) < least) & ~program.is_kinked[runs]
+    if s.alpha.size and len(own := runs[found]):  # the curvature may be the objective's own
+        x = inside(s, own, s.at.x[own], KICK * s.sizes[own] * direction(0, s.sizes.shape[1]))
+        found[found] = (
+            abs(program.values(x, own)[:, 0] - s.at.values[own, 0]) < least[found] * KICK**2
+        )
+    if s.alpha.size and len(own := runs[found]):
+        its.linearise(own)
+        found[found] = _still_falls(s, program, its.model, own)
+    return found & bool(s.alpha.size)
+
+
+def _still_falls(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
+    m, sizes, is_priced = s.alpha.shape[1], s.sizes[runs], s.at.multipliers[runs] != 0
+    is_priced[:, : program.pattern.equalities] = True
+    gradients = program.pattern.gradients(model.entries[runs], 1 + m)
+    gradients *= (sizes * ~is_priced[:, m:] * (s.lower < s.upper)[runs])[:, None]
+    downhill = along(-gradients[:, 0], gradients[:, 1:] * is_priced[:, :m, None], CANCELLED)
+    slopes, lengths = abs(downhill).max(axis=1, keepdims=True), np.array([SETTLED, SETTLED**2])
+    found = slopes[:, 0] > SETTLED * abs(gradients[:, 0]).max(axis=1)
+    if len(own := runs[found]):
+        x = s.at.x[own, None] + lengths[:, None] * (downhill / slopes * sizes)[found, None]
+        there = program.values(np.clip(x, s.lower[own, None], s.upper[own, None]), own)[..., 0]
+        noise = CLEARLY * model.entries[own, program.pattern.starts[-1], None]
+        least = np.maximum(lengths * slopes[found] / 2, noise)
+        found[found] = (s.at.values[own, :1] - there > least).any(axis=1)
+    return found
