@@ -164,3 +164,19 @@ def test_by_differences_a_vanishing_gradient_hides_no_slope(limit):
     found = guarded_runs(table | {"variables": 3}, sobol(32, -4, 5), "differences")
     ends = found["objective"][found["status"] == Status.CONVERGED]
     assert len(ends) > 24 and ends == pytest.approx(2, abs=1e-3)
+
+
+@either_way
+def test_a_load_that_is_lost_in_the_rounding_makes_no_truss_unbounded(derivatives):
+    limits = ["x1 + x2 <= 1", "x1*x3 + x2*(x3 - x4) == 0", "x2*(x4 - x3) == 1"]
+    table = {"minimize": "x4", "constraints": limits, "lower": [0, 0, -np.inf, -np.inf]}
+    found = guarded_runs(table, sobol(32, [0, 0, -100, -100], [30, 30, 100, 100]), derivatives)
+    assert not (found["status"] == Status.DIVERGED).any()
+    assert found["objective"][found["status"] == Status.CONVERGED] == pytest.approx(4)
+
+
+@either_way
+@pytest.mark.parametrize("limits", [["x1 - x2 == 1e-9"], ["x1 - x2 == 1", "x1 >= 1e9"]])
+def test_a_fall_is_believed_where_the_constants_still_show(limits, derivatives):
+    found = guarded_runs({"minimize": "-x1", "constraints": limits}, sobol(4), derivatives)
+    assert (found["status"] == Status.DIVERGED).all() and (found["violation"] < 0.1).all()

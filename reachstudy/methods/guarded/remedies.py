@@ -11,6 +11,7 @@ from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.safeguards import multipliers, resizing
 from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
+from reachstudy.methods.guarded.safeguards.fences import Fences
 from reachstudy.methods.guarded.safeguards.kicks import Kicks, is_creeping_to_zero
 from reachstudy.methods.guarded.safeguards.looks import look_far
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
@@ -24,10 +25,11 @@ class Remedies:
         """`is_local` keeps the runs from restarting elsewhere. `solve` serves along an edge."""
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
+        self.fences = Fences(its, self.restarts)
         self.searches, self.resizings, self.edges = np.zeros((3, len(its.status)), int)
 
     def apply(self, runs: np.ndarray) -> None:
-        remedies: dict[Verdict, Callable[[np.ndarray], None]] = {  # each passes on only downward
+        remedies: dict[Verdict, Callable[[np.ndarray], object]] = {  # each passes on only downward
             Verdict.UNMEASURED: self._measure,
             Verdict.RIPPLED: self._step_over,
             Verdict.ON_AN_EDGE: self._meet_an_edge,
@@ -35,7 +37,8 @@ class Remedies:
             Verdict.STATIONARY: self._test,
             Verdict.DRAWN_BACK: self.kicks.come_back,
             Verdict.STALLED: self._recover,
-            Verdict.DIVERGES: self._doubt_the_fall,
+            Verdict.OPTIMAL_ON_AN_EDGE: self.fences.inside,
+            Verdict.DIVERGES: self.fences.doubt_the_fall,
             Verdict.INFEASIBLE: self.restarts.from_a_trap,
             Verdict.STUCK: self.restarts.elsewhere,
             Verdict.ON_A_PLATEAU: self.restarts.elsewhere,
@@ -65,7 +68,7 @@ class Remedies:
 
     def _confirm(self, runs: np.ndarray) -> None:
         """On a kink, one piece's optimum says nothing of the other's slope."""
-        s, x = self.s, abs(self.s.at.x[runs := self._afloat(runs)])
+        s, x = self.s, abs(self.s.at.x[runs := self._afloat(self.fences.inside(runs))])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
         is_stale = (is_small | resizing.is_negligible(s, runs)).any(axis=1)
         if is_stale.any():
@@ -78,7 +81,7 @@ class Remedies:
     def _test(self, runs: np.ndarray) -> None:
         """A stationary point is an optimum once looks and kicks have found nothing better."""
         s, most = self.s, self.restarts.most
-        runs = self._settled(self._afloat(runs), Verdict.STATIONARY)
+        runs = self._settled(self._afloat(self.fences.inside(runs)), Verdict.STATIONARY)
         went, is_plateau = look_far(s, self.program, runs)
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
@@ -86,7 +89,8 @@ class Remedies:
         is_flat = ~s.step["is_strict"][runs] & bool(most) & (not s.alpha.size)
         is_plateau |= is_far & (is_flat | (self.restarts.counts[runs] < most // 2))
         self.its.verdicts[runs[~went & is_plateau]] = Verdict.ON_A_PLATEAU
-        self.kicks.begin(runs[~went & ~is_plateau])
+        self.fences.doubt_the_stop(runs[~went & ~is_plateau])
+        self.kicks.begin(self.its.judged(runs, Verdict.STATIONARY))
 
     def _recover(self, runs: np.ndarray) -> None:
         its, runs = self.its, self._settled(runs, Verdict.STALLED)
@@ -105,18 +109,6 @@ class Remedies:
         lead = s.at.values[runs, 0] - s.best.values[runs, 0]
         is_worse = lead > tunables.CLEARLY * s.step["noise"][runs] + s.step["error"][runs]
         self.restarts.go_back(runs[is_worse], is_wary=True)
-
-    def _doubt_the_fall(self, runs: np.ndarray) -> None:
-        """One that lay all outside the feasible set proves nothing. The penalty may have been too
-        light, or there may be no such set."""
-        its, s = self.its, self.s
-        is_outside = s.best.values[runs, 0] > tunables.UNFELT * s.at.values[runs, 0]
-        its.linearise(runs := runs[is_outside | (s.memory["best_violation"][runs] > 0)])
-        unmet = resizing.violation_shares(s, self.program, its.model, runs)
-        its.verdicts[runs[unmet > tunables.FUNNEL]] = Verdict.INFEASIBLE
-        is_doubted = unmet > tunables.NEGLIGIBLE
-        its.verdicts[its.judged(runs[is_doubted], Verdict.DIVERGES)] = Verdict.GO_ON
-        self.restarts.go_back(runs[is_doubted], is_wary=True)
 
     def _settled(self, runs: np.ndarray, verdict: Verdict) -> np.ndarray:
         """Those that are on no edge and have sizes of their own. The others begin again."""

@@ -80,6 +80,7 @@ MEASURED_NEARBY = 2.0**-5  # how far from its differences a Hessian still counts
 SURE = 2.0**-8  # that distance times its condition, for it to show a strict optimum
 RUNAWAY_STEPS = 8  # in a row that take one variable outward
 FAR_OUT, RUNAWAY = 2.0**16, 2.0**64  # times a variable's first size: suspect, and past every bit
+FENCE, MOST_FENCES = 5 / 8, 3  # the first is a share of the doublings that a variable ran off by
 HUGE = 2.0**512  # of an objective: its square would overflow
 
 # Safeguards.

@@ -58,6 +58,7 @@ class Noise:
 
     def __init__(self, runs: int, functions: int) -> None:
         self.measured = np.zeros((runs, functions))
+        self.magnitudes = np.zeros((runs, functions))  # of the functions there; 0 until known
         self.closest = np.zeros(runs, int)  # of the spacings that are still worth trying
 
     def levels(
@@ -72,10 +73,14 @@ class Noise:
         if program.has_factor:
             terms[:, 0] = 2 * row_sums(terms_of(program.residuals) * values[:, program.residuals])
         last_bits = 2 * 2.0**-program.runs.precision * values[:, : program.functions]
-        return np.maximum(self.measured[runs], tunables.EPSILON * terms + last_bits)
+        magnitudes, known = terms + values[:, : program.functions], self.magnitudes[runs]
+        self.magnitudes[runs] = known = np.where(known > 0, known, magnitudes)
+        measured = self.measured[runs] * np.fmin(tunables.CLEARLY * magnitudes / known, 1)
+        return np.maximum(measured, tunables.EPSILON * terms + last_bits)
 
     def measure(self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray) -> None:
         """A value that is printed with few digits needs points further apart."""
+        self.magnitudes[runs] = 0
         is_open = np.ones((len(runs), program.functions), bool)
         for turn, spacing in enumerate(tunables.SPACINGS if len(runs) else ()):
             if (chosen := is_open.any(axis=1) & (self.closest[runs] <= turn)).any():

@@ -40,6 +40,11 @@ class Restarts:
         its.begin_again(last)
         self.elsewhere(runs)
 
+    def at_the_start(self, runs: np.ndarray) -> None:
+        s, program = self.s, self.its.program
+        _begin_at(s, program, runs, program.runs.x0.T[runs], s.first_sizes[runs])
+        self.its.begin_again(runs)
+
     def elsewhere(self, runs: np.ndarray) -> None:
         s, its = self.s, self.its
         self.counts[runs := runs[self.counts[runs] < self.most]] += 1
