@@ -1,27 +1,35 @@
 """The noise of a function, from a table of differences along a line (Moré and Wild's ECNoise)."""
 
-import math
-
 import numpy as np
 
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.program import Program, row_sums
-from reachstudy.methods.guarded.scatter import direction, inside
+from reachstudy.methods.guarded.scatter import direction, inside, scattered
 from reachstudy.methods.guarded.state import State
 
 _POINTS = 8
 _ORDERS = 2, 3, 4, 5
 _AGREEMENT = 10  # between three orders in a row, where noise outweighs the smooth part
+# Uneven, or the rounding of a printed value would often fall in line with them, and not show.
+_PLACES = np.arange(_POINTS) + 0.4 * scattered(6, _POINTS)
+
+
+def _divided_differences(order: int) -> np.ndarray:
+    """A row of weights for each, of length 1."""
+    rows = np.eye(_POINTS)
+    for k in range(1, order + 1):
+        rows = np.diff(rows, axis=0) / (_PLACES[k:] - _PLACES[:-k])[:, None]
+    return rows / np.sqrt(row_sums(rows * rows))[:, None]
+
+
+_WEIGHTS = [_divided_differences(order) for order in _ORDERS]
 
 
 def _level(values: np.ndarray) -> np.ndarray:
     """Of each function, along axis 1; 0 where none shows."""
-    levels = []
-    for k in _ORDERS:
-        differences = np.moveaxis(np.diff(values, k, axis=1), 1, -1)
-        levels.append(
-            np.sqrt(row_sums(differences * differences) / (_POINTS - k) / math.comb(2 * k, k))
-        )
+    changes, levels = (values - values[:, :1]).swapaxes(1, 2)[:, :, None], []
+    for weights in _WEIGHTS:
+        levels.append(np.sqrt(row_sums(np.square(row_sums(changes * weights))) / len(weights)))
     found = np.zeros(levels[0].shape)
     for three in (levels[1:], levels[:3]):
         found = np.where(
@@ -42,7 +50,7 @@ def _on_two_lines(
     powers = np.frexp(s.at.values[runs, : program.functions])[1]  # or squares might overflow
     for sign in (1, -1):
         end = inside(s, runs, x, sign * 2 * _POINTS * steps)
-        shares = np.arange(_POINTS, 2 * _POINTS)[:, None] / (2 * _POINTS)
+        shares = (_POINTS + _PLACES[:, None]) / (2 * _POINTS)
         line = x[:, None] + shares * (end - x)[:, None]
         values = program.values(line, runs)[..., : program.functions]
         level = _level(np.ldexp(values, -powers[:, None]))
