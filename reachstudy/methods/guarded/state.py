@@ -106,7 +106,8 @@ STEP = np.dtype(
         ("predicted", float),  # the merit's reduction
         ("error", float),  # of the iterate's objective, by the model
         ("floor", float),  # what moving the variables in their last few bits could gain
-        ("resolution", float),  # of the objective's scale: a gain that is not worth going on for
+        ("scale", float),  # of the objective's errors
+        ("resolution", float),  # of that scale: a gain that is not worth going on for
         ("noise", float),  # of the Lagrangian
         ("infeasibility", float),  # of the iterate, in scales
         ("condition", float),  # of H along what binds, whatever the sizes; infinite if not convex

@@ -74,8 +74,6 @@ class Differences(Program):
         has_leapt = (abs(s.at.x[runs] - self.x[runs]) > s.sizes[runs] / 4).any(axis=1)
         has_leapt &= s.memory["error"][runs] == 0  # without a step
         self.hessians[runs[has_leapt & self.is_kinked[runs]]] = 0  # it will not be measured again
-        falls = abs(s.at.values[runs, 0] / self.values_there[runs, 0])
-        self.noise.measured[runs, 0] *= np.fmin(falls, 1)  # it may be in proportion
         is_central = (self.widths.is_noisy(runs) | self._is_careful(runs)) & ~self.is_kinked[runs]
         if not self.has_factor and is_new.any():
             self.measure(s, model, runs[is_new], is_first=True)
@@ -178,6 +176,8 @@ class Differences(Program):
         if self.has_factor and self.functions == 1:  # its Jacobian is enough, unless steps fail
             is_sound = s.step["is_strict"][runs] & (s.memory["rejections"][runs] < tunables.TROUBLE)
             is_sound &= self.measurements[runs] == 0  # or its widths are from elsewhere
+            is_blind = ~self.jacobians[runs].any(axis=2) & (s.lower < s.upper)[runs]
+            is_sound &= ~is_blind.any(axis=1)  # as within the last digit of a printed value
             s.memory["drift"][runs[is_sound]] = EPSILON
             if len(moved := runs[is_sound & s.step["is_accepted"][runs]]):
                 self.linearise(s, model, moved)

@@ -81,10 +81,20 @@ class Noise:
         if program.has_factor:
             terms[:, 0] = 2 * row_sums(terms_of(program.residuals) * values[:, program.residuals])
         last_bits = 2 * 2.0**-program.runs.precision * values[:, : program.functions]
-        magnitudes, known = terms + values[:, : program.functions], self.magnitudes[runs]
-        self.magnitudes[runs] = known = np.where(known > 0, known, magnitudes)
-        measured = self.measured[runs] * np.fmin(tunables.CLEARLY * magnitudes / known, 1)
+        measured = self.measured[runs] * self._shrinkage(
+            runs, values[:, : program.functions], terms
+        )
         return np.maximum(measured, tunables.EPSILON * terms + last_bits)
+
+    def _shrinkage(self, runs: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Since it was measured. It may be in proportion to the objective, and that of a constraint
+        at a bad start may be the rounding of huge terms."""
+        values[:, 1:] += terms[:, 1:]
+        self.magnitudes[runs] = then = np.where(
+            self.magnitudes[runs] > 0, self.magnitudes[runs], values
+        )
+        values[:, 1:] *= tunables.CLEARLY
+        return np.fmin(values / then, 1)
 
     def measure(self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray) -> None:
         """A value that is printed with few digits needs points further apart."""

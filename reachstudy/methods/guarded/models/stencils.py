@@ -145,6 +145,9 @@ def is_bent_sharply(s: State, program: Program, runs: np.ndarray, noise: np.ndar
     between = program.values(x + shares * (s.trial.x[runs, None] - x), runs)
     values = np.concatenate([s.at.values[runs, None], between, s.trial.values[runs, None]], axis=1)
     bends = abs(np.diff(values[..., : program.functions], 2, axis=1))
+    if program.has_factor:  # across a valley, their squares would do so too
+        residuals = np.diff(values[..., program.residuals], 2, axis=1)
+        bends[..., 0] = 2 * np.sqrt(row_sums(residuals * residuals) * values[:, :1, 0])
     is_sharp = bends.max(axis=1) > CLEARLY * np.maximum(bends.min(axis=1) / 16, noise)
     middle = np.sqrt(np.maximum(bends[:, 0], noise) * np.maximum(bends[:, 2], noise))
     is_exponential = (middle / 8 <= bends[:, 1]) & (bends[:, 1] <= 8 * middle)

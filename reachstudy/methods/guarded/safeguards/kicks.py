@@ -24,9 +24,11 @@ class Kicks:
             self._widen(runs)
         s.candidate.take(s.at, runs)
         self.counts[runs] += self.counts[runs] % 2
-        resolution = s.step["resolution"][runs] * s.scales[runs, 0]
+        resolution = s.step["resolution"][runs] * s.step["scale"][runs]
         floor = np.maximum(tunables.NOISES * s.step["noise"][runs], resolution)
-        s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + s.step["error"][runs])
+        # A model that doubts the whole of the objective must not put it beyond all proof.
+        error = np.minimum(s.step["error"][runs], tunables.FAINT * abs(s.at.values[runs, 0]))
+        s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + error)
         self._kick(runs)
 
     def come_back(self, runs: np.ndarray) -> None:

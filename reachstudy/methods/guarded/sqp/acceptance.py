@@ -38,13 +38,13 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         is_leap = step.radius >= tunables.FIRST_RADIUS  # on a poor model, it may clear a basin
         least = max(least, tunables.POOR) if is_correctable or is_leap else least
         widest = max(tunables.FUNNEL, 2 * step.infeasibility)
-        if is_level(s, model, run):  # there is nothing to leave the feasible set for
+        if is_level(s, run):  # there is nothing to leave the feasible set for
             share = 1 / 2 if step.infeasibility < tunables.SETTLED else 1.0
             widest = max(share * step.infeasibility, 16 * tunables.EPSILON, memory.resolution)
         step.is_accepted = ratio >= least and infeasibility <= widest
         step.is_accepted |= actual == 0 == step.predicted
         step.is_accepted &= (
-            step.is_strict or memory.is_exact or not (step.is_feasible and is_level(s, model, run))
+            step.is_strict or memory.is_exact or not (step.is_feasible and is_level(s, run))
         )
         memory.rejections = 0 if step.is_accepted and actual > slack else memory.rejections + 1
         is_idle = not (step.is_accepted and actual > slack * 2.0**tunables.MOST_IDLE)

@@ -92,6 +92,9 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
     resolution = s.memory[run].resolution
     finer = max(resolution * tunables.STALE * slope, tunables.RESOLUTION)
     s.step[run].resolution = min(resolution, finer)
+    s.step[run].scale = whole = s.scales[run, 0]
+    if len(w.factor) and functions == 1:  # it errs by 2r times the residuals' error
+        s.step[run].scale = min(whole, np.sqrt(whole) * np.sqrt(s.at.values[run, 0]))
     for row in range(len(w.factor)):
         assign(w.factor, row, np.sqrt(inverse), w.factor, row, n)
     _scale_the_cuts(s, model, run, w)

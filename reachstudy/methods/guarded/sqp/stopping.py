@@ -1,7 +1,5 @@
 """The verdict on each step: whether its run is at an optimum. Only the point itself has a say."""
 
-import math
-
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.sqp.merit import exact_penalty, noise, prices, violation
@@ -10,14 +8,11 @@ from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON, NOISES
 
 
 @inlined
-def is_level(s: State, model: Model, run: int) -> bool:
+def is_level(s: State, run: int) -> bool:
     """What the model could still gain is lost in the noise, or in the rounding of its slopes."""
     step, memory = s.step[run], s.memory[run]
-    scale = s.scales[run, 0]
-    if model.factor.shape[1] and s.scales.shape[1] == 1:  # it errs by 2r times the residuals' error
-        scale = min(scale, math.sqrt(scale) * math.sqrt(s.at.values[run, 0]))
-    rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * scale)
-    floor = max(NOISES * step.noise, rounding, step.floor, step.resolution * scale)
+    rounding = min(step.noise * (1 << memory.idle), tunables.ROUNDING * step.scale)
+    floor = max(NOISES * step.noise, rounding, step.floor, step.resolution * step.scale)
     floor = max(floor, NOISES * step.noise * memory.slope_error * step.length)
     reach = min(memory.radius / tunables.KICK, 1.0) if step.is_at_radius else 1.0
     # A wider region would gain more along the constraints, but no more from their rounding.
@@ -67,7 +62,7 @@ def _is_sure(s: State, run: int) -> bool:
 @inlined
 def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) -> Verdict:
     step, memory = s.step[run], s.memory[run]
-    is_spent = step.is_feasible and is_level(s, model, run)
+    is_spent = step.is_feasible and is_level(s, run)
     is_measured = memory.drift < tunables.MEASURED_NEARBY or memory.is_exact
     is_there = is_spent or _is_within_tolerance(s, pattern, model, run, ratio)
     if is_there and not _is_outdated(s, run):
