@@ -34,6 +34,15 @@ def _changes(axes: Parabolas, chords: np.ndarray, functions: int) -> _Changes:
     )
 
 
+def _prices(
+    s: State, runs: np.ndarray, changes: _Changes, widths: np.ndarray, terms: np.ndarray
+) -> np.ndarray:
+    """Of each function in the Lagrangian. Without a multiplier, it is a scale for a scale."""
+    scales = ((changes.linear[..., 0] + changes.quadratic[..., 0] / widths) / widths).max(axis=1)
+    known = np.insert(abs(s.at.multipliers[runs, : s.alpha.shape[1]]), 0, 1, axis=1)[:, None]
+    return np.where(known > 0, known, scales[:, None, None] / terms)
+
+
 class Widths:
     def __init__(self, runs: int, n: int, noise: Noise, equalities: int) -> None:
         self.noise, self.equalities = noise, equalities
@@ -153,17 +162,17 @@ class Widths:
         A function need not show a variable that it hardly has. Its noise must only not hide what
         that variable does to the Lagrangian.
         """
-        widths = self.central[runs]
+        widths, is_slack = self.central[runs], self._is_slack(s, runs, noise)[:, None]
         signals = changes.quadratic + changes.linear * np.minimum(widths, 1)[..., None]
-        prices = np.insert(abs(s.at.multipliers[runs, : noise.shape[1] - 1]), 0, 1, axis=1)[:, None]
-        joint = row_sums(signals * prices)[..., None]
         terms = (changes.linear / widths[..., None]).max(axis=1, keepdims=True)
         terms += abs(s.at.values[runs, None, : noise.shape[1]])
-        scale = ((changes.linear[..., 0] + changes.quadratic[..., 0] / widths) / widths).max(axis=1)
-        prices = np.where(prices > 0, prices, scale[:, None, None] / terms)
         is_noisy = self.noise.measured[runs, None] > tunables.CLEARLY * EPSILON * terms
-        is_noisy &= ~self._is_slack(s, runs, noise)[:, None]
-        signals = np.where(is_noisy, np.fmax(signals, joint / prices), signals) / noise[:, None]
+        is_noisy &= ~is_slack
+        if is_noisy.any():
+            prices = _prices(s, runs, changes, widths, terms)
+            joint = row_sums(np.where(is_slack | (terms == 0), 0, signals * prices))
+            signals = np.where(is_noisy, np.fmax(signals, joint[..., None] / prices), signals)
+        signals /= noise[:, None]
         clearest = np.fmax.reduce(signals, axis=2, initial=0.0)
         signal = np.fmin(clearest, np.where(is_noisy, signals, np.inf).min(axis=2))
 
