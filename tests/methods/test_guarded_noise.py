@@ -4,8 +4,10 @@ import zlib
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import reachstudy
+from reachstudy.methods.guarded.models import noise
 
 STARTS = np.random.default_rng(0).uniform(0.3, 3, (4, 3))
 BOUNDS = [(None, None), (None, None), (0.01, None)]
@@ -47,3 +49,30 @@ def test_a_noisy_constraint_that_does_not_bind_costs_no_accuracy():
         noisy(lambda x: 20 - x[0] ** 2 - x[1], 1e-6),
     )
     assert x == pytest.approx(np.tile([1, 1, BEST_X3], (4, 1)), abs=1e-4)
+
+
+def test_the_rounding_of_a_printed_value_shows_at_any_slope():
+    slopes = np.linspace(1, 9, 801)[:, None, None]  # in last digits, from one point to the next
+    assert noise._level(np.round(0.3 + slopes * noise._PLACES[:, None])).min() > 0.05
+
+
+def test_a_model_that_prints_seven_decimals():
+    x = ends(
+        lambda x: round((x[0] - 1) ** 2 + (x[1] - 3) ** 2 + wall(x), 7),
+        lambda x: round(2.5 - x[0] ** 2 - x[1] ** 2, 7),
+    )
+    assert x == pytest.approx(np.tile([0.5, 1.5, BEST_X3], (4, 1)), abs=2e-3)
+
+
+def test_a_fit_in_single_precision_does_not_stop_where_its_differences_are_0():
+    t = np.linspace(0.5, 6, 10)
+
+    def model(b):
+        return np.exp(-b[0] * t) / (b[1] + b[2] * t)
+
+    y = model([0.2, 0.005, 0.012]) + np.sin(7 * t)
+    best = least_squares(lambda b: model(b) - y, [0.2, 0.005, 0.012], x_scale="jac").x
+    table = {"function": lambda b: np.float32(model(b)) - y, "residuals": True}
+    for start in np.random.default_rng(0).uniform(0.3, 3, (24, 3)) * [0.1, 0.01, 0.02]:
+        run = reachstudy.solve(table, start=list(start))
+        assert (run.status, run.x) == ("converged", pytest.approx(best, 1e-2))
