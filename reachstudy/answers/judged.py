@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from reachstudy.answers.as_table import from_table
 from reachstudy.answers.progress import TRACED_BY, first_solved
 from reachstudy.answers.record import UNVERIFIED, Answers
 from reachstudy.answers.rule import SOLVED_TOLERANCE, Ends, Judge
@@ -49,7 +50,7 @@ class Judged(Folder):
         stored = self.stored(problem)
         stamp = self.stamp(problem)
         table = read_answers(self.folder, record)
-        old = None if table is None else Answers.of_table(table)
+        old = None if table is None else from_table(table)
         then = {key: record.get("answers", {}).get(key) for key in stamp}
         if old and then == stamp and np.array_equal(old.runs, stored.census.runs):
             return old, np.zeros(len(old), bool)

@@ -1,14 +1,10 @@
 """What the examination of a problem found, with a row for each case."""
 
-import json
 from collections.abc import Container
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-
-from reachstudy.store.schema import as_lists
 
 STRICT = "strict"
 NOT_UNIQUE = "not unique"
@@ -17,7 +13,6 @@ NOISY = "noisy"
 UNVERIFIED = "unverified"
 INFEASIBLE = "infeasible"
 LATE = "Examining it reached time_limit; raise that, and run the study again."
-_OUTPUT = "output "  # before its name, in a stored column's
 
 
 def failed(error: str) -> str:
@@ -127,25 +122,3 @@ class Answers:
     def remark(self, cases: Any, text: str) -> None:
         for case in np.atleast_1d(cases):
             self.remarks[case] = f"{self.remarks[case]} {text}".lstrip()
-
-    def to_table(self) -> pa.Table:
-        columns, shapes = {}, {}
-        for each in fields(self)[:-1]:
-            values = getattr(self, each.name)
-            shapes[each.name], rows = values.shape[1:], values.reshape(len(self), -1)
-            kind = pa.list_(pa.from_numpy_dtype(values.dtype)) if values.ndim > 1 else None
-            columns[each.name] = as_lists(rows, kind) if kind else values
-        columns |= {_OUTPUT + name: values for name, values in self.outputs.items()}
-        return pa.table(columns, metadata={"shapes": json.dumps(shapes)})
-
-    @classmethod
-    def of_table(cls, table: pa.Table) -> "Answers":
-        arrays: dict[str, Any] = {}
-        for name, shape in json.loads(table.schema.metadata[b"shapes"]).items():
-            column = table[name].combine_chunks()
-            values = (column.flatten() if shape else column).to_numpy(zero_copy_only=False)
-            arrays[name] = values.reshape(len(table), *shape).copy()
-        titles = [name for name in table.column_names if name.startswith(_OUTPUT)]
-        return cls(
-            **arrays, outputs={t.removeprefix(_OUTPUT): table[t].to_numpy().copy() for t in titles}
-        )

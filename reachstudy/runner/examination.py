@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from reachstudy.answers.as_table import to_table
 from reachstudy.answers.judged import Judged
 from reachstudy.answers.record import Answers, Sources
 from reachstudy.answers.settling import Settling
@@ -33,7 +34,7 @@ def _store(writer: Writer, results: Judged, name: str, answers: Answers) -> None
     """With what a list of studies shows of them."""
     brief = {"cases": len(answers), "verified": int(answers.is_verified.sum())}
     brief |= {"objective": answers.objective[0], "optimality": answers.optimality[0]}
-    writer.store_answers(name, answers.to_table(), results.stamp(name) | {"brief": brief})
+    writer.store_answers(name, to_table(answers), results.stamp(name) | {"brief": brief})
 
 
 def examine_here(writer: Writer) -> None:

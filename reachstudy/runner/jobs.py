@@ -5,12 +5,14 @@ gives the size and the limit of the next item, if it has several runs. "slow" gi
 that the item may still take, and "worn" asks for a restart.
 """
 
+import gc
 import signal
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib import import_module
 from types import FrameType
 
@@ -35,6 +37,12 @@ _LOOK_SECONDS = 0.05
 _CALLERS = {interpreted.__file__, vectorized.__file__}
 _first_size: list[int] = []
 _group_sizes: dict[tuple[str, ...], int] = {}  # that earlier jobs grew to, by problem and method
+
+
+@cache
+def _spare_our_imports() -> None:
+    """From the collector, before any of the user's code has run. Or leaving takes 0.1 s more."""
+    gc.freeze()
 
 
 def _is_leaking() -> bool:
@@ -139,6 +147,7 @@ class Solving:
             import_module("reachstudy.methods.guarded.sqp.stepping").load()
         if not self.batch.problem.code:
             load_compiler().FormulaEvaluator(self.batch.problem, self.batch.parameters)
+        _spare_our_imports()
         with ExitStack() as stack:
             for code in filter(None, (self.batch.problem.code, self.method.code)):
                 stack.enter_context(code.loaded())
@@ -173,6 +182,7 @@ class Examining:
         assert self.problem.code
         try:
             import_module("reachstudy.methods.guarded.sqp.stepping").load()
+            _spare_our_imports()
             with self.problem.code.loaded() as function:
                 model = Model(
                     self.problem, self.parameters, function, self.time_limit, lambda: tell("loaded")

@@ -68,7 +68,8 @@ class Remedies:
 
     def _confirm(self, runs: np.ndarray) -> None:
         """On a kink, one piece's optimum says nothing of the other's slope."""
-        s, x = self.s, abs(self.s.at.x[runs := self._afloat(self.fences.inside(runs))])
+        runs = self._afloat(self.fences.inside(runs))
+        s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
         is_stale = (is_small | resizing.is_negligible(s, runs)).any(axis=1)
         if is_stale.any():
@@ -119,6 +120,8 @@ class Remedies:
     def _afloat(self, runs: np.ndarray) -> np.ndarray:
         """Those whose objective is not drowned. The others lose their multipliers, or are stuck."""
         its, s = self.its, self.s
+        if not s.alpha.size:
+            return runs
         is_stuck = multipliers.is_drowned_in_curvature(its, runs)
         is_drowned = is_stuck | multipliers.is_drowned_in_noise(s, self.program, its.model, runs)
         is_stuck |= is_drowned & (self.resizings[runs] >= tunables.MOST_RESIZINGS)

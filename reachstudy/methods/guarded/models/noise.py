@@ -1,4 +1,4 @@
-"""The noise of a function, from a table of differences along a line (Moré and Wild's ECNoise)."""
+"""The noise of a function, from divided differences along a line (Moré and Wild's ECNoise)."""
 
 import numpy as np
 
@@ -80,21 +80,17 @@ class Noise:
         terms, values = terms_of(slice(program.functions)), abs(s.at.values[runs])
         if program.has_factor:
             terms[:, 0] = 2 * row_sums(terms_of(program.residuals) * values[:, program.residuals])
-        last_bits = 2 * 2.0**-program.runs.precision * values[:, : program.functions]
-        measured = self.measured[runs] * self._shrinkage(
-            runs, values[:, : program.functions], terms
-        )
-        return np.maximum(measured, tunables.EPSILON * terms + last_bits)
+        values = values[:, : program.functions]
+        rounding = tunables.EPSILON * terms + 2 * 2.0**-program.runs.precision * values
+        return np.maximum(self.measured[runs] * self._shrinkage(runs, values, terms), rounding)
 
     def _shrinkage(self, runs: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """Since it was measured. It may be in proportion to the objective, and that of a constraint
         at a bad start may be the rounding of huge terms."""
-        values[:, 1:] += terms[:, 1:]
-        self.magnitudes[runs] = then = np.where(
-            self.magnitudes[runs] > 0, self.magnitudes[runs], values
-        )
-        values[:, 1:] *= tunables.CLEARLY
-        return np.fmin(values / then, 1)
+        is_constraint = np.arange(values.shape[1]) > 0
+        now, then = values + np.where(is_constraint, terms, 0), self.magnitudes[runs]
+        self.magnitudes[runs] = then = np.where(then > 0, then, now)
+        return np.fmin(np.where(is_constraint, tunables.CLEARLY, 1) * now / then, 1)
 
     def measure(self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray) -> None:
         """A value that is printed with few digits needs points further apart."""

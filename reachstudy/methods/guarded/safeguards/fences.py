@@ -24,7 +24,8 @@ def _has_lost_a_constraint(its: Iterates, runs: np.ndarray) -> np.ndarray:
 class Fences:
     def __init__(self, its: Iterates, restarts: Restarts) -> None:
         self.its, self.s, self.restarts = its, its.s, restarts
-        self.counts, self.units = np.zeros(len(its.status), int), its.s.first_sizes.copy()
+        self.counts = np.zeros(len(its.status), int)
+        self.units = np.maximum(its.s.first_sizes, abs(its.s.at.x))
 
     def doubt_the_stop(self, runs: np.ndarray) -> None:
         is_far = abs(self.s.at.x[runs]) > tunables.FAR_OUT * self.units[runs]
@@ -47,24 +48,26 @@ class Fences:
         if not (is_on := self.counts[runs] > 0).any():
             return runs
         s, x = self.s, self.s.at.x[runs]
-        lower, upper = s.lower[runs], s.upper[runs]
-        low, high = (np.broadcast_to(side.T, s.sizes.shape) for side in self.its.program.runs.box)
-        is_held = ((x <= lower) & (x > low[runs])) | ((x >= upper) & (x < high[runs]))
-        is_on &= (is_held & (lower < upper)).any(axis=1)
+        is_held = (x == np.where(x < 0, s.lower[runs], s.upper[runs])) & self._is_open(runs)
+        is_on &= is_held.any(axis=1)
         self.its.verdicts[runs[is_on]] = Verdict.DIVERGES
         return runs[~is_on]
+
+    def _is_open(self, runs: np.ndarray) -> np.ndarray:
+        """Each variable: the problem gives it no bound on its side of 0."""
+        s, box = self.s, self.its.program.runs.box
+        low, high = (np.broadcast_to(side.T, s.sizes.shape)[runs] for side in box)
+        return np.isinf(np.where(s.at.x[runs] < 0, low, high)) & (s.lower[runs] < s.upper[runs])
 
     def _put_up(self, runs: np.ndarray) -> np.ndarray:
         """Part of the way out, for the variables that went furthest. Returns who had any."""
         s, x, units = self.s, self.s.at.x[runs], self.units[runs]
-        doublings = np.frexp(x / units)[1]
+        doublings = np.frexp(x / units)[1] * self._is_open(runs)
         is_far = (doublings > 2) & (2 * doublings > doublings.max(axis=1, keepdims=True))
-        reach = np.where(is_far, np.ldexp(units, (tunables.FENCE * doublings).astype(int)), np.inf)
-        s.lower[runs] = np.maximum(s.lower[runs], np.where(x < 0, -reach, -np.inf))
-        s.upper[runs] = np.minimum(s.upper[runs], np.where(x > 0, reach, np.inf))
+        reach = np.ldexp(units, (tunables.FENCE * doublings).astype(int))
+        s.lower[runs] = np.where(is_far & (x < 0), -reach, s.lower[runs])
+        s.upper[runs] = np.where(is_far & (x > 0), reach, s.upper[runs])
         self.counts[runs := runs[is_far.any(axis=1)]] += 1
-        s.memory["best_violation"][runs], s.memory["least_penalty"][runs] = (
-            np.inf,
-            tunables.WARY_PENALTY,
-        )
+        s.memory["best_violation"][runs] = np.inf
+        s.memory["least_penalty"][runs] = tunables.WARY_PENALTY
         return runs

@@ -33,18 +33,17 @@ def is_drowned_in_noise(s: State, program: Program, model: Model, runs: np.ndarr
 
 
 def is_drowned_in_curvature(its: Iterates, runs: np.ndarray) -> np.ndarray:
-    """And it still falls along the constraints, so the first-order conditions fail (12.3)."""
+    """And it still falls along the constraints: the first-order conditions fail (theorem 12.1)."""
     s, program, least = its.s, its.program, DROWNED * its.s.scales[runs, 0]
     found = (_steepest(s, program, its.model, runs) < least) & ~program.is_kinked[runs]
-    if s.alpha.size and len(own := runs[found]):  # the curvature may be the objective's own
+    if len(own := runs[found]):  # the curvature may be the objective's own
         x = inside(s, own, s.at.x[own], KICK * s.sizes[own] * direction(0, s.sizes.shape[1]))
-        found[found] = (
-            abs(program.values(x, own)[:, 0] - s.at.values[own, 0]) < least[found] * KICK**2
-        )
-    if s.alpha.size and len(own := runs[found]):
+        change = abs(program.values(x, own)[:, 0] - s.at.values[own, 0])
+        found[found] = change < least[found] * KICK**2
+    if len(own := runs[found]):
         its.linearise(own)
         found[found] = _still_falls(s, program, its.model, own)
-    return found & bool(s.alpha.size)
+    return found
 
 
 def _still_falls(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:

@@ -42,7 +42,13 @@ class Restarts:
 
     def at_the_start(self, runs: np.ndarray) -> None:
         s, program = self.s, self.its.program
-        _begin_at(s, program, runs, program.runs.x0.T[runs], s.first_sizes[runs])
+        _begin_at(
+            s,
+            program,
+            runs,
+            np.clip(program.runs.x0.T[runs], s.lower[runs], s.upper[runs]),
+            s.first_sizes[runs],
+        )
         self.its.begin_again(runs)
 
     def elsewhere(self, runs: np.ndarray) -> None:
