@@ -16,6 +16,7 @@ from reachstudy.methods.guarded.scatter import direction
 _SHIFT = 2.0**-14  # of a scale: small for the curvature, large for a solver's error
 _ALIKE = 2.0**-7  # slopes from such shifts that differ by less are one
 _NEARER, _STEEPER = 1 / 16, 9 / 8  # of a shift, and of the slope over it
+_VANISHING = 2.0**-22  # of a constraint's scale: with less of a slope, its multiplier is chance
 _ASIDE = 2.0**-6  # of a size
 _MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
 _BLOCKS = 256  # small linear programs that go to HiGHS as one
@@ -90,6 +91,11 @@ def limit_slopes(point: Point, ranges: np.ndarray, is_verified: np.ndarray) -> n
     """Of the minimum, below and above, for a unit added to each limit; or NaN if not known."""
     is_known = (is_verified & point.is_regular)[:, None] | ~point.binds
     found = np.where(is_known, 0.0 - ranges[::-1], np.nan)
+    slopes = (abs(point.gradients[:, 1:]) * point.sizes[:, None]).sum(axis=2)
+    is_lost = (slopes < _VANISHING * point.scales[:, : point.m]) & (
+        point.multipliers[:, : point.m] != 0
+    )
+    found[:, :, : point.m][:, is_lost] = np.nan
     cases, limits = np.nonzero(~is_known & is_verified[:, None])
     if 0 < 2 * len(cases) * point.n**3 <= _MOST_WORK:
         steps = _SHIFT * point.scales[cases, limits]

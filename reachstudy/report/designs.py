@@ -100,7 +100,7 @@ def one_design(designs: Designs) -> Iterator[str]:
     if np.isnan(row["objective"]):
         least = f"; the least violation is {short(row['violation'])}, from run {row['run_id']}"
         lead = _NO_DESIGN.get(row[designs.optimality], "no run ended at a feasible point")
-        yield lead + least * bool(row["violation"] > 0)
+        yield lead + least * bool(row["violation"] > 0 and row[designs.optimality] != UNBOUNDED)
         return
     x = named(designs.problem.variables, answers.x[case], 7, len(designs.variables))
     yield f"the best objective is {row['objective']:.10g}" + f", at {x}" * (not designs.is_fit)

@@ -135,6 +135,15 @@ def test_the_price_of_a_bound_at_a_roots_edge(tmp_path, cost, down, up, is_funct
     assert (prices.loc[0, ["down", "up"]] * unit).tolist() == pytest.approx([down, up], 1e-2)
 
 
+@pytest.mark.parametrize("limit", ["(x1 - x2)^3 == 0", "cosh(x1 - x2) <= 1"])
+def test_a_limit_whose_gradient_vanishes_is_given_no_finite_price(tmp_path, limit):
+    """To relax it by t gains a root of t."""
+    table = {"minimize": "(x1 - 1)^2 + (x2 - 3)^2", "constraints": limit, "start": [0.5, 2.5]}
+    results = studied(tmp_path, table)
+    assert results.best()["objective"].tolist() == pytest.approx([2], 1e-4)
+    assert not np.isfinite(results.prices().loc[0, ["down", "up"]].astype(float)).any()
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_degenerate_linear_programs_against_solving_them_again(tmp_path, seed):
     random = np.random.default_rng(seed)
