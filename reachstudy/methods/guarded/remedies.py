@@ -122,8 +122,8 @@ class Remedies:
         its, s = self.its, self.s
         if not s.alpha.size:
             return runs
-        is_stuck = multipliers.is_drowned_in_curvature(its, runs)
-        is_drowned = is_stuck | multipliers.is_drowned_in_noise(s, self.program, its.model, runs)
+        is_drowned, is_stuck = multipliers.drowned(its, runs)
+        is_drowned |= is_stuck
         is_stuck |= is_drowned & (self.resizings[runs] >= tunables.MOST_RESIZINGS)
         its.verdicts[runs[is_stuck]] = Verdict.STUCK
         s.at.multipliers[again := runs[is_drowned & ~is_stuck]] = 0

@@ -19,23 +19,26 @@ from reachstudy.methods.guarded.tunables import (
 )
 
 
-def _steepest(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    slopes = program.pattern.matrices(model.entries[runs], range(1), s.sizes.shape[1])[:, 0]
-    return abs(slopes * s.sizes[runs]).max(axis=1)
+def drowned(its: Iterates, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which are so in the noise, and which in the curvature."""
+    s, entries = its.s, its.model.entries[runs]
+    slopes = its.program.pattern.matrices(entries, range(1), s.sizes.shape[1])[:, 0]
+    steepest = abs(slopes * s.sizes[runs]).max(axis=1)
+    return _in_the_noise(s, runs, steepest), _in_the_curvature(its, runs, steepest)
 
 
-def is_drowned_in_noise(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
-    own = _steepest(s, program, model, runs) + abs(s.at.values[runs, 0])
+def _in_the_noise(s: State, runs: np.ndarray, steepest: np.ndarray) -> np.ndarray:
+    own = steepest + abs(s.at.values[runs, 0])
     prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
     prices, own = prices.max(axis=1, initial=0), np.fmin(own, s.scales[runs, 0])
     noise = np.maximum(s.step["noise"][runs], EPSILON * prices)
     return (prices > CLEARLY * own) & (noise > ROUGH * own)
 
 
-def is_drowned_in_curvature(its: Iterates, runs: np.ndarray) -> np.ndarray:
+def _in_the_curvature(its: Iterates, runs: np.ndarray, steepest: np.ndarray) -> np.ndarray:
     """And it still falls along the constraints: the first-order conditions fail (theorem 12.1)."""
     s, program, least = its.s, its.program, DROWNED * its.s.scales[runs, 0]
-    found = (_steepest(s, program, its.model, runs) < least) & ~program.is_kinked[runs]
+    found = (steepest < least) & ~program.is_kinked[runs]
     if len(own := runs[found]):  # the curvature may be the objective's own
         x = inside(s, own, s.at.x[own], KICK * s.sizes[own] * direction(0, s.sizes.shape[1]))
         change = abs(program.values(x, own)[:, 0] - s.at.values[own, 0])
