@@ -92,10 +92,8 @@ def limit_slopes(point: Point, ranges: np.ndarray, is_verified: np.ndarray) -> n
     is_known = (is_verified & point.is_regular)[:, None] | ~point.binds
     found = np.where(is_known, 0.0 - ranges[::-1], np.nan)
     slopes = (abs(point.gradients[:, 1:]) * point.sizes[:, None]).sum(axis=2)
-    is_lost = (slopes < _VANISHING * point.scales[:, : point.m]) & (
-        point.multipliers[:, : point.m] != 0
-    )
-    found[:, :, : point.m][:, is_lost] = np.nan
+    is_vanishing = slopes < _VANISHING * point.scales[:, : point.m]
+    found[..., : point.m][:, is_vanishing & (point.multipliers[:, : point.m] != 0)] = np.nan
     cases, limits = np.nonzero(~is_known & is_verified[:, None])
     if 0 < 2 * len(cases) * point.n**3 <= _MOST_WORK:
         steps = _SHIFT * point.scales[cases, limits]

@@ -42,13 +42,8 @@ class Restarts:
 
     def at_the_start(self, runs: np.ndarray) -> None:
         s, program = self.s, self.its.program
-        _begin_at(
-            s,
-            program,
-            runs,
-            np.clip(program.runs.x0.T[runs], s.lower[runs], s.upper[runs]),
-            s.first_sizes[runs],
-        )
+        x0 = np.clip(program.runs.x0.T[runs], s.lower[runs], s.upper[runs])
+        _begin_at(s, program, runs, x0, s.first_sizes[runs])
         self.its.begin_again(runs)
 
     def elsewhere(self, runs: np.ndarray) -> None:
