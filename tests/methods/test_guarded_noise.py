@@ -76,3 +76,12 @@ def test_a_fit_in_single_precision_does_not_stop_where_its_differences_are_0():
     for start in np.random.default_rng(0).uniform(0.3, 3, (24, 3)) * [0.1, 0.01, 0.02]:
         run = reachstudy.solve(table, start=list(start))
         assert (run.status, run.x) == ("converged", pytest.approx(best, 1e-2))
+
+
+def test_the_noise_of_a_value_of_0_is_no_size_for_a_start_of_0():
+    run = reachstudy.minimize(
+        noisy(lambda x: x[0] ** 2 + x[1] ** 2 - 6 * x[0], 1e-7),
+        [0.0, 0.0],
+        constraints={"type": "eq", "fun": noisy(lambda x: x[0] - 2 * x[1], 1e-7)},
+    )
+    assert run.success and run.x == pytest.approx([2.4, 1.2], 1e-2)

@@ -9,8 +9,10 @@ from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.sqp.stepping import HOLD
 from reachstudy.methods.guarded.state import Model, State, Verdict
 from reachstudy.methods.guarded.tunables import (
+    CLEARLY,
     EPSILON,
     LEAST_SIZE,
+    NOISES,
     RIPPLE,
     SIZING_TRIALS,
     STALE,
@@ -97,6 +99,10 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     if not len(runs := np.flatnonzero(is_zero.any(axis=1))):
         return
     (slopes, curvatures, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
+    if not program.is_exact:  # noise alone is neither a term nor a slope
+        noise = model.entries[runs, program.pattern.starts[-1] :]
+        terms *= terms > 4 * NOISES * noise
+        slopes *= slopes * s.sizes[runs, None] > CLEARLY * noise[..., None]
     widths, reaches = (s.upper - s.lower)[runs], reaches_of(slopes, curvatures, terms)
     if (ties := slopes[:, 1:] * (terms[:, 1:, None] == 0) * is_zero[:, None]).any():
         reaches = _passed_along(reaches, widths, ties)
