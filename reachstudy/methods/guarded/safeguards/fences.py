@@ -28,8 +28,10 @@ class Fences:
         self.units = np.maximum(its.s.first_sizes, abs(its.s.at.x))
 
     def doubt_the_stop(self, runs: np.ndarray) -> None:
-        is_far = abs(self.s.at.x[runs]) > tunables.FAR_OUT * self.units[runs]
-        if self.s.alpha.size and len(runs := runs[is_far.any(axis=1)]):
+        """If it is far out, or if only noise excuses a violation of many scales."""
+        is_odd = (abs(self.s.at.x[runs]) > tunables.FAR_OUT * self.units[runs]).any(axis=1)
+        is_odd |= self.s.step["infeasibility"][runs] > tunables.STALE
+        if self.s.alpha.size and len(runs := runs[is_odd]):
             self.its.verdicts[runs[_has_lost_a_constraint(self.its, runs)]] = Verdict.STUCK
 
     def doubt_the_fall(self, runs: np.ndarray) -> None:
