@@ -59,7 +59,7 @@ def test_a_run_among_kinks_does_not_depend_on_its_neighbours():
     objective = " + ".join(f"abs({miss})" for miss in MISSES[:12]) + " + sum(x^2)"
     batch, together = solved(objective, 4, "differences")
     method = replace(build_method("guarded"), derivatives="differences")
-    for run in (0, 3):
+    for run in range(4):
         (alone,) = solve_batch(batch[run : run + 1], [method])
         assert alone.runs["x"][0].tolist() == together["x"][run].tolist()
 
