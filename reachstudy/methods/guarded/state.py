@@ -36,6 +36,9 @@ class Pattern(NamedTuple):
     def gradients(self, entries: np.ndarray, functions: int) -> np.ndarray:
         return self.matrices(entries, range(functions), len(self.starts) - 1 - functions)
 
+    def noise(self, entries: np.ndarray) -> np.ndarray:
+        return entries[:, self.starts[-1] :]
+
     def bends(self, functions: int) -> np.ndarray:
         """Whether each variable has an entry on the Hessian's diagonal."""
         return self.hessians(np.ones((1, self.starts[-1] + functions)), functions)[0].diagonal() > 0

@@ -15,7 +15,7 @@ def _has_lost_a_constraint(its: Iterates, runs: np.ndarray) -> np.ndarray:
     s, program, own = its.s, its.program, slice(1, its.program.functions)
     origins, values = np.clip(0.0, s.lower[runs], s.upper[runs]), s.at.values[runs, own]
     constants, scales = abs(program.values(origins, runs)[:, own]), s.scales[runs, own]
-    noise = tunables.NOISES * its.model.entries[runs, program.pattern.starts[-1] + 1 :]
+    noise = tunables.NOISES * program.pattern.noise(its.model.entries)[runs, own]
     binds = (values <= noise) | (np.arange(values.shape[1]) < program.pattern.equalities)
     least = np.where(constants > 0, np.minimum(constants / 2, scales), scales)
     return (binds & (np.maximum(noise, abs(values)) > least)).any(axis=1)
@@ -36,7 +36,7 @@ class Fences:
 
     def doubt_the_fall(self, runs: np.ndarray) -> None:
         its, s = self.its, self.s
-        if not (s.alpha.size and len(runs)):
+        if not s.alpha.size:
             return
         its.linearise(runs)
         unmet = violation_shares(s, its.program, its.model, runs)

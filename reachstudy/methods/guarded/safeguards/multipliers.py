@@ -60,7 +60,7 @@ def _still_falls(s: State, program: Program, model: Model, runs: np.ndarray) -> 
     if len(own := runs[found]):
         x = s.at.x[own, None] + lengths[:, None] * (downhill / slopes * sizes)[found, None]
         there = program.values(np.clip(x, s.lower[own, None], s.upper[own, None]), own)[..., 0]
-        noise = CLEARLY * model.entries[own, program.pattern.starts[-1], None]
+        noise = CLEARLY * program.pattern.noise(model.entries)[own, :1]
         least = np.maximum(lengths * slopes[found] / 2, noise)
         found[found] = (s.at.values[own, :1] - there > least).any(axis=1)
     return found

@@ -100,7 +100,7 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
         return
     (slopes, curvatures, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
     if not program.is_exact:  # noise alone is neither a term nor a slope
-        noise = model.entries[runs, program.pattern.starts[-1] :]
+        noise = program.pattern.noise(model.entries)[runs]
         terms *= terms > 4 * NOISES * noise
         slopes *= slopes * s.sizes[runs, None] > CLEARLY * noise[..., None]
     widths, reaches = (s.upper - s.lower)[runs], reaches_of(slopes, curvatures, terms)
