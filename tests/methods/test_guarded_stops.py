@@ -180,3 +180,38 @@ def test_a_load_that_is_lost_in_the_rounding_makes_no_truss_unbounded(derivative
 def test_a_fall_is_believed_where_the_constants_still_show(limits, derivatives):
     found = guarded_runs({"minimize": "-x1", "constraints": limits}, sobol(4), derivatives)
     assert (found["status"] == Status.DIVERGED).all() and (found["violation"] < 0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("table", "optimum"),
+    [
+        ({"variables": 1, "minimize": "x1 + sin(x1)"}, -1 - np.sin(1)),
+        ({"variables": 2, "minimize": "x1 + sin(x2)", "constraints": "x1 == x2"}, -1 - np.sin(1)),
+        ({"variables": 2, "minimize": "x1 + sin(x1) + (x2 - 1)^2/1e6"}, -1 - np.sin(1)),
+    ],
+)
+@either_way
+def test_an_inflection_that_summed_steps_land_on_is_no_optimum(table, optimum, derivatives):
+    found = guarded_runs(table | {"lower": -1}, sobol(64, lower=4, upper=8), derivatives)
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["objective"] == pytest.approx(optimum)
+
+
+def test_variables_that_run_off_along_a_constraint_to_a_limit_have_not_diverged():
+    table = {"variables": 3, "minimize": "3 + x3", "lower": [-np.inf, -np.inf, 0]}
+    table["constraints"] = ["x1 + x2 == 1", "x3^4*x1 >= 1"]
+    found = guarded_runs(table, sobol(16, lower=0.5, upper=3))
+    assert (found["status"] != Status.DIVERGED).all()
+    assert found["objective"] == pytest.approx(3, abs=0.01)
+
+
+def test_restarts_that_find_no_defined_point_do_not_hide_why_a_run_ended():
+    def model(x):
+        if abs(x - 1).max() > 0.3:
+            return np.nan, [], [np.nan]
+        return x.sum(), [], [-1 - ((x - 1) ** 2).sum()]
+
+    table = {"function": model, "start": [1.0] * 8}
+    run = reachstudy.solve(table, derivatives="differences")
+    assert (run.status, run.violation) == ("cycle_limit", pytest.approx(1))
+    assert "found no feasible point" in run.message

@@ -3,8 +3,8 @@
 import numpy as np
 
 from reachstudy.engine.outcome import Status, violations
+from reachstudy.methods.guarded import messages
 from reachstudy.methods.guarded.iterates import Iterates
-from reachstudy.methods.guarded.messages import INFEASIBLE, PLATEAU, RUNS_OFF, SINGULAR, STALLED
 from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import NEARLY_FEASIBLE
 
@@ -12,12 +12,13 @@ _ENDINGS = {
     Verdict.OPTIMAL: (Status.CONVERGED, ""),
     Verdict.OPTIMAL_ON_AN_EDGE: (Status.CONVERGED, ""),
     Verdict.DIVERGES: (Status.DIVERGED, ""),
-    Verdict.UNBOUNDED_ON_AN_EDGE: (Status.DIVERGED, SINGULAR),
-    Verdict.RUNS_OFF: (Status.CYCLE_LIMIT, RUNS_OFF),
-    Verdict.ON_A_PLATEAU: (Status.CYCLE_LIMIT, PLATEAU),
-    Verdict.INFEASIBLE: (Status.CYCLE_LIMIT, INFEASIBLE),
-    Verdict.STUCK: (Status.CYCLE_LIMIT, STALLED),
-    Verdict.STUCK_ON_AN_EDGE: (Status.CYCLE_LIMIT, STALLED),
+    Verdict.UNBOUNDED_ON_AN_EDGE: (Status.DIVERGED, messages.SINGULAR),
+    Verdict.RUNS_OFF: (Status.CYCLE_LIMIT, messages.RUNS_OFF),
+    Verdict.SLOWS: (Status.CYCLE_LIMIT, messages.SLOWS),
+    Verdict.ON_A_PLATEAU: (Status.CYCLE_LIMIT, messages.PLATEAU),
+    Verdict.INFEASIBLE: (Status.CYCLE_LIMIT, messages.INFEASIBLE),
+    Verdict.STUCK: (Status.CYCLE_LIMIT, messages.STALLED),
+    Verdict.STUCK_ON_AN_EDGE: (Status.CYCLE_LIMIT, messages.STALLED),
     Verdict.OUT_OF_STEPS: (Status.CYCLE_LIMIT, ""),
     Verdict.OUT_OF_EVALUATIONS: (Status.EVALUATION_LIMIT, ""),
     Verdict.UNDEFINED: (Status.UNDEFINED, ""),
@@ -31,6 +32,7 @@ def end_some(its: Iterates, runs: np.ndarray, is_stopped: bool = False) -> np.nd
     limits = np.where(is_late, Verdict.OUT_OF_STEPS, Verdict.GO_ON)
     limits[its.program.is_exhausted[runs]] = Verdict.OUT_OF_EVALUATIONS
     verdicts = np.where(verdicts == Verdict.GO_ON, limits, verdicts)
+    verdicts[(verdicts == Verdict.DIVERGES) & memory["is_slowing"][runs]] = Verdict.SLOWS
     for verdict in (np.flatnonzero(np.bincount(verdicts)[1:]) + 1).tolist():
         own, (status, message) = runs[verdicts == verdict], _ENDINGS[Verdict(verdict)]
         its.status[own], memory["away"][own] = status, 0

@@ -12,7 +12,7 @@ from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.safeguards import multipliers, resizing
 from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.safeguards.fences import Fences
-from reachstudy.methods.guarded.safeguards.kicks import Kicks, is_creeping_to_zero
+from reachstudy.methods.guarded.safeguards.kicks import Kicks
 from reachstudy.methods.guarded.safeguards.looks import look_far
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
 from reachstudy.methods.guarded.safeguards.search import search
@@ -67,7 +67,8 @@ class Remedies:
         self._follow_edges(runs)
 
     def _confirm(self, runs: np.ndarray) -> None:
-        """On a kink, one piece's optimum says nothing of the other's slope."""
+        """On a kink, one piece's optimum says nothing of the other's slope. And Newton's steps
+        creep only where the curvature fades, as it does towards an inflection."""
         runs = self._afloat(self.fences.inside(runs))
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
@@ -75,7 +76,7 @@ class Remedies:
         if is_stale.any():
             self._resize(runs[is_stale])
             runs = self.its.judged(runs, Verdict.STRICT)
-        is_doubtful = self.program.is_kinked[runs] | is_creeping_to_zero(s, runs)
+        is_doubtful = self.program.is_kinked[runs] | (s.memory["creep"][runs] >= tunables.CREEPING)
         self.its.verdicts[runs[~is_doubtful]] = Verdict.OPTIMAL
         self.kicks.begin(runs[is_doubtful], is_wide=True)
 

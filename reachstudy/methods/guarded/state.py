@@ -96,6 +96,7 @@ class Verdict(IntEnum):
     UNDEFINED = 17
     OUT_OF_EVALUATIONS = 18
     OUT_OF_STEPS = 19
+    SLOWS = 20  # a variable has run off, but the objective falls ever less for each doubling
 
 
 # What a step returns, beside its trial point.
@@ -104,7 +105,7 @@ STEP = np.dtype(
         ("length", float),
         ("rate", float),  # that length over the last one
         ("radius", float),  # that would just hold it
-        ("share", float),  # of a longer step, if only that could meet the constraints
+        ("share", float),  # of a longer step, that met the constraints, or reached a bound
         ("softness", float),  # of the constraints, if it is elastic
         ("predicted", float),  # the merit's reduction
         ("error", float),  # of the iterate's objective, by the model
@@ -155,9 +156,15 @@ _PROGRESS = [
     ("error", float),  # these two are the last accepted step's
     ("rate", float),
     ("contraction", float),  # of the steps, while they have shrunk at a linear rate
+    ("creep", np.int32),  # short ones at such a rate, since the last leap
     ("rejections", np.int32),  # in a row
     ("idle", np.int32),  # steps in a row without a clear gain
     ("outward", np.int32),  # long steps in a row that took a variable away from 0
+]
+_RUNAWAY = [
+    ("early", float),  # the objective a third of the doublings out
+    ("late", float),  # and two thirds
+    ("is_slowing", bool),  # it fell less in the last third than in the one before
 ]
 _RESTORATION = [
     ("setbacks", np.int32),  # elastic steps that have not halved the violation
@@ -177,13 +184,14 @@ _TRACE = [
     *((name, np.int64) for name in ("recorded", "seen")),  # evaluations, at points that it held
 ]
 MEMORY = np.dtype(
-    [*_SETTINGS, *_REGION, *_MODEL, *_PROGRESS, *_RESTORATION, *_SAFEGUARDS, *_TRACE], align=True
+    [*_SETTINGS, *_REGION, *_MODEL, *_PROGRESS, *_RUNAWAY, *_RESTORATION, *_SAFEGUARDS, *_TRACE],
+    align=True,
 )
 
 # What it holds at an iterate that no step has led to.
 FRESH: dict[str, float] = {
     **dict.fromkeys(("error", "rate", "shift", "trial", "stretches"), 0),
-    **dict.fromkeys(("rejections", "idle", "setbacks", "outward"), 0),
+    **dict.fromkeys(("creep", "rejections", "idle", "setbacks", "outward"), 0),
     **dict.fromkeys(("contraction", "violation", "is_gauss_newton", "is_stale"), 1),
     "elastic_damping": FIRST_DAMPING,
     "drift": np.inf,

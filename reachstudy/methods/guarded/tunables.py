@@ -12,7 +12,9 @@ LINEAR_REACH = 2.0**10  # radii, for a variable in which every function is linea
 ACCEPTABLE, POOR, GOOD = 0.01, 0.25, 0.7  # shares of the predicted reduction
 GROWTH, WARY_GROWTH, SHRINKAGE = 2.5, 1.5, 0.3  # the second just after a rejection
 SHORT_OF_A_BOUND = 0.9  # of a step that ended on a bound where the problem is undefined
-BACKTRACKING = 2.0**-7  # the least radius at which a step may be a share of a longer one
+WIDENINGS = 1.0, 4.0, 16.0, 64.0  # of the region, in turn, until the constraints can be met in it
+BACKTRACKING = 2.0**-7  # the least radius that is widened so
+TO_A_BOUND, ASTRAY = 0.7, 0.05  # the share of a step that reaches one, from so large a violation
 CORRECTABLE = 1e-12  # of a constraint's scale: the least violation for a second-order correction
 
 # Rates: one step's length over the last one's.
@@ -21,6 +23,7 @@ STEADY, SAME_RATE = 0.1, 0.02  # differences of two: to trust a linear rate, and
 IN_LINE = 0.05  # of a step's length: how far it may stray from the last one's line, for that
 LONGEST_STRETCH = 64.0  # of a step that only the shift keeps short
 MOST_STRETCHES, LEAST_STRETCHES = 8, -2  # each that has paid makes that four times as long
+CREEP, CREEPING = 2.0**-5, 3  # a length; so many such steps at a linear rate put a stop in doubt
 SUMMED_TO_ZERO = 2.0**-20  # of a variable: if a sum of steps leaves less, it leads to 0
 
 # Sizes and scales.
@@ -28,10 +31,10 @@ STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 
 SIZING_TRIALS = 6  # of a variable that starts at 0, where no function has a slope in it
 NEGLIGIBLE = 2.0**-14  # of a function's scale: before a stop, such a variable is sized so
 INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow
-MINOR = 1 / 2  # the same, for it to grow far from feasible, if derivatives are exact
+MINOR = 1 / 2  # the same, for it to grow at a start far from feasible, if derivatives are exact
 LEAST_SIZE = 2.0**-6  # of the first, where nothing bends: less would show an idle flow's rounding
 STALE = 64.0  # times the size that a variable would be given here
-WHOLE = 0.99  # of the radius, or of a scale
+WHOLE = 0.99  # of a scale
 LONG_MOVE = 0.9 * WIDEST_RADIUS  # after a good one, a variable's size grows
 HELD = 2.0**-10  # of its slope, in a constraint's scale, for a variable that a bound holds
 SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jump
@@ -80,6 +83,8 @@ MEASURED_NEARBY = 2.0**-5  # how far from its differences a Hessian still counts
 SURE = 2.0**-8  # that distance times its condition, for it to show a strict optimum
 RUNAWAY_STEPS = 8  # in a row that take one variable outward
 FAR_OUT, RUNAWAY = 2.0**16, 2.0**64  # times a variable's first size: suspect, and past every bit
+THIRD_OUT = 2.0**21  # of the doublings to that
+UNABATED = 0.9  # of the fall in one such third, in the next: a logarithm keeps up all of it
 FENCE, MOST_FENCES = 5 / 8, 3  # the first is a share of the doublings that a variable ran off by
 HUGE = 2.0**512  # of an objective: its square would overflow
 

@@ -65,16 +65,6 @@ class Kicks:
         return is_small.any(axis=1)
 
 
-def is_creeping_to_zero(s: State, runs: np.ndarray) -> np.ndarray:
-    """Some variable. All stages of such an approach look alike, and it may lead to a saddle."""
-    least = s.first_sizes[runs] / tunables.CLEARLY
-    found = abs(s.at.x[runs]) < least
-    if found.any():
-        found &= (s.sizes[runs] < least) | (s.memory["contraction"][runs, None] < tunables.POOR)
-        found &= _is_off_its_bounds(s, runs)
-    return found.any(axis=1)
-
-
 def _is_off_its_bounds(s: State, runs: np.ndarray) -> np.ndarray:
     """Each variable, or on one at hardly any price."""
     return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) <= tunables.SETTLED**2

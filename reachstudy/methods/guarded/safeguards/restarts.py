@@ -57,7 +57,10 @@ class Restarts:
         if len(far := runs[~is_near]):
             is_plateau = verdicts[~is_near, None] == Verdict.ON_A_PLATEAU
             _around_the_start(s, its.program, far, turns[~is_near], is_plateau)
-        its.begin_again(runs)
+        its.begin_again(runs[is_defined := s.is_defined(s.at.values[runs])])
+        if len(lost := runs[~is_defined]):
+            s.at.take(s.best, lost)
+            self.elsewhere(lost)
 
 
 def _scattered_around(

@@ -57,6 +57,7 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         step.verdict = verdict(s, pattern, model, run, ratio)
         has_fallen = step.is_accepted and s.trial.values[run, 0] <= s.at.values[run, 0]
         if step.is_accepted:
+            _watch_the_rate(s, run, model.factor.shape[1] > 0)
             _accept(s, run, ratio)
         else:
             _reject(s, run, is_defined, is_correctable)
@@ -85,23 +86,18 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
 @inlined
 def _next_size(s: State, run: int, k: int, is_good: bool) -> float:
     """Of a variable that is about to move."""
-    step, radius, growth = s.step[run], s.memory[run].radius, tunables.GROWTH
-    size, influence, value = s.sizes[run, k], s.influences[run, k], abs(s.trial.x[run, k])
-    move = s.trial.x[run, k] - s.at.x[run, k]
-    is_outward = value > abs(s.at.x[run, k])
-    if step.is_elastic and is_outward and abs(move) > tunables.WHOLE * radius * size:
-        # It presses outward on a region that others' curvature may have shrunk.
-        is_steady = move * s.last_move[run, k] > 0 and radius < tunables.FIRST_RADIUS / 2
-        is_minor = 0 < influence < tunables.MINOR and s.memory[run].is_exact
-        if is_minor or (is_steady and step.infeasibility > tunables.FIRST_RADIUS):
-            return size * growth
-    if abs(move) > tunables.LONG_MOVE * size:
-        return size * growth if is_good and value > abs(move) else size
-    if (step.is_shifted or step.is_elastic) and 0 < influence < tunables.FAINT:
-        return size * growth if is_good and move != 0 else size
+    step, size, influence = s.step[run], s.sizes[run, k], s.influences[run, k]
+    value, move = abs(s.trial.x[run, k]), abs(s.trial.x[run, k] - s.at.x[run, k])
+    if move > tunables.LONG_MOVE * size:
+        return size * tunables.GROWTH if is_good and (value > move or step.share < 1) else size
+    if step.is_shifted and 0 < influence < tunables.FAINT:
+        return size * tunables.GROWTH if is_good and move else size
     if value > 0 and influence > tunables.INFLUENTIAL:
+        if s.alpha.shape[1] and s.lower[run, k] < 0 < s.upper[run, k]:
+            # It may only be passing 0, and would then hold back all that it is tied to.
+            move = step.length * size
         less = size / 16 if influence > tunables.WHOLE else size / 2
-        return min(size, max(less, 4 * abs(move), s.least_sizes[run, k]))
+        return min(size, max(less, 4 * move, s.least_sizes[run, k]))
     return size
 
 
@@ -140,16 +136,28 @@ def _accept(s: State, run: int, ratio: float) -> None:
     elif is_good:
         growth = tunables.GROWTH if memory.trial == Trial.NEWTON else tunables.WARY_GROWTH
         memory.radius = min(max(memory.radius, growth * step.radius), tunables.WIDEST_RADIUS)
-    if step.is_at_radius or step.rate > tunables.SUBLINEAR:
-        memory.contraction = 1.0
-    elif step.rate > tunables.SUPERLINEAR:
-        memory.contraction *= step.rate
     memory.error, memory.rate, memory.trial = step.error, step.rate, Trial.NEWTON
     if not memory.drift:
         memory.travel, memory.condition = 0.0, step.condition
     memory.travel += longest
     memory.drift += math.inf if is_void else max(longest, tunables.SETTLED)
     memory.is_stale = True
+
+
+@inlined
+def _watch_the_rate(s: State, run: int, is_a_fit: bool) -> None:
+    step, memory = s.step[run], s.memory[run]
+    if step.is_at_radius or step.rate > tunables.SUBLINEAR:
+        memory.contraction = 1.0
+    elif step.rate > tunables.SUPERLINEAR:
+        memory.contraction *= step.rate
+    if memory.trial == Trial.EXTRAPOLATED:
+        memory.creep = tunables.CREEPING
+    elif step.length < tunables.CREEP:
+        is_linear = tunables.LINEAR < step.rate < tunables.SUBLINEAR
+        memory.creep += is_linear and not is_a_fit  # Gauss and Newton's are so anyway
+    elif step.is_at_radius:
+        memory.creep = 0
 
 
 @inlined

@@ -99,14 +99,29 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
 
 
 @inlined
+def _is_far_out(s: State, run: int) -> bool:
+    """It also follows the fall on the way, which tells 1/x from -log(x)."""
+    objective, memory, reach = s.at.values[run, 0], s.memory[run], 0.0
+    for k in range(s.sizes.shape[1]):
+        # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
+        reach = max(reach, abs(s.at.x[run, k]) / max(s.first_sizes[run, k], 1.0))
+    if reach < tunables.THIRD_OUT:
+        memory.early = objective
+    if reach < tunables.THIRD_OUT**2:
+        memory.late = objective
+    if reach > tunables.RUNAWAY:
+        fall, before = memory.late - objective, memory.early - memory.late
+        memory.is_slowing = fall <= tunables.UNABATED * before
+    return reach > tunables.RUNAWAY
+
+
+@inlined
 def _diverges(s: State, pattern: Pattern, run: int, has_fallen: bool) -> bool:
     """Only downhill, and with a gain that meeting the constraints would not take back."""
     if s.step[run].is_feasible and s.trial.values[run, 0] < -tunables.HUGE:
         return True
-    objective, is_far = s.at.values[run, 0], False
-    for k in range(s.sizes.shape[1] if s.memory[run].outward >= tunables.RUNAWAY_STEPS else 0):
-        # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
-        is_far |= abs(s.at.x[run, k]) > tunables.RUNAWAY * max(s.first_sizes[run, k], 1.0)
+    objective, memory = s.at.values[run, 0], s.memory[run]
+    is_far = memory.outward > 0 and _is_far_out(s, run) and memory.outward >= tunables.RUNAWAY_STEPS
     if not (objective < -tunables.HUGE or (is_far and has_fallen)):
         return False
     return exact_penalty(s, pattern.equalities, run) - objective <= abs(objective) / 2

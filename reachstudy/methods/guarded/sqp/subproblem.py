@@ -13,9 +13,9 @@ from reachstudy.methods.guarded.sqp.elimination import eliminate, restore
 from reachstudy.methods.guarded.sqp.quadratic import HIGH, LOW, MULTIPLIERS, minimise
 from reachstudy.methods.guarded.sqp.scaling import H_MOVE, MOVE, SLOPE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
-from reachstudy.methods.guarded.tunables import FLAT, YIELD
+from reachstudy.methods.guarded.tunables import FLAT, WIDENINGS, YIELD
 
-_PLAIN, _WIDE, _ELASTIC = range(3)  # the programs, in the order in which they are tried
+_ELASTIC = len(WIDENINGS)  # the program that is tried last
 
 
 @inlined
@@ -23,20 +23,20 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
     """Fills the move, the multipliers, `step.share` and `step.softness`. Returns the least
     curvature along what binds.
 
-    If the constraints cannot be met in a region that has shrunk, the step is a share of the one in
-    the widest, as in a line search. If not even there, they become a penalty.
+    If the constraints cannot be met in the region, the step is a share of one in a wider region, as
+    in a line search. If not even there, they become a penalty.
     """
     n, step, memory = s.sizes.shape[1], s.step[run], s.memory[run]
     if memory.is_gauss_newton and is_a_plain_fit(s, w):
         straighten(w, n)
     is_corrected, has_cuts = memory.trial == Trial.CORRECTED, _has_cuts(model, run)
     is_far = is_corrected or (step.is_at_radius and step.restored < tunables.RESTORED)
-    is_shrunk = tunables.BACKTRACKING < memory.radius < tunables.FIRST_RADIUS and not has_cuts
-    for program in range(_ELASTIC if step.is_elastic and is_far else _PLAIN, _ELASTIC + 1):
-        if program == _WIDE and not is_shrunk:
+    can_widen = memory.radius > tunables.BACKTRACKING and not has_cuts
+    for program in range(_ELASTIC * (step.is_elastic and is_far), _ELASTIC + 1):
+        widening = WIDENINGS[program % _ELASTIC]
+        if widening > 1 and not can_widen:
             continue
-        radius = tunables.WIDEST_RADIUS if program == _WIDE else memory.radius
-        _limit_the_variables(s, pattern, run, w, radius)
+        _limit_the_variables(s, pattern, run, w, widening * memory.radius)
         is_last = program == _ELASTIC or is_corrected
         if not (is_last or has_cuts) and _is_out_of_reach(s, pattern, run, w):
             continue
@@ -46,7 +46,7 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
         curvature = _solve_in_the_box(s, pattern, model, run, w, has_cuts)
         if is_last or _is_met(w, n):
             break
-    step.share = _shorten(pattern, w, n, memory.radius) if program == _WIDE else 1.0
+    step.share = 1.0 if is_last else _shorten(s, pattern, run, w, widening > 1)
     found = w.quadratic.vectors
     for v in range(1, len(w.levels)):
         w.multipliers[v] = found[MULTIPLIERS, n + 1 + v]
@@ -85,11 +85,22 @@ def _is_met(w: Scaled, n: int) -> bool:
 
 
 @inlined
-def _shorten(pattern: Pattern, w: Scaled, n: int, radius: float) -> float:
-    """The move, to fit the region. Returns the share that is left."""
-    share = 1.0
+def _shorten(s: State, pattern: Pattern, run: int, w: Scaled, is_wide: bool) -> float:
+    """The move, to fit the region. Returns the share that is left.
+
+    Far from feasible it stops short of the bounds too (19.9): the model says little there, and a
+    flow that is once 0 tends to stay so.
+    """
+    n, share, is_astray = s.sizes.shape[1], 1.0, s.step[run].infeasibility > tunables.ASTRAY
+    if not (is_wide or is_astray):
+        return share
     for k in range(n):
-        share = min(share, radius * pattern.reaches[k] / abs(w.vectors[MOVE, k]))
+        move, x, inverse = w.vectors[MOVE, k], s.at.x[run, k], 1 / s.sizes[run, k]
+        if is_wide:
+            share = min(share, s.memory[run].radius * pattern.reaches[k] / abs(move))
+        is_inside = (s.lower[run, k] - x) * inverse < move < (s.upper[run, k] - x) * inverse
+        if is_astray and move != 0 and not is_inside:
+            share = min(share, tunables.TO_A_BOUND)
     for row in (MOVE, H_MOVE):
         assign(w.vectors, row, share, w.vectors, row, n)
     return share
