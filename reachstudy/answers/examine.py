@@ -140,20 +140,20 @@ def _classify(
     has_grown = growth >= np.sqrt(growth.max(axis=1, keepdims=True))
     has_left = _has_run_off(point, flat)
     has_grown |= growth == growth.max(axis=1, keepdims=True)
-    tends = (solved.messages == messages.RUNS_OFF) | has_left.any(axis=1)
+    is_level = (solved.messages == messages.RUNS_OFF) | has_left.any(axis=1)
+    tends = is_level | (solved.messages == messages.SLOWS)
     tends |= sources.ran_off & (answers.optimality != STRICT)
     is_singular = (solved.messages == messages.SINGULAR) | sources.is_singular
     is_endless = (solved.status == Status.DIVERGED) | is_singular
     is_endless |= sources.ran_off & (point.values[:, 0] < -RUNAWAY_OBJECTIVE)
     for case in verdict(tends | is_endless, UNBOUNDED):
-        limit = np.nan if is_endless[case] else -problem.sign * point.values[case, 0]
         marks = has_left[case] if has_left[case].any() else has_grown[case]
-        answers.remark(
-            case,
-            remarks.singular(point, case)
-            if is_singular[case]
-            else remarks.runs_off(point, case, marks, limit),
-        )
+        if is_singular[case]:
+            answers.remark(case, remarks.singular(point, case))
+        elif is_endless[case]:
+            answers.remark(case, remarks.endless(point, marks))
+        else:
+            answers.remark(case, remarks.runs_off(point, case, marks, is_level[case]))
 
     names, is_noisy = problem.limit_names(point.m), _is_noisy(point, answers.size)
     for case in verdict(is_noisy.any(axis=1) & ~is_endless, NOISY):

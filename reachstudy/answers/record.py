@@ -30,7 +30,7 @@ class Sources(NamedTuple):
     ran_off: np.ndarray  # as `guarded` has found
     is_singular: np.ndarray  # towards the edge of the domain
     is_constant: np.ndarray  # all the case's runs have one objective
-    is_feasible: np.ndarray  # `guarded` has converged there
+    is_feasible: np.ndarray  # as `guarded` has found, or with no violation at all
     is_few: bool  # the problem has few cases, so that each may have profiles and residuals
 
     def of(self, cases: np.ndarray) -> "Sources":

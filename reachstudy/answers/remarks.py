@@ -27,14 +27,22 @@ def not_verified(reason: str) -> str:
     )
 
 
-def runs_off(point: Point, case: int, marks: np.ndarray, limit: float) -> str:
-    """`limit` is NaN if the objective has none."""
+def _run_off(point: Point, marks: np.ndarray) -> str:
     names = _names(point, marks)
-    who = f"{listed(names)} run{'s' * (len(names) == 1)} off"
-    if np.isnan(limit):
-        return f"The objective improves without bound as {who}. Add a bound or a constraint."
+    return f"{listed(names)} run{'s' * (len(names) == 1)} off"
+
+
+def endless(point: Point, marks: np.ndarray) -> str:
+    who = _run_off(point, marks)
+    return f"The objective improves without bound as {who}. Add a bound or a constraint."
+
+
+def runs_off(point: Point, case: int, marks: np.ndarray, is_level: bool) -> str:
+    """Only where it is level does the objective show its limit."""
+    limit = -point.subject.problem.sign * point.values[case, 0]
+    course = f"only tends to {limit:.7g}" if is_level else "goes on improving, ever more slowly,"
     return (
-        f"There is no finite optimum: the objective only tends to {limit:.7g} as {who}, "
+        f"There is no finite optimum: the objective {course} as {_run_off(point, marks)}, "
         "so the value shown is merely where it stopped. Add a bound, or a cost that grows with it."
     )
 

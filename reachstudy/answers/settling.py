@@ -118,11 +118,14 @@ class Settling:
     def _examined(self, runs: Runs, cases: np.ndarray) -> Answers:
         self.tried.append(runs.x)
         guesses = np.where(self.guesses[cases] > 0, self.guesses[cases], 1.0)
+        ran_off = (runs.is_diverged & runs.is_guarded) | runs.is_running_off
+        is_feasible = (runs.is_converged & runs.is_guarded) | runs.is_running_off
+        is_feasible |= (runs.violation == 0) & ~runs.is_diverged
         sources = Sources(
-            *(runs.x[cases], runs.x0[cases], guesses, (runs.is_diverged & runs.is_guarded)[cases]),
+            *(runs.x[cases], runs.x0[cases], guesses, ran_off[cases]),
             runs.is_singular[cases],
             (self.least == self.most)[cases],
-            (runs.is_converged & runs.is_guarded)[cases],
+            is_feasible[cases],
             self.stored.cases <= _FEW,
         )
         found = self.examine(self.stored.values[:, cases], sources)

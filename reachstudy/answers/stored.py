@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from reachstudy.answers.rule import Ends
 from reachstudy.engine.outcome import ENDED_AT_A_POINT
-from reachstudy.methods.guarded.messages import SINGULAR
+from reachstudy.methods.guarded.messages import RUNS_OFF, SINGULAR, SLOWS
 from reachstudy.store.folder import Folder
 from reachstudy.store.parts import Part
 from reachstudy.store.schema import as_rows, has_status
@@ -31,6 +31,7 @@ class Runs(NamedTuple):
     is_late: np.ndarray  # it ended at time_limit, with a point
     is_diverged: np.ndarray
     is_singular: np.ndarray  # it diverged towards the edge of the domain
+    is_running_off: np.ndarray  # a variable, while the objective may have a limit
     is_guarded: np.ndarray  # the one scheme whose stop is a test of optimality
     x: np.ndarray
     x0: np.ndarray
@@ -114,13 +115,12 @@ class Stored:
 
     def firsts(self, rank: Rank, constraints: int = 0) -> Runs:
         """Of each case. Among equals it is the least id, whatever the order of the parts."""
-        numbers, flags = np.full((2, self.cases), np.nan), np.zeros((6, self.cases), bool)
+        numbers, flags = np.full((2, self.cases), np.nan), np.zeros((7, self.cases), bool)
         points = np.full((2, self.cases, self.variables), np.nan)
         held = Runs(np.full(self.cases, -1), *numbers, *flags, *points)
         ranks = np.full((2, self.cases), np.inf)
-        for part, table in self.read(
-            [*_RANKED_BY, "violations"] + ["message"] * ("diverged" in self.statuses)
-        ):
+        has_reasons = any(map(self._has_reasons, self.parts))
+        for part, table in self.read([*_RANKED_BY, "violations"] + ["message"] * has_reasons):
             ends, runs = self.ends(table, constraints), self._runs(part, table)
             with np.errstate(all="ignore"):
                 tier, key = rank(runs, ends)
@@ -136,21 +136,30 @@ class Stored:
                 whole[cases] = new[rows[places]]
         return held
 
+    def _is_guarded(self, part: Part) -> bool:
+        return self.folder.manifest["schemes"][part.scheme].get("base", part.scheme) == "guarded"
+
+    def _has_reasons(self, part: Part) -> bool:
+        """In its messages, for runs that found no finite optimum."""
+        return self._is_guarded(part) and bool({"diverged", "cycle_limit"} & {*part.statuses})
+
     def _runs(self, part: Part, table: pa.Table) -> Runs:
         run_id, objective, violation = (
             table[n].to_numpy() for n in ("run_id", "objective", "violation")
         )
-        is_guarded = (
-            self.folder.manifest["schemes"][part.scheme].get("base", part.scheme) == "guarded"
-        )
+
+        def says(*messages: str) -> np.ndarray:
+            if not self._has_reasons(part):
+                return np.zeros(len(table), bool)
+            return pc.is_in(table["message"], pa.array(messages)).to_numpy()
+
         return Runs(
             *(run_id, objective, violation, violation <= table["tolerance"].to_numpy()),
             has_status(table, ["converged"]),
             has_status(table, ["timeout"]) & np.isfinite(objective),
             has_status(table, ["diverged"]),
-            pc.equal(table["message"], SINGULAR).to_numpy()
-            if "diverged" in part.statuses
-            else np.zeros(len(table), bool),
-            np.full(len(table), is_guarded),
+            says(SINGULAR),
+            says(RUNS_OFF, SLOWS),
+            np.full(len(table), self._is_guarded(part)),
             *(as_rows(table[name], self.variables) for name in ("x", "x0")),
         )

@@ -1,0 +1,41 @@
+"""Problems with no finite optimum. Only some of them are without bound, and none is infeasible."""
+
+import pytest
+from support import either_way, sobol, studied
+
+SLOWING = {
+    "reciprocal": {"variables": 1, "minimize": "1/x1", "lower": 1e-9},
+    "stiffness": {"variables": 1, "minimize": "1e9/x1^3", "lower": 1e-9},
+    "faint-power": {"variables": 1, "maximize": "-3 - x1^-0.05", "lower": 1e-9},
+    "hyperbola": {"variables": 2, "minimize": "x2", "constraints": "x1*x2 >= 1", "lower": 0},
+}
+ENDLESS = {
+    "logarithm": {"variables": 1, "minimize": "100 - log(x1)", "lower": 0},
+    "root": {"variables": 2, "maximize": "x2", "constraints": "x2^2 <= x1"},
+}
+
+
+@either_way
+def test_only_a_fall_that_keeps_up_is_without_bound(tmp_path, derivatives):
+    starts = sobol(2, lower=0.5, upper=3)
+    problems = SLOWING | ENDLESS
+    results = studied(tmp_path, None, problem=problems, starts=starts, derivatives=derivatives)
+    for name in problems:
+        answer, runs = results.answers(name), results.runs().query("problem == @name")
+        assert answer.optimality[0] == "unbounded", name
+        assert ("without bound" in answer.remarks[0]) == (name in ENDLESS), name
+        assert ("ever more slowly" in answer.remarks[0]) == (name in SLOWING), name
+        assert set(runs["status"]) == {"diverged" if name in ENDLESS else "cycle_limit"}, name
+
+
+@pytest.mark.parametrize(
+    ("table", "said"),
+    [
+        ({"minimize": "x2", "constraints": "x2 >= exp(-x1)"}, "no finite optimum"),
+        ({"minimize": "(x2 - 1)^2 - atan(x1)"}, "only tends to -1.570796 as x1 runs off"),
+    ],
+)
+def test_a_run_that_levels_off_far_out(tmp_path, table, said):
+    answer = studied(tmp_path, table | {"variables": 2, "start": [1, 2]}).answers("p")
+    assert answer.optimality[0] == "unbounded"
+    assert said in answer.remarks[0]
