@@ -215,3 +215,8 @@ def test_restarts_that_find_no_defined_point_do_not_hide_why_a_run_ended():
     run = reachstudy.solve(table, derivatives="differences")
     assert (run.status, run.violation) == ("cycle_limit", pytest.approx(1))
     assert "found no feasible point" in run.message
+
+
+def test_a_roots_infinite_slope_does_not_bias_the_other_variables():
+    run = reachstudy.solve({"minimize": "sqrt(x1) + (x2 - 1)^2", "lower": 0}, start=[0.7, 1.3])
+    assert (run.status, run.x) == ("converged", pytest.approx([0, 1], 1e-10))

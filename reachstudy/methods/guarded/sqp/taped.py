@@ -77,12 +77,12 @@ def linearise(
         t.chosen[count] = run
         count += s.memory[run].is_stale and _can_pay(account, run, t.cost)
         s.memory[run].is_stale = False
-    for nudge in NUDGES:
+    for turn, nudge in enumerate(NUDGES):
         if not count:
             break
         chosen, count = t.chosen[:count], 0
         for lane in range(len(chosen)):
-            _give_the_inputs(s, t, np.uint32(chosen[lane]), lane, nudge)
+            _give_the_inputs(s, t, np.uint32(chosen[lane]), lane, nudge, turn > 1)
         differentiate(t.derivatives, t.inputs, t.parameters, chosen, model.entries)
         if t.squares:
             _factorise(model, t, chosen)
@@ -99,11 +99,14 @@ def linearise(
 
 
 @inlined
-def _give_the_inputs(s: State, t: Tapes, run: int, lane: int, nudge: float) -> None:
+def _give_the_inputs(
+    s: State, t: Tapes, run: int, lane: int, nudge: float, is_for_all: bool
+) -> None:
+    """A nudge biases the slopes, so at first it is only for variables at 0 or on a bound."""
     n, functions = s.sizes.shape[1], s.scales.shape[1]
     for k in range(n):
         x = s.at.x[run, k]
-        if nudge:
+        if nudge and (is_for_all or x == 0 or not s.lower[run, k] < x < s.upper[run, k]):
             # At first by a share of itself, or one that is far below its size would be biased.
             offset = nudge * (abs(x) if x and nudge > 0 else s.sizes[run, k])
             low, high = s.lower[run, k], s.upper[run, k]
