@@ -23,6 +23,7 @@ from reachstudy.answers.record import (
     failed,
 )
 from reachstudy.answers.rule import SOLVED_TOLERANCE
+from reachstudy.answers.runaways import has_run_off
 from reachstudy.answers.subject import Formulas, Solved, Subject
 from reachstudy.answers.zeros import zeros
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
@@ -34,7 +35,6 @@ _DEGENERATE = "the constraints are degenerate there, and refining it lost them"
 _MOST_MOVES = 2  # to a better point that a probe has met
 _FIT_SIZE = 10  # sums of squares: so a fit is solved within 0.01%
 _ROUNDED_TO_ZERO = (2.0**8 * EPSILON) ** 2  # a sum of squares, as a share of its terms'
-_MULTIPLES = 2.0 ** np.array([10, -3, -6, -12, -24])  # of a variable that may have run off
 _MOST_VALUES = 2**23  # in the arrays of the cases that are examined together
 _AVERAGING_SECONDS = 60  # for a case: a slower noisy model is averaged only at its last point
 
@@ -138,7 +138,7 @@ def _classify(
 
     growth = finite(abs(point.x) / np.where(sources.x0 == 0, sources.guesses, abs(sources.x0)))
     has_grown = growth >= np.sqrt(growth.max(axis=1, keepdims=True))
-    has_left = _has_run_off(point, flat)
+    has_left = has_run_off(point, flat.is_loose)
     has_grown |= growth == growth.max(axis=1, keepdims=True)
     is_level = (solved.messages == messages.RUNS_OFF) | has_left.any(axis=1)
     tends = is_level | (solved.messages == messages.SLOWS)
@@ -178,17 +178,6 @@ def _classify(
     answers.remark(verdict(is_blind, UNVERIFIED), remarks.NEVER_CHANGED)
     answers.size[is_blind] = -np.inf  # so that no run is solved
     answers.has_no_scale = point.is_guessed.all(axis=1) & (answers.optimality == STRICT)
-
-
-def _has_run_off(point: Point, flat: Flatness) -> np.ndarray:
-    """Each variable: ever further out it changes nothing, but nearer to 0 it does harm."""
-    subject, tie = point.subject, point.tie[:, None]
-    is_level = (np.fmax(*abs(point.probed[..., 0])) <= 2**10 * tie) & flat.is_loose
-    if not is_level.any() or subject.solver.program.has_hinges:
-        return np.zeros(point.x.shape, bool)
-    tried = np.clip(_MULTIPLES[:, None, None] * point.x, subject.lower, subject.upper)
-    outward, *inward = (point.along_the_axes((each - point.x) * is_level)[..., 0] for each in tried)
-    return is_level & ~(outward > tie) & (np.array(inward) > tie).any(axis=0)
 
 
 def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Flatness) -> None:

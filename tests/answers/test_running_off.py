@@ -39,3 +39,34 @@ def test_a_run_that_levels_off_far_out(tmp_path, table, said):
     answer = studied(tmp_path, table | {"variables": 2, "start": [1, 2]}).answers("p")
     assert answer.optimality[0] == "unbounded"
     assert said in answer.remarks[0]
+
+
+def logistic(*rows):
+    """Of two features, with a label of 1 or -1."""
+    losses = (f"log(1 + exp({-label}*({a}*x1 + {b}*x2 + x3)))" for a, b, label in rows)
+    return {"variables": 3, "minimize": " + ".join(losses), "start": [0.7, 1.3, 0.9]}
+
+
+LEVEL = {
+    "one-weight": {"minimize": "log(1 + exp(-x1)) + log(1 + exp(-2*x1))", "start": [0.7]},
+    "underflow": {"minimize": "exp(x1)", "start": [0.7]},
+    "separable": logistic((1, 2, 1), (2, 1, 1), (3, -1, 1), (-1, 0, -1), (0, -2, -1), (1, -1, -1)),
+    "in-part": logistic((1, 1, 1), (2, 1, 1), (3, 0, 1), (-1, 0, -1), (0, 0, 1), (1, 0, -1)),
+}
+
+
+@either_way
+def test_gains_that_are_lost_in_the_rounding_make_no_optimum(tmp_path, derivatives):
+    mixed = logistic((1, 2, 1), (1, 2, -1), (3, -1, 1), (3, -1, -1), (0, 1, 1), (0, 1, -1))
+    problems = LEVEL | {"mixed": mixed}
+    results = studied(tmp_path, None, problem=problems, derivatives=derivatives)
+    for name in LEVEL:
+        assert "no finite optimum" in results.answers(name).remarks[0], name
+    assert results.answers("mixed").optimality[0] == "strict"
+
+
+@either_way
+def test_a_variable_with_a_bound_does_not_run_off(tmp_path, derivatives):
+    table = {"maximize": "x1", "upper": 1e25, "start": [1]}
+    answer = studied(tmp_path, table, derivatives=derivatives).answers("p")
+    assert (answer.optimality[0], answer.objective[0]) == ("strict", 1e25)

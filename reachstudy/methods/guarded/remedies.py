@@ -26,7 +26,9 @@ class Remedies:
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
         self.fences = Fences(its, self.restarts)
-        self.searches, self.resizings, self.edges = np.zeros((3, len(its.status)), int)
+        self.searches, self.resizings, self.edges, self.runaways = np.zeros(
+            (4, len(its.status)), int
+        )
 
     def apply(self, runs: np.ndarray) -> None:
         remedies: dict[Verdict, Callable[[np.ndarray], object]] = {  # each passes on only downward
@@ -41,7 +43,7 @@ class Remedies:
             Verdict.DIVERGES: self.fences.doubt_the_fall,
             Verdict.INFEASIBLE: self.restarts.from_a_trap,
             Verdict.STUCK: self.restarts.elsewhere,
-            Verdict.ON_A_PLATEAU: self.restarts.elsewhere,
+            Verdict.ON_A_PLATEAU: self._leave_the_plateau,
             Verdict.OPTIMAL: self._recall_the_best,
         }
         verdicts = self.its.verdicts
@@ -90,9 +92,19 @@ class Remedies:
         is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * s.first_sizes[runs]).any(axis=1)
         is_flat = ~s.step["is_strict"][runs] & bool(most) & (not s.alpha.size)
         is_plateau |= is_far & (is_flat | (self.restarts.counts[runs] < most // 2))
+        is_running = s.memory["outward"][runs] >= tunables.RUNAWAY_STEPS
+        is_running &= (s.step["length"][runs] > SETTLED) & self.program.is_exact
+        self.runaways[runs] += is_running
+        is_plateau |= is_running
         self.its.verdicts[runs[~went & is_plateau]] = Verdict.ON_A_PLATEAU
         self.fences.doubt_the_stop(runs[~went & ~is_plateau])
         self.kicks.begin(self.its.judged(runs, Verdict.STATIONARY))
+
+    def _leave_the_plateau(self, runs: np.ndarray) -> None:
+        """If most tries have run off onto it, there is likely nothing else to find."""
+        self.restarts.elsewhere(runs)
+        runs = self.its.judged(runs, Verdict.ON_A_PLATEAU)
+        self.its.verdicts[runs[2 * self.runaways[runs] > self.restarts.most]] = Verdict.RUNS_OFF
 
     def _recover(self, runs: np.ndarray) -> None:
         its, runs = self.its, self._settled(runs, Verdict.STALLED)

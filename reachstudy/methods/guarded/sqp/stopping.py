@@ -1,5 +1,7 @@
 """The verdict on each step: whether its run is at an optimum. Only the point itself has a say."""
 
+import math
+
 from reachstudy.compiler.jit import inlined
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.sqp.merit import exact_penalty, noise, prices, violation
@@ -104,7 +106,9 @@ def _is_far_out(s: State, run: int) -> bool:
     objective, memory, reach = s.at.values[run, 0], s.memory[run], 0.0
     for k in range(s.sizes.shape[1]):
         # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
-        reach = max(reach, abs(s.at.x[run, k]) / max(s.first_sizes[run, k], 1.0))
+        x = s.at.x[run, k]
+        if math.isinf(s.lower[run, k] if x < 0 else s.upper[run, k]):
+            reach = max(reach, abs(x) / max(s.first_sizes[run, k], 1.0))
     if reach < tunables.THIRD_OUT:
         memory.early = objective
     if reach < tunables.THIRD_OUT**2:

@@ -1,0 +1,52 @@
+"""Variables that have run off until the objective's last gains were lost in its rounding."""
+
+import numpy as np
+
+from reachstudy.answers.point import Point
+
+_NEARBY, _FAR = 9 / 8, 2.0**10  # multiples of their values
+_INWARD = 2.0 ** np.array([-3, -6, -12, -24])
+_LEVEL = 2**10  # ties: a change that the objective's stated digits would not show
+
+
+def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
+    """Each variable: ever further out it changes nothing, but nearer to 0 it does harm.
+
+    That is alone; or else with all the others, as in a logistic fit to data that it can separate.
+    """
+    subject, x = point.subject, point.x
+    if subject.solver.program.has_hinges:
+        return np.zeros(x.shape, bool)
+    is_open = np.isinf(np.where(x < 0, subject.lower, subject.upper)) & ~point.is_zero
+    outward = np.where(x[..., None] < 0, point.probed[1], point.probed[0])
+    is_level = is_loose & (np.fmax(*abs(point.probed[..., 0])) <= _LEVEL * point.tie[:, None])
+    is_tried = is_level | (is_open & _is_the_same(point, outward))
+    alone = _along(point, (x * is_tried)[:, :, None] * np.eye(point.n), is_level)
+
+    rays = (x * is_open * ~alone.any(axis=1, keepdims=True))[:, None]
+    rays *= _is_the_same(point, subject.changes(x, point.values, (_NEARBY - 1) * rays))[..., None]
+    return alone | (is_open & _along(point, rays, np.zeros((len(x), 1), bool)))
+
+
+def _is_the_same(point: Point, changes: np.ndarray) -> np.ndarray:
+    """The objective, after each of each case's moves; and the constraints still hold."""
+    count, moves = changes.shape[:2]
+    values = (point.values[:, None] + changes).reshape(count * moves, -1)
+    holds = point.holds(values, np.arange(count).repeat(moves)).reshape(count, moves)
+    rises, tie = changes[..., 0], point.tie[:, None]
+    return holds & (rises <= tie) & (rises >= -_LEVEL * tie)
+
+
+def _along(point: Point, rays: np.ndarray, is_level: np.ndarray) -> np.ndarray:
+    """Each ray. One that is known to be level need not be defined, or feasible, far out."""
+    subject, x, tie = point.subject, point.x[:, None], point.tie[:, None]
+
+    def changes_at(multiple: float) -> np.ndarray:
+        there = np.clip(x + (multiple - 1) * rays, subject.lower[:, None], subject.upper[:, None])
+        return subject.changes(point.x, point.values, there - x)
+
+    if not (found := rays.any(axis=2)).any():
+        return found
+    far = changes_at(_FAR)
+    found &= _is_the_same(point, far) | ((is_level | np.isnan(far[..., 0])) & ~(far[..., 0] > tie))
+    return found & np.any([changes_at(multiple)[..., 0] > tie for multiple in _INWARD], axis=0)
