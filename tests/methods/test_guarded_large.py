@@ -5,7 +5,10 @@ import pytest
 from scipy.optimize import brentq
 from support import guarded_runs, sobol
 
+from reachstudy.compiler.packs import new_matrix
 from reachstudy.engine.outcome import Status
+from reachstudy.methods.guarded.sqp import stepping
+from reachstudy.methods.guarded.sqp.algebra import factorise
 
 
 def bratu(n, unit=1):
@@ -42,3 +45,17 @@ def test_a_control_problem_from_starts_far_from_its_dynamics():
     assert (found["status"] == Status.CONVERGED).all()
     assert found["objective"] == pytest.approx(goal**2 * np.linalg.inv(gramian)[0, 0], 2e-3)
     assert found["steps"].mean() < 24
+
+
+@pytest.mark.parametrize("rows", [5, 12, 41])
+@pytest.mark.parametrize("share", [0.05, 0.3, 1])
+def test_the_factor_of_a_sparse_jacobian(rows, share):
+    generator, n = np.random.default_rng(rows), 12
+    jacobians = generator.normal(size=(8, n, rows)) * (generator.random((8, n, rows)) < share)
+    jacobians[::2] *= abs(np.arange(n)[:, None] - np.arange(rows) * n / rows) < 2  # a band
+    factors = np.full((8, n, n), np.nan)
+    stepping.load()
+    factorise(jacobians, new_matrix(n, rows), factors, np.arange(8))
+    assert (factors == np.triu(factors)).all()
+    expected = 2 * jacobians @ jacobians.swapaxes(1, 2)
+    assert factors.swapaxes(1, 2) @ factors == pytest.approx(expected)

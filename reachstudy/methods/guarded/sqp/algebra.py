@@ -151,19 +151,31 @@ def substitute(
 
 @inlined
 def triangularise(columns: np.ndarray, count: int, factors: np.ndarray, run: int) -> None:
-    """R with R'R = 2 J'J, by Householder's reflections. J comes transposed, and is spent."""
-    n = factors.shape[1]
+    """R with R'R = 2 J'J, by Householder's reflections. J comes transposed, and is spent.
+
+    A banded J is cheap: each reflection keeps within the rows that the columns so far have reached.
+    """
+    n, end = factors.shape[1], 0
+    for k in range(n):  # until its turn, its diagonal entry holds its first row
+        first = 0
+        while first < count and columns[k, first] == 0:
+            first += 1
+        factors[run, k, k] = first
     for j in range(n):
         for k in range(n):
             factors[run, j, k] = 0.0
-        norm = math.sqrt(dot(columns, j, columns, j, count))
+        last = count
+        while last > max(end, j + 1) and columns[j, last - 1] == 0:
+            last -= 1
+        end = last
+        norm = math.sqrt(dot(columns, j, columns, j, end))
         if j < count and norm > 0:
             norm = -math.copysign(norm, columns[j, j])
             factors[run, j, j], columns[j, j] = math.sqrt(2) * norm, columns[j, j] - norm
             for k in range(j + 1, n):
-                along = dot(columns, j, columns, k, count)
+                along = dot(columns, j, columns, k, end * (factors[run, k, k] < end))
                 if along != 0:
-                    add(columns, k, along / norm / columns[j, j], columns, j, count)
+                    add(columns, k, along / norm / columns[j, j], columns, j, end)
         for k in range(j + 1, n if j < count else 0):
             factors[run, j, k], columns[k, j] = math.sqrt(2) * columns[k, j], 0.0
 
