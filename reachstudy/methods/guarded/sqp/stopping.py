@@ -125,7 +125,8 @@ def _diverges(s: State, pattern: Pattern, run: int, has_fallen: bool) -> bool:
     if s.step[run].is_feasible and s.trial.values[run, 0] < -tunables.HUGE:
         return True
     objective, memory = s.at.values[run, 0], s.memory[run]
-    is_far = memory.outward > 0 and _is_far_out(s, run) and memory.outward >= tunables.RUNAWAY_STEPS
+    is_far = memory.outward > 0 and memory.steps >= tunables.RUNAWAY_STEPS and _is_far_out(s, run)
+    is_far &= memory.outward >= tunables.RUNAWAY_STEPS
     if not (objective < -tunables.HUGE or (is_far and has_fallen)):
         return False
     return exact_penalty(s, pattern.equalities, run) - objective <= abs(objective) / 2
