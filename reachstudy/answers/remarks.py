@@ -43,7 +43,8 @@ def runs_off(point: Point, case: int, marks: np.ndarray, is_level: bool) -> str:
     course = f"only tends to {limit:.7g}" if is_level else "goes on improving, ever more slowly,"
     return (
         f"There is no finite optimum: the objective {course} as {_run_off(point, marks)}, "
-        "so the value shown is merely where it stopped. Add a bound, or a cost that grows with it."
+        "so the value shown is merely where it stopped. Add a bound that holds it back, or a cost "
+        "that grows with it."
     )
 
 

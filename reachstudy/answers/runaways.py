@@ -7,6 +7,7 @@ from reachstudy.answers.point import Point
 _NEARBY, _FAR = 9 / 8, 2.0**10  # multiples of their values
 _INWARD = 2.0 ** np.array([-3, -6, -12, -24])
 _LEVEL = 2**10  # ties: a change that the objective's stated digits would not show
+_GRADUAL = 2.0**-20  # of the harm further in: more than that nearby is a hinge, not an asymptote
 
 
 def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
@@ -17,7 +18,7 @@ def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
     subject, x = point.subject, point.x
     if subject.solver.program.has_hinges:
         return np.zeros(x.shape, bool)
-    is_open = np.isinf(np.where(x < 0, subject.lower, subject.upper)) & ~point.is_zero
+    is_open = (_room(point) > _NEARBY) & ~point.is_zero
     outward = np.where(x[..., None] < 0, point.probed[1], point.probed[0])
     is_level = is_loose & (np.fmax(*abs(point.probed[..., 0])) <= _LEVEL * point.tie[:, None])
     is_tried = is_level | (is_open & _is_the_same(point, outward))
@@ -26,6 +27,11 @@ def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
     rays = (x * is_open * ~alone.any(axis=1, keepdims=True))[:, None]
     rays *= _is_the_same(point, subject.changes(x, point.values, (_NEARBY - 1) * rays))[..., None]
     return alone | (is_open & _along(point, rays, np.zeros((len(x), 1), bool)))
+
+
+def _room(point: Point) -> np.ndarray:
+    """The multiple of each variable at which it would reach its bound, on its way out."""
+    return abs(np.where(point.x < 0, point.subject.lower, point.subject.upper) / point.x)
 
 
 def _is_the_same(point: Point, changes: np.ndarray) -> np.ndarray:
@@ -41,12 +47,15 @@ def _along(point: Point, rays: np.ndarray, is_level: np.ndarray) -> np.ndarray:
     """Each ray. One that is known to be level need not be defined, or feasible, far out."""
     subject, x, tie = point.subject, point.x[:, None], point.tie[:, None]
 
-    def changes_at(multiple: float) -> np.ndarray:
+    def changes_at(multiple: float | np.ndarray) -> np.ndarray:
         there = np.clip(x + (multiple - 1) * rays, subject.lower[:, None], subject.upper[:, None])
         return subject.changes(point.x, point.values, there - x)
 
     if not (found := rays.any(axis=2)).any():
         return found
-    far = changes_at(_FAR)
+    rooms = np.where(rays != 0, _room(point)[:, None], np.inf)
+    far = changes_at(rooms.min(axis=2, keepdims=True, initial=_FAR))
     found &= _is_the_same(point, far) | ((is_level | np.isnan(far[..., 0])) & ~(far[..., 0] > tie))
-    return found & np.any([changes_at(multiple)[..., 0] > tie for multiple in _INWARD], axis=0)
+    nearby, *inward = (changes_at(multiple)[..., 0] for multiple in (1 / _NEARBY, *_INWARD))
+    is_gradual = ~(nearby > np.fmax(_LEVEL * tie, _GRADUAL * inward[0]))
+    return found & is_gradual & (np.array(inward) > tie).any(axis=0)

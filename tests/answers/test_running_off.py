@@ -55,10 +55,11 @@ LEVEL = {
 }
 
 
+@pytest.mark.parametrize("box", [{}, {"lower": -1e6, "upper": 1e6}])
 @either_way
-def test_gains_that_are_lost_in_the_rounding_make_no_optimum(tmp_path, derivatives):
+def test_gains_that_are_lost_in_the_rounding_make_no_optimum(tmp_path, derivatives, box):
     mixed = logistic((1, 2, 1), (1, 2, -1), (3, -1, 1), (3, -1, -1), (0, 1, 1), (0, 1, -1))
-    problems = LEVEL | {"mixed": mixed}
+    problems = {name: table | box for name, table in (LEVEL | {"mixed": mixed}).items()}
     results = studied(tmp_path, None, problem=problems, derivatives=derivatives)
     for name in LEVEL:
         assert "no finite optimum" in results.answers(name).remarks[0], name
@@ -70,3 +71,9 @@ def test_a_variable_with_a_bound_does_not_run_off(tmp_path, derivatives):
     table = {"maximize": "x1", "upper": 1e25, "start": [1]}
     answer = studied(tmp_path, table, derivatives=derivatives).answers("p")
     assert (answer.optimality[0], answer.objective[0]) == ("strict", 1e25)
+
+
+def test_a_penalty_that_is_met_has_not_run_off(client, tmp_path):
+    table = {"function": lambda x: max(0, 5 - x[0]) ** 2, "start": [1]}
+    answer = studied(tmp_path, table, client=client).answers("p")
+    assert (answer.optimality[0], answer.objective[0]) == ("not unique", pytest.approx(0))
