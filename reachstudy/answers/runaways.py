@@ -51,11 +51,13 @@ def _along(point: Point, rays: np.ndarray, is_level: np.ndarray) -> np.ndarray:
         there = np.clip(x + (multiple - 1) * rays, subject.lower[:, None], subject.upper[:, None])
         return subject.changes(point.x, point.values, there - x)
 
-    if not (found := rays.any(axis=2)).any():
+    found = np.asarray(rays.any(axis=2))
+    if not found.any():
         return found
     rooms = np.where(rays != 0, _room(point)[:, None], np.inf)
     far = changes_at(rooms.min(axis=2, keepdims=True, initial=_FAR))
     found &= _is_the_same(point, far) | ((is_level | np.isnan(far[..., 0])) & ~(far[..., 0] > tie))
     nearby, *inward = (changes_at(multiple)[..., 0] for multiple in (1 / _NEARBY, *_INWARD))
     is_gradual = ~(nearby > np.fmax(_LEVEL * tie, _GRADUAL * inward[0]))
-    return found & is_gradual & (np.array(inward) > tie).any(axis=0)
+    found &= is_gradual & (np.fmax.reduce(inward) > tie)
+    return found

@@ -16,10 +16,12 @@ ENDLESS = {
 
 
 @either_way
-def test_only_a_fall_that_keeps_up_is_without_bound(tmp_path, derivatives):
+def test_only_a_fall_that_keeps_up_is_without_bound(client, tmp_path, derivatives):
     starts = sobol(2, lower=0.5, upper=3)
     problems = SLOWING | ENDLESS
-    results = studied(tmp_path, None, problem=problems, starts=starts, derivatives=derivatives)
+    results = studied(
+        tmp_path, None, problem=problems, starts=starts, derivatives=derivatives, client=client
+    )
     for name in problems:
         answer, runs = results.answers(name), results.runs().query("problem == @name")
         assert answer.optimality[0] == "unbounded", name
@@ -35,8 +37,10 @@ def test_only_a_fall_that_keeps_up_is_without_bound(tmp_path, derivatives):
         ({"minimize": "(x2 - 1)^2 - atan(x1)"}, "only tends to -1.570796 as x1 runs off"),
     ],
 )
-def test_a_run_that_levels_off_far_out(tmp_path, table, said):
-    answer = studied(tmp_path, table | {"variables": 2, "start": [1, 2]}).answers("p")
+def test_a_run_that_levels_off_far_out(client, tmp_path, table, said):
+    answer = studied(tmp_path, table | {"variables": 2, "start": [1, 2]}, client=client).answers(
+        "p"
+    )
     assert answer.optimality[0] == "unbounded"
     assert said in answer.remarks[0]
 
@@ -57,19 +61,19 @@ LEVEL = {
 
 @pytest.mark.parametrize("box", [{}, {"lower": -1e6, "upper": 1e6}])
 @either_way
-def test_gains_that_are_lost_in_the_rounding_make_no_optimum(tmp_path, derivatives, box):
+def test_gains_that_are_lost_in_the_rounding_make_no_optimum(client, tmp_path, derivatives, box):
     mixed = logistic((1, 2, 1), (1, 2, -1), (3, -1, 1), (3, -1, -1), (0, 1, 1), (0, 1, -1))
     problems = {name: table | box for name, table in (LEVEL | {"mixed": mixed}).items()}
-    results = studied(tmp_path, None, problem=problems, derivatives=derivatives)
+    results = studied(tmp_path, None, problem=problems, derivatives=derivatives, client=client)
     for name in LEVEL:
         assert "no finite optimum" in results.answers(name).remarks[0], name
     assert results.answers("mixed").optimality[0] == "strict"
 
 
 @either_way
-def test_a_variable_with_a_bound_does_not_run_off(tmp_path, derivatives):
+def test_a_variable_with_a_bound_does_not_run_off(client, tmp_path, derivatives):
     table = {"maximize": "x1", "upper": 1e25, "start": [1]}
-    answer = studied(tmp_path, table, derivatives=derivatives).answers("p")
+    answer = studied(tmp_path, table, derivatives=derivatives, client=client).answers("p")
     assert (answer.optimality[0], answer.objective[0]) == ("strict", 1e25)
 
 
