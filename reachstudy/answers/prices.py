@@ -19,7 +19,8 @@ _NEARER, _STEEPER = 1 / 16, 9 / 8  # of a shift, and of the slope over it
 _VANISHING = 2.0**-22  # of a constraint's scale: with less of a slope, its multiplier is chance
 _ASIDE = 2.0**-6  # of a size
 _MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
-_BLOCKS = 256  # small linear programs that go to HiGHS as one
+_BLOCKS, _ENTRIES = 256, 2**15  # the most linear programs that go to HiGHS as one, and their size
+_PIVOTS = 20  # for each row and column: on such degenerate programs, it might stall for ever
 
 
 def multiplier_ranges(point: Point, weights: np.ndarray | None = None) -> np.ndarray:
@@ -62,7 +63,8 @@ def _most(slopes: np.ndarray, rows: np.ndarray, levels: np.ndarray, accuracy: fl
         walls = np.where(rows.swapaxes(1, 2) * slopes < 0, walls, np.inf)
         return np.where(is_felt, abs(slopes[..., 0]) * walls.min(axis=2), 0.0)
     found, (cases, which) = np.zeros(is_felt.shape), np.nonzero(is_felt)
-    for some in np.array_split(np.arange(len(cases)), len(cases) // _BLOCKS + 1)[: len(cases)]:
+    blocks = min(_BLOCKS, _ENTRIES // rows[0].size + 1)
+    for some in np.array_split(np.arange(len(cases)), len(cases) // blocks + 1)[: len(cases)]:
         own, aims = cases[some], slopes[cases[some], which[some]]
         lengths = abs(aims).max(axis=1)
         aims = aims / lengths[:, None]
@@ -78,7 +80,8 @@ def _programs(
     from scipy.optimize import linprog
     from scipy.sparse import block_diag
 
-    found = linprog(-aims.ravel(), -block_diag(list(rows)), levels.ravel(), bounds=bounds)
+    matrix, options = -block_diag(list(rows)), {"maxiter": _PIVOTS * (aims.size + levels.size)}
+    found = linprog(-aims.ravel(), matrix, levels.ravel(), bounds=bounds, options=options)
     if found.success:
         return (aims * found.x.reshape(aims.shape)).sum(axis=1)
     if len(aims) == 1:
