@@ -13,7 +13,9 @@ from reachstudy.methods.guarded.tunables import (
     CLEARLY,
     DROWNED,
     EPSILON,
+    FAINT,
     KICK,
+    NOISES,
     ROUGH,
     SETTLED,
 )
@@ -32,7 +34,8 @@ def _in_the_noise(s: State, runs: np.ndarray, steepest: np.ndarray) -> np.ndarra
     prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
     prices, own = prices.max(axis=1, initial=0), np.fmin(own, s.scales[runs, 0])
     noise = np.maximum(s.step["noise"][runs], EPSILON * prices)
-    return (prices > CLEARLY * own) & (noise > ROUGH * own)
+    is_lost = (prices > NOISES * own) & (noise > FAINT * own)  # in a noisy constraint's
+    return is_lost | ((prices > CLEARLY * own) & (noise > ROUGH * own))
 
 
 def _in_the_curvature(its: Iterates, runs: np.ndarray, steepest: np.ndarray) -> np.ndarray:
