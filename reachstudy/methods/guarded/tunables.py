@@ -108,7 +108,8 @@ MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
 LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # for a defined point, the likeliest first
 LOOKS_FOR_A_START = 12 * len(LOOK_RADII)
 NUDGE = 2.0**-26
-NUDGES = 0.0, NUDGE, NUDGE, -2 * NUDGE  # in turn, from a point where a slope is infinite
+# In turn, from a point where a slope is infinite; and whether each is for all the variables.
+NUDGES = (0.0, True), (NUDGE, False), (NUDGE, True), (-2 * NUDGE, True)
 UNDEFINED_TRIALS, EDGE_CYCLES = 12, 9  # before a run follows the edge of its domain, and for that
 MOST_EDGES = 8  # times that a run follows one
 EDGE_REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be

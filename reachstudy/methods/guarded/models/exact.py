@@ -185,7 +185,7 @@ class Exact(Program):
     ) -> tuple[np.ndarray, ...]:
         entries = np.zeros((len(runs), self.pattern.starts[-1] + self.functions))
         weights, odd = np.zeros((self.functions, len(runs))), np.arange(len(runs))
-        for nudge in dict.fromkeys(NUDGES):
+        for nudge in (nudge for nudge, is_for_all in NUDGES if is_for_all):
             self.charge(own := runs[odd], self.code.cost)
             beside = inside(s, own, x[odd], nudge * s.sizes[own])
             entries[odd] = self.code.derivatives(beside.T, weights[:, odd], self.parameters, own)

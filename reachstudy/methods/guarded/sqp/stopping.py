@@ -101,8 +101,8 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
 
 
 @inlined
-def _is_far_out(s: State, run: int) -> bool:
-    """It also follows the fall on the way, which tells 1/x from -log(x)."""
+def _follow_the_fall(s: State, run: int) -> float:
+    """On the way out, which tells 1/x from -log(x). Returns how far that is, in first sizes."""
     objective, memory, reach = s.at.values[run, 0], s.memory[run], 0.0
     for k in range(s.sizes.shape[1]):
         # From a start of 1e-30, the way to 1 is as long; so it must be large as a number too.
@@ -116,7 +116,7 @@ def _is_far_out(s: State, run: int) -> bool:
     if reach > tunables.RUNAWAY:
         fall, before = memory.late - objective, memory.early - memory.late
         memory.is_slowing = fall <= tunables.UNABATED * before
-    return reach > tunables.RUNAWAY
+    return reach
 
 
 @inlined
@@ -124,9 +124,10 @@ def _diverges(s: State, pattern: Pattern, run: int, has_fallen: bool) -> bool:
     """Only downhill, and with a gain that meeting the constraints would not take back."""
     if s.step[run].is_feasible and s.trial.values[run, 0] < -tunables.HUGE:
         return True
-    objective, memory = s.at.values[run, 0], s.memory[run]
-    is_far = memory.outward > 0 and memory.steps >= tunables.RUNAWAY_STEPS and _is_far_out(s, run)
-    is_far &= memory.outward >= tunables.RUNAWAY_STEPS
+    objective, memory, reach = s.at.values[run, 0], s.memory[run], 0.0
+    if memory.outward > 0 and memory.steps >= tunables.RUNAWAY_STEPS:
+        reach = _follow_the_fall(s, run)
+    is_far = reach > tunables.RUNAWAY and memory.outward >= tunables.RUNAWAY_STEPS
     if not (objective < -tunables.HUGE or (is_far and has_fallen)):
         return False
     return exact_penalty(s, pattern.equalities, run) - objective <= abs(objective) / 2

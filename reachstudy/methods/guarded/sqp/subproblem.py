@@ -31,12 +31,13 @@ def solve(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> floa
         straighten(w, n)
     is_corrected, has_cuts = memory.trial == Trial.CORRECTED, _has_cuts(model, run)
     is_far = is_corrected or (step.is_at_radius and step.restored < tunables.RESTORED)
-    can_widen = memory.radius > tunables.BACKTRACKING and not has_cuts
     # From far enough off, slopes that are only noise would meet any constraint.
     widest = 1.0 if memory.resolution > tunables.RESOLUTION else math.inf
+    if has_cuts or memory.radius <= tunables.BACKTRACKING:
+        widest = 0.0
     for program in range(_ELASTIC * (step.is_elastic and is_far), _ELASTIC + 1):
         widening = WIDENINGS[program % _ELASTIC]
-        if widening > 1 and not (can_widen and widening * memory.radius < widest):
+        if widening > 1 and not widening * memory.radius < widest:
             continue
         _limit_the_variables(s, pattern, run, w, widening * memory.radius)
         is_last = program == _ELASTIC or is_corrected

@@ -77,12 +77,12 @@ def linearise(
         t.chosen[count] = run
         count += s.memory[run].is_stale and _can_pay(account, run, t.cost)
         s.memory[run].is_stale = False
-    for turn, nudge in enumerate(NUDGES):
+    for nudge, is_for_all in NUDGES:
         if not count:
             break
         chosen, count = t.chosen[:count], 0
         for lane in range(len(chosen)):
-            _give_the_inputs(s, t, np.uint32(chosen[lane]), lane, nudge, turn > 1)
+            _give_the_inputs(s, t, np.uint32(chosen[lane]), lane, nudge, is_for_all)
         differentiate(t.derivatives, t.inputs, t.parameters, chosen, model.entries)
         if t.squares:
             _factorise(model, t, chosen)
