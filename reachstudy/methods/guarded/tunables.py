@@ -121,6 +121,7 @@ DEEP_CUT = 0.1  # of the deepest, or of the predicted reduction: a shallower one
 ACTIVE_CUT = 1e-6  # of a scale, for each length of the step: the slack of a cut that is of use
 EPIGRAPH_CURVATURE = 2.0**-20  # of the largest slope: it lets the objective's cuts be constraints
 LOCALITY = 2.0**-8  # of a scale, for a squared length: the least slack of a cut from so far off
+CLOSE_CUTS = 2.0**-16  # a radius, in which a stop's cuts are taken again: that slack is then none
 MANY_KINKS = 2  # times that differences meet one: the run then counts as among kinks for good
 ONE_PIECE = 2.0**-13  # of a curvature: two ways to find it differ by more across a kink
 AFTER_A_CUT = 0.9  # of the radius, so that cuts cannot go on for ever

@@ -32,6 +32,9 @@ class Bundle:
     def clear(self, runs: np.ndarray) -> None:
         self.planes[runs], self.ages[runs], self.cuts[runs] = 0, _UNUSED, 0
 
+    def has_cuts(self, runs: np.ndarray) -> np.ndarray:
+        return self.planes[runs, :, 1].any(axis=1)
+
     def at_the_iterates(self, s: State, program: Program, model: Model, runs: np.ndarray) -> Model:
         if not self.planes.size:
             return model

@@ -14,7 +14,7 @@ from reachstudy.methods.guarded.state import Model, State, Verdict
 class Kicks:
     def __init__(self, its: Iterates) -> None:
         self.its, self.s, runs = its, its.s, len(its.status)
-        self.counts, self.is_widened = np.zeros(runs, int), np.zeros(runs, bool)
+        self.counts, (self.is_widened, self.is_close) = np.zeros(runs, int), np.zeros((2, runs), bool)
         self.is_unfelt = np.zeros(self.s.sizes.shape, bool)  # each variable, at the candidate
 
     def begin(self, runs: np.ndarray, is_wide: bool = False) -> None:
@@ -29,11 +29,14 @@ class Kicks:
         # A model that doubts the whole of the objective must not put it beyond all proof.
         error = np.minimum(s.step["error"][runs], tunables.FAINT * abs(s.at.values[runs, 0]))
         s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + error)
-        self._kick(runs)
+        self.is_close[runs] = is_close = self.its.bundle.has_cuts(runs) & self.its.program.is_exact
+        self._send_off(runs[is_close], tunables.CLOSE_CUTS)
+        self._kick(runs[~is_close])
 
     def come_back(self, runs: np.ndarray) -> None:
         """For the next kick. After the last, the point is optimal."""
-        s, is_last = self.s, self.counts[runs] % 2 == 0
+        s, is_last = self.s, (self.counts[runs] % 2 == 0) & ~self.is_close[runs]
+        self.is_close[runs] = False
         s.at.take(s.candidate, runs)
         s.memory["away"][runs], s.memory["is_stale"][runs] = 0, True
         s.step["error"][runs] = s.at.values[runs, 0] - s.memory["to_beat"][runs]
@@ -47,10 +50,13 @@ class Kicks:
             its.linearise(runs)
             went = _move(s, its.program, its.model, runs, self.counts[runs])
             self.counts[runs] += 1
-            cuts = 2 * s.sizes.shape[1] * its.program.is_kinked[runs]
-            s.memory["away"][runs] = tunables.STEPS_AFTER_A_KICK + cuts
-            its.begin_again(runs[went], 4 * tunables.KICK)
+            self._send_off(runs[went], 4 * tunables.KICK)
             self.come_back(runs[~went])
+
+    def _send_off(self, runs: np.ndarray, radius: float) -> None:
+        cuts = 2 * self.s.sizes.shape[1] * self.its.program.is_kinked[runs]
+        self.s.memory["away"][runs] = tunables.STEPS_AFTER_A_KICK + cuts
+        self.its.begin_again(runs, radius)
 
     def _widen(self, runs: np.ndarray) -> np.ndarray:
         """A variable on its way to 0 takes its size along, and one that rests there unfelt has only
@@ -70,15 +76,23 @@ def _is_off_its_bounds(s: State, runs: np.ndarray) -> np.ndarray:
     return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) <= tunables.SETTLED**2
 
 
+def _offsets(s: State, runs: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Every other one is the reverse. From their bounds, those that went further then go less far."""
+    x, is_reverse = s.at.x[runs], turns[:, None] % 2 == 1
+    offsets, inward = direction(turns // 2, x.shape[1]), 1.0 * (x == s.lower[runs]) - (x == s.upper[runs])
+    lengths = np.where(is_reverse, 3 / 2 - abs(offsets), abs(offsets))
+    return np.where(inward == 0, np.where(is_reverse, -offsets, offsets), inward * lengths)
+
+
 def _move(
     s: State, program: Program, model: Model, runs: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
     """Along the constraints and bounds that have a price, and off the others. Says who could."""
-    m, n = s.alpha.shape[1], s.sizes.shape[1]
-    prices = s.at.multipliers[runs]
+    m, prices = s.alpha.shape[1], s.at.multipliers[runs]
     prices[:, :m] *= s.scales[runs, 1:] / s.scales[runs, :1]
+    prices[program.is_kinked[runs], m:] = 0  # another piece may not press on that bound
     s.at.multipliers[runs] *= (is_priced := abs(prices) > tunables.SETTLED**2)
-    offset = direction(turns // 2, n) * (1 - 2 * (turns[:, None] % 2)) * ~is_priced[:, m:]
+    offset = _offsets(s, runs, turns) * ~is_priced[:, m:]
     is_priced[:, : program.pattern.equalities] = True
     normals = program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:]
     normals = normals / s.scales[runs, 1:, None] * (s.sizes[runs] * ~is_priced[:, m:])[:, None]

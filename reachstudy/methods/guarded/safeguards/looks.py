@@ -37,6 +37,14 @@ def _may_be_a_plateau(s: State, program: Program, runs: np.ndarray, k: int) -> n
     return is_quiet & (is_off_zero | is_unheld) & (not program.has_hinges)
 
 
+def _is_a_trough(rises: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Where it is first clear of the rounding, it has risen alike on both sides, as x^4 does."""
+    pairs = rises[:, : len(_OUTWARD)].reshape(-1, len(_OUTWARD) // 2, 2)
+    is_clear = ~(abs(pairs) <= tunables.CLEARLY**2 * floor[:, None, None]).any(axis=2)
+    first = pairs[np.arange(len(pairs)), is_clear.argmax(axis=1)]
+    return is_clear.any(axis=1) & (2 * first.min(axis=1) > first.max(axis=1))
+
+
 def _look_along(
     s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +61,8 @@ def _look_along(
     floor = 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
     is_same = abs(values[..., 0] - here[:, :1]) <= floor[:, None]
     is_flat = is_same[:, :2].all(axis=1) & (~is_same & s.is_defined(values)).any(axis=1)
+    is_at_zero = abs(centre[:, 0]) <= tunables.SETTLED * s.first_sizes[runs, k]
+    is_flat &= ~(is_at_zero & _is_a_trough(values[..., 0] - here[:, :1], floor))
     best = np.arange(len(runs)), gains.argmax(axis=1)
     least = np.maximum(floor, is_flat * tunables.FAR_GAIN * s.scales[runs, 0])
     went, found = s.go_to(runs, x[best], values[best], gains[best] > least), x[best][:, k]

@@ -43,9 +43,8 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
             widest = max(share * step.infeasibility, 16 * tunables.EPSILON, memory.resolution)
         step.is_accepted = ratio >= least and infeasibility <= widest
         step.is_accepted |= actual == 0 == step.predicted
-        step.is_accepted &= (
-            step.is_strict or memory.is_exact or not (step.is_feasible and is_level(s, run))
-        )
+        if memory.resolution and not step.is_strict:  # below that, the model only wanders
+            step.is_accepted &= not (step.is_feasible and is_level(s, run))
         memory.rejections = 0 if step.is_accepted and actual > slack else memory.rejections + 1
         is_idle = not (step.is_accepted and actual > slack * 2.0**tunables.MOST_IDLE)
         memory.idle = min(memory.idle + 1, tunables.MOST_IDLE) if is_idle else 0

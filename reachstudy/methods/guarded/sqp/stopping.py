@@ -84,7 +84,7 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
     is_trapped = step.is_elastic and not step.is_at_radius  # at a minimum of the violations
     is_trapped &= step.restored < tunables.TRAPPED
     is_trapped &= memory.elastic_damping < tunables.FIRST_DAMPING / 10
-    is_stalled = memory.rejections >= tunables.MOST_REJECTIONS or not step.length > 0
+    is_stalled = memory.rejections >= tunables.MOST_REJECTIONS or not (is_there or step.length > 0)
     if not memory.is_exact:
         # A fit's long steps fail for its residuals' curvature, which no measurement would mend.
         is_short = step.length < tunables.SETTLED or not model.factor.shape[1]
