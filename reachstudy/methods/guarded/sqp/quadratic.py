@@ -53,12 +53,12 @@ def new_quadratic(n: int, m: int) -> Quadratic:
 
 @inlined
 def minimise(
-    p: Quadratic, normals: np.ndarray, n: int, directions: int, give: float, is_flat: bool
+    p: Quadratic, normals: np.ndarray, n: int, directions: int, give: float, refinements: int
 ) -> None:
     """Fills the values and the multipliers. `give` is the yield for a unit of a multiplier.
 
     A is `normals` less its first row. If H is nearly flat, the way back from the free minimum is
-    long, and needs refining.
+    long, and needs refining. Before each further time, limits that its rounding hid are taken in.
     """
     vectors, size = p.vectors, len(p.members)
     picked = pick(p.combination, p.tableau, 0, directions, n)
@@ -68,12 +68,21 @@ def minimise(
         put(vectors, _HAS_YIELDED, k, spread(0.0))
     count = equalities = np.intp(0)
     equality, root = n + 1, math.sqrt(give)
-    for _ in range(4 * size + 8):  # rounding might otherwise let it go on
+    for left in range(4 * size + 8, -1, -1):  # rounding might otherwise let it go on
         while equality < size and vectors[LOW, equality] != vectors[HIGH, equality]:
             equality += 1
         chosen = equality if equality < size else _most_violated(vectors, size)
-        if chosen < 0:
-            break
+        if chosen < 0 or not left:
+            _complete_the_weights(p, equalities, count)
+            if refinements:
+                _refine(p, normals, n, give, count)
+            if (refinements := refinements - 1) < 1:
+                break
+            for v in range(n + 1, size):
+                vectors[VALUES, v] = dot(normals, v - n, vectors, VALUES, n)
+            for row in range(count):
+                vectors[VALUES, p.members[row]] += give * p.shifts[row] * (p.members[row] > n)
+            continue
         if chosen > n and not vectors[_HAS_YIELDED, chosen]:  # that is one more direction
             clear(p.tableau, directions, size)
             p.tableau[directions, chosen] = vectors[_HAS_YIELDED, chosen] = root
@@ -81,18 +90,23 @@ def minimise(
         count = _take_in(p, directions, equalities, count, chosen)
         if equality < size:
             equality, equalities = equality + 1, count
-    for back in range(equalities):  # they never leave, so their multipliers could wait
-        row = equalities - 1 - back
-        p.weights[row] -= _share_of_the_later(p, p.weights, row, count)
-    if is_flat:
-        _refine(p, normals, n, give, count)
     for k in range(n):
         vectors[VALUES, k] = min(max(vectors[VALUES, k], vectors[LOW, k]), vectors[HIGH, k])
     for place in range(count):
         member = p.members[place]
-        vectors[MULTIPLIERS, member] = p.weights[place]
-        if p.weights[place]:
+        vectors[MULTIPLIERS, member] = p.shifts[place]
+        if p.shifts[place]:
             vectors[VALUES, member] = vectors[LOW if p.signs[place] > 0 else HIGH, member]
+
+
+@inlined
+def _complete_the_weights(p: Quadratic, equalities: int, count: int) -> None:
+    """Into the shifts. The equalities never leave, so their multipliers could wait."""
+    for back in range(count):
+        row = count - 1 - back
+        p.shifts[row] = p.weights[row]
+        if row < equalities:
+            p.shifts[row] -= _share_of_the_later(p, p.shifts, row, count)
 
 
 @inlined
@@ -174,7 +188,7 @@ def _refine(p: Quadratic, normals: np.ndarray, n: int, give: float, count: int) 
         member = p.members[row]
         value = vectors[VALUES, member]
         if member > n:
-            value = dot(normals, member - n, vectors, VALUES, n) + give * p.weights[row]
+            value = dot(normals, member - n, vectors, VALUES, n) + give * p.shifts[row]
         lack = vectors[LOW if p.signs[row] > 0 else HIGH, member] - value
         share = (lack - vectors[_CORRECTION, member]) / p.tableau[row, member]
         add(vectors, _CORRECTION, share, p.tableau, row, size)

@@ -70,8 +70,8 @@ def _solve_in_the_box(
         split = eliminate(w, n, penalised, 1 / give)
         curvature = convexify(s, pattern, model, run, w, split)
         directions = split.kept + (model.cuts.shape[1] > 0)
-        is_flat = curvature < FLAT or has_cuts  # as the excess over the cuts is
-        minimise(w.quadratic, w.normals, n + 1, directions, give, is_flat)
+        refinements = 2 if has_cuts else int(curvature < FLAT)  # cuts may be all but alike
+        minimise(w.quadratic, w.normals, n + 1, directions, give, refinements)
         restore(w, split, n)
         if not _release(s, pattern, run, w):
             return curvature
