@@ -132,7 +132,7 @@ class Differences(Program):
         miss = after - before - row_sums(self.hessians[runs] * move[:, None])
         along, length = row_sums(miss * move), abs(move / sizes).max(axis=1)
         is_sound = abs(along) > tunables.OBLIQUE * abs(miss * sizes).max(axis=1) * length
-        is_sound &= length > tunables.BESIDE * self.widths.forward(runs).max(axis=1)
+        is_sound &= (abs(move / sizes) > tunables.BESIDE * self.widths.forward(runs)).any(axis=1)
         if (is_kinked := self.is_kinked[runs]).any():  # on one piece, the trapezoidal rule holds
             rise = row_sums((values - self.values_there[runs]) * weights)
             excess = rise - row_sums((before + after) * move) / 2

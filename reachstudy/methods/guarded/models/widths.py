@@ -147,10 +147,11 @@ class Widths:
         wanted = np.where(is_another & ~is_suspect, wanted, widths)
         wanted = np.where(is_odd & (narrowings <= MOST_NARROWINGS), widths / NARROWING, wanted)
         self.central[runs] = wanted
+        is_idle = (signal == 0) & signal.any(axis=1, keepdims=True)  # that tells of no noise
         self.shares[runs] = np.where(
             is_suspect,
             np.maximum(self.shares[runs], tunables.LEAST_WIDTH / wanted),
-            np.clip(2 / np.sqrt(signal), WIDTH, 1),
+            np.clip(2 / np.sqrt(signal), WIDTH, np.where(is_idle, tunables.NOISY, 1)),
         )
 
     def _above_the_noise(

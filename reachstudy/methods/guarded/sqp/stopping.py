@@ -140,6 +140,7 @@ def on_the_way(s: State, pattern: Pattern, run: int, has_fallen: bool) -> int:
     was_away = memory.away > 0
     if was_away:
         is_over = step.verdict != Verdict.GO_ON and step.verdict != Verdict.UNMEASURED
+        is_over |= step.verdict == Verdict.UNMEASURED and step.length < tunables.AT_REST
         is_back = step.is_accepted  # at a rate at which only a strict optimum draws a run
         for k in range(s.sizes.shape[1]):
             distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
