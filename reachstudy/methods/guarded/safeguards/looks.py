@@ -6,6 +6,7 @@ from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.penalty import merit
+from reachstudy.methods.guarded.safeguards.plateaus import may_be_a_plateau, rises_like_a_power
 from reachstudy.methods.guarded.state import State
 
 _OUTWARD = np.outer(np.ldexp(1.0, tunables.LOOKS_OUTWARD), [1, -1]).ravel()
@@ -22,33 +23,15 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
     went, is_plateau = np.zeros((2, len(runs)), bool)
     for k in np.flatnonzero(is_idle.any(axis=0)).tolist():
         rows = np.flatnonzero(is_idle[:, k] & ~went)
-        is_credible = _may_be_a_plateau(s, program, runs[rows], k)
         went[rows], is_flat = _look_along(s, program, runs[rows], k, spans[rows, k, None])
-        is_plateau[rows] |= is_flat & is_credible
+        is_plateau[rows] |= is_flat
     return went, is_plateau
-
-
-def _may_be_a_plateau(s: State, program: Program, runs: np.ndarray, k: int) -> np.ndarray:
-    """Noise makes anything look flat, and constraints or kinks often hold a variable at 0."""
-    magnitude = abs(s.at.values[runs, 0]) + s.scales[runs, 0]
-    is_off_zero = abs(s.at.x[runs, k]) > tunables.SETTLED * s.first_sizes[runs, k]
-    is_quiet = s.step["noise"][runs] <= tunables.ROUGH * magnitude
-    is_unheld = ~program.is_kinked[runs] & (not s.alpha.size)
-    return is_quiet & (is_off_zero | is_unheld) & (not program.has_hinges)
-
-
-def _is_a_trough(rises: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Where it is first clear of the rounding, it has risen alike on both sides, as x^4 does."""
-    pairs = rises[:, : len(_OUTWARD)].reshape(-1, len(_OUTWARD) // 2, 2)
-    is_clear = ~(abs(pairs) <= tunables.CLEARLY**2 * floor[:, None, None]).any(axis=2)
-    first = pairs[np.arange(len(pairs)), is_clear.argmax(axis=1)]
-    return is_clear.any(axis=1) & (2 * first.min(axis=1) > first.max(axis=1))
 
 
 def _look_along(
     s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Says which runs it has moved, and for which the objective is flat only nearby."""
+    """Says which runs it has moved, and which are on a plateau."""
     centre, here, equalities = s.at.x[runs, k, None], s.at.values[runs], program.pattern.equalities
     tried = np.hstack([centre + spans * _OUTWARD, centre * _INWARD])
     x = s.at.x[runs, None].repeat(tried.shape[1], axis=1)
@@ -59,12 +42,14 @@ def _look_along(
     gains[(unmet > tunables.FUNNEL * s.scales[runs, None, 1:]).any(axis=2)] = -np.inf
 
     floor = 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
-    is_same = abs(values[..., 0] - here[:, :1]) <= floor[:, None]
+    rises = values[..., 0] - here[:, :1]
+    is_same = abs(rises) <= floor[:, None]
     is_flat = is_same[:, :2].all(axis=1) & (~is_same & s.is_defined(values)).any(axis=1)
-    is_at_zero = abs(centre[:, 0]) <= tunables.SETTLED * s.first_sizes[runs, k]
-    is_flat &= ~(is_at_zero & _is_a_trough(values[..., 0] - here[:, :1], floor))
     best = np.arange(len(runs)), gains.argmax(axis=1)
     least = np.maximum(floor, is_flat * tunables.FAR_GAIN * s.scales[runs, 0])
     went, found = s.go_to(runs, x[best], values[best], gains[best] > least), x[best][:, k]
+    if (is_flat := is_flat & ~went & may_be_a_plateau(s, program, runs, k)).any():
+        looks = x[is_flat], rises[is_flat], floor[is_flat]
+        is_flat[is_flat] = ~rises_like_a_power(s, program, runs[is_flat], *looks)
     s.sizes[runs, k] = np.where(went & (found != 0), abs(found), s.sizes[runs, k])
     return went, is_flat
