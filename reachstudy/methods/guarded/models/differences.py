@@ -148,8 +148,8 @@ class Differences(Program):
         widths = np.where(is_forward[:, None], self.widths.forward(runs), self.widths.central[runs])
         noise = self.noise.levels(s, self, runs, jacobians)
         rises = abs(gradients * (widths * s.sizes[runs])[:, None])
-        is_felt = rises.max(axis=2) > tunables.NOISES * noise  # or it is all noise
-        gradients[:, 1:] *= is_felt[:, 1:, None]
+        # Far enough off, a slope that is only noise would meet any constraint.
+        gradients[:, 1:] *= rises[:, 1:] > tunables.NOISES * noise[:, 1:, None]
         if self.has_factor:
             residuals = np.ascontiguousarray(jacobians[..., self.residuals])
             gradients[:, 0] = 2 * row_sums(residuals * s.at.values[runs, None, self.residuals])
