@@ -46,8 +46,9 @@ def multiplier_ranges(point: Point, weights: np.ndarray | None = None) -> np.nda
                 most = _most(sign * slopes, free[:, signed], start[rows][:, signed], accuracy)
                 ends[side, rows] += sign * most
         if weights is None:  # what no variable would feel is rounding
-            stakes = np.where(normals == 0, np.inf, point.stakes[cases, None] / abs(normals))
-            ends *= ~(abs(ends) * scales <= 16 * accuracy * finite(stakes.min(axis=2)))
+            unfelt = 16 * accuracy * point.stakes[cases] + 2 * abs(point.left_over[cases])
+            unfelt = np.where(normals == 0, np.inf, unfelt[:, None] / abs(normals))
+            ends *= ~(abs(ends) * scales <= finite(unfelt.min(axis=2)))
         columns = limits if weights is None else np.arange(found.shape[2])
         found[np.ix_(np.arange(2), cases, columns)] = ends
     return found

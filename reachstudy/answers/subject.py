@@ -27,7 +27,6 @@ from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
 _SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
-_EVALUATIONS_PER_VARIABLE = 5000
 _AT_A_SWITCH = 2.0**-20  # of each variable's size
 
 
@@ -47,6 +46,7 @@ class Slopes(NamedTuple):
 
 class Subject(ABC):
     accuracy: float  # of a slope, as a share of the largest
+    evaluations_per_variable = 5000  # in a local solve
     equalities: int
     guesses: np.ndarray  # of the variables' sizes, for where the refined points give none
 
@@ -156,7 +156,7 @@ class Subject(ABC):
         sizes: np.ndarray,
         shifts: np.ndarray | None = None,
     ) -> tuple[Solved, Solver]:
-        given = _SETTINGS | {"max_evaluations": _EVALUATIONS_PER_VARIABLE * (x.shape[1] + 1)}
+        given = _SETTINGS | {"max_evaluations": self.evaluations_per_variable * (x.shape[1] + 1)}
         settings = {name: np.full(len(x), value) for name, value in given.items()}
         runs = Runs(x.T.copy(), (box[0].T, box[1].T), settings, 53, self.problem.sign)
         program = self.program(runs, parameters, cases, shifts)
@@ -169,6 +169,7 @@ class Subject(ABC):
 
 class Formulas(Subject):
     accuracy = 2.0**-32
+    evaluations_per_variable = 50_000  # along an edge, each point costs over a hundred
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         super().__init__(problem, parameters)

@@ -30,8 +30,10 @@ def end_some(its: Iterates, runs: np.ndarray, is_stopped: bool = False) -> np.nd
     memory, verdicts = its.s.memory, its.verdicts[runs]
     is_late = (memory["steps"][runs] >= memory["most_steps"][runs]) | is_stopped
     limits = np.where(is_late, Verdict.OUT_OF_STEPS, Verdict.GO_ON)
-    limits[its.program.is_exhausted[runs]] = Verdict.OUT_OF_EVALUATIONS
     verdicts = np.where(verdicts == Verdict.GO_ON, limits, verdicts)
+    # A point that the budget has refused looks undefined, so no remedy's verdict then holds.
+    is_cut_short = its.program.is_exhausted[runs] & (verdicts != Verdict.UNDEFINED)
+    verdicts[is_cut_short] = Verdict.OUT_OF_EVALUATIONS
     verdicts[(verdicts == Verdict.DIVERGES) & memory["is_slowing"][runs]] = Verdict.SLOWS
     for verdict in (np.flatnonzero(np.bincount(verdicts)[1:]) + 1).tolist():
         own, (status, message) = runs[verdicts == verdict], _ENDINGS[Verdict(verdict)]

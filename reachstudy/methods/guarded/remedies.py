@@ -14,6 +14,7 @@ from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.safeguards.fences import Fences
 from reachstudy.methods.guarded.safeguards.kicks import Kicks
 from reachstudy.methods.guarded.safeguards.looks import look_far
+from reachstudy.methods.guarded.safeguards.poles import go_to_the_pole, meet_poles
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
 from reachstudy.methods.guarded.safeguards.search import search
 from reachstudy.methods.guarded.state import Verdict
@@ -40,7 +41,7 @@ class Remedies:
             Verdict.DRAWN_BACK: self.kicks.come_back,
             Verdict.STALLED: self._recover,
             Verdict.OPTIMAL_ON_AN_EDGE: self.fences.inside,
-            Verdict.DIVERGES: self.fences.doubt_the_fall,
+            Verdict.DIVERGES: self._doubt_the_fall,
             Verdict.INFEASIBLE: self.restarts.from_a_trap,
             Verdict.STUCK: self.restarts.elsewhere,
             Verdict.ON_A_PLATEAU: self._leave_the_plateau,
@@ -100,6 +101,9 @@ class Remedies:
         self.fences.doubt_the_stop(runs[~went & ~is_plateau])
         self.kicks.begin(self.its.judged(runs, Verdict.STATIONARY))
 
+    def _doubt_the_fall(self, runs: np.ndarray) -> None:
+        self.fences.doubt_the_fall(go_to_the_pole(self.its, runs))
+
     def _leave_the_plateau(self, runs: np.ndarray) -> None:
         """If most tries have run off onto it, there is likely nothing else to find."""
         self.restarts.elsewhere(runs)
@@ -125,7 +129,9 @@ class Remedies:
         self.restarts.go_back(runs[is_worse], is_wary=True)
 
     def _settled(self, runs: np.ndarray, verdict: Verdict) -> np.ndarray:
-        """Those that are on no edge and have sizes of their own. The others begin again."""
+        """Those that are at no pole or edge, and have sizes of their own."""
+        meet_poles(self.its, runs)
+        runs = self.its.judged(runs, verdict)
         self._follow_edges(runs[self.s.memory["undefined"][runs] > 0])
         self._resize(self.its.judged(runs, verdict))
         return self.its.judged(runs, verdict)

@@ -116,6 +116,7 @@ UNDEFINED_TRIALS, EDGE_CYCLES = 12, 9  # before a run follows the edge of its do
 MOST_EDGES = 8  # times that a run follows one
 EDGE_REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
 EDGE_APPROACH = 2.0**-16, 2.0**-28, 2.0**-40  # where it is seen whether the objective falls to it
+POLE_APPROACH = 2.0**-12, 2.0**-22, 2.0**-32  # the same, but a stop may be well short of a pole
 
 # Kinks.
 MOST_CUTS = 100
