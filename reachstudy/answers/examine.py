@@ -96,7 +96,7 @@ def _refined(subject: Subject, x: np.ndarray, sources: Sources) -> Point:
     is_zero, x, _ = zeros(subject, x, subject.values(x, subject.everyone), 0.0)
     point = Point(subject, solved := subject.refine(x, sources.guesses, is_zero))
     is_lost = sources.is_feasible & ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
-    if not is_lost.any():
+    if not (is_lost := is_lost & (solved.messages != messages.SINGULAR)).any():
         return point
     x = np.where(is_lost[:, None], sources.x, solved.x)
     solved.status[is_lost], solved.messages[is_lost] = Status.CYCLE_LIMIT, _DEGENERATE
@@ -146,7 +146,11 @@ def _classify(
     is_singular = (solved.messages == messages.SINGULAR) | sources.is_singular
     is_endless = (solved.status == Status.DIVERGED) | is_singular
     is_endless |= sources.ran_off & (point.values[:, 0] < -RUNAWAY_OBJECTIVE)
-    for case in verdict(tends | is_endless, UNBOUNDED):
+    is_open = np.isinf(np.where(point.x < 0, subject.lower, subject.upper))
+    is_too_large = is_endless & ~is_singular & ~is_open.any(axis=1)
+    for case in verdict(is_too_large, UNVERIFIED):
+        answers.remark(case, remarks.too_large(point, case))
+    for case in verdict((tends | is_endless) & ~is_too_large, UNBOUNDED):
         marks = has_left[case] if has_left[case].any() else has_grown[case]
         if is_singular[case]:
             answers.remark(case, remarks.singular(point, case))
@@ -167,7 +171,7 @@ def _classify(
     if len(cases := verdict(is_infeasible, INFEASIBLE)):
         answers.remarks[cases] = remarks.conflicts(point, cases, names)
     answers.objective = np.where(
-        is_infeasible | is_endless, np.nan, -problem.sign * point.values[:, 0] + 0.0
+        is_infeasible | (is_endless & ~is_too_large), np.nan, -problem.sign * point.values[:, 0] + 0.0
     )
 
     is_still = sources.is_constant & ~finite(point.probed[..., 0]).any(axis=(0, 2)) & ~is_infeasible
@@ -175,6 +179,9 @@ def _classify(
         axis=1
     )
     is_blind = is_still & ~point.gradients.any(axis=(1, 2))
+    if len(cases := np.flatnonzero(is_blind)):  # or it may be a product of two variables at 0
+        change = subject.values(sources.x0[cases], cases)[:, 0] - point.values[cases, 0]
+        is_blind[cases] = ~(abs(change) > point.tie[cases])
     answers.remark(verdict(is_blind, UNVERIFIED), remarks.NEVER_CHANGED)
     answers.size[is_blind] = -np.inf  # so that no run is solved
     answers.has_no_scale = point.is_guessed.all(axis=1) & (answers.optimality == STRICT)

@@ -16,6 +16,7 @@ _PROBE = 1 / 2  # of a variable's size
 _PASSES = 3  # in which variables at 0 take sizes from their neighbours
 _AT_A_BOUND = 2.0**-40  # of a variable's size
 _SHARPENING = 2.0**-8  # of a size: a longer Newton step is not to be trusted
+_TIED = 2.0**-16  # of the objective's change over the probes: the most that may count as none
 _STATIONARY = 2.0**-16  # of the terms of the Lagrangian's slope
 
 
@@ -143,7 +144,9 @@ class Point:
         """Two solves whose objectives differ by less have found the same value."""
         resolution = self.subject.accuracy**2 * 2.0**-16 * self.stakes.max(axis=1)
         on_a_kink = self.subject.accuracy / 64 * self.terms.max(axis=1) * ~self.is_regular
-        return 4 * NOISES * self.level + resolution + on_a_kink
+        changes = finite(abs(self.probed[..., 0])).max(axis=(0, 2))
+        most = np.where(changes > 0, _TIED * changes, np.inf)  # on an edge, slopes have no limit
+        return 4 * NOISES * self.level + np.fmin(resolution + on_a_kink, most)
 
     @cached_property
     def is_kinked(self) -> np.ndarray:

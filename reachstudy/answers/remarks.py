@@ -56,6 +56,14 @@ def singular(point: Point, case: int) -> str:
     )
 
 
+def too_large(point: Point, case: int) -> str:
+    place = named(point.subject.problem.variables, point.x[case])
+    return (
+        f"The objective improves beyond what can be computed with, near {place}, though no "
+        "variable can run off. If it has a limit there, scale it down or use its logarithm."
+    )
+
+
 def undetermined(point: Point, case: int, is_loose: np.ndarray, directions: np.ndarray) -> str:
     """The directions are in sizes."""
     is_idle = is_loose & ~np.nan_to_num(point.probed[:, case]).any(axis=(0, 2))

@@ -47,6 +47,9 @@ def zeros(subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray
         return is_loose & is_sound & ~is_held.any(axis=1, keepdims=True), changes[:, 0]
 
     harms, here = np.array([gone, half]), values[:, None]
+    if (is_undefined := ~np.isfinite(gone).all(axis=2, keepdims=True)).any():
+        nearly = subject.changes(x, values, (_LITTLE - 1) * moves * is_undefined)  # as x/x is at 0
+        harms[0] = np.where(is_undefined, nearly, gone)
     harms[..., 1:] = subject.unmet(here + harms) - subject.unmet(here)
     is_harmless = (harms <= floor).all(axis=(0, 3))
     is_rounding, changes = loose(floor)

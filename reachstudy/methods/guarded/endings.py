@@ -34,6 +34,8 @@ def end_some(its: Iterates, runs: np.ndarray, is_stopped: bool = False) -> np.nd
     # A point that the budget has refused looks undefined, so no remedy's verdict then holds.
     is_cut_short = its.program.is_exhausted[runs] & (verdicts != Verdict.UNDEFINED)
     verdicts[is_cut_short] = Verdict.OUT_OF_EVALUATIONS
+    is_infinite = its.s.at.values[runs, its.program.reported] == -np.inf  # as log(squares) may be
+    verdicts[(verdicts == Verdict.OPTIMAL) & is_infinite] = Verdict.UNBOUNDED_ON_AN_EDGE
     verdicts[(verdicts == Verdict.DIVERGES) & memory["is_slowing"][runs]] = Verdict.SLOWS
     for verdict in (np.flatnonzero(np.bincount(verdicts)[1:]) + 1).tolist():
         own, (status, message) = runs[verdicts == verdict], _ENDINGS[Verdict(verdict)]
