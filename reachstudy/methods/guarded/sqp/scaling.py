@@ -156,9 +156,10 @@ def _scale_a_function(
         s.scales[run, v] = largest
     inverse = 1 / s.scales[run, v]
     w.levels[v] = 0.0 if is_nothing else value * inverse
-    w.multipliers[v] = (
-        s.at.multipliers[run, v - 1] * s.scales[run, v] / s.scales[run, 0] if v else 1.0
-    )
+    w.multipliers[v] = 1.0
+    if v:  # without a slope, nothing would change its last one
+        w.multipliers[v] = s.at.multipliers[run, v - 1] * s.scales[run, v] / s.scales[run, 0]
+        w.multipliers[v] *= not is_nothing
     for entry in range(pattern.starts[v], pattern.starts[v + 1]):
         k = pattern.columns[entry]
         w.gradients[v, k] = slope = w.gradients[v, k] * inverse
