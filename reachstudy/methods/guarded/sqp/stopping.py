@@ -74,7 +74,9 @@ def verdict(s: State, pattern: Pattern, model: Model, run: int, ratio: float) ->
         if not is_measured or not (is_strict or memory.drift == 0 or memory.is_exact):
             return Verdict.UNMEASURED
         quick = 1.0 if model.factor.shape[1] else tunables.SUPERLINEAR  # Gauss-Newton is linear
-        if is_strict and step.rate < quick and step.length < tunables.SETTLED:
+        # The last steps by differences are only their errors, which tell of no rate.
+        is_blurred = not (memory.is_exact or memory.creep) and step.length < tunables.SETTLED**2
+        if is_strict and (step.rate < quick or is_blurred) and step.length < tunables.SETTLED:
             return Verdict.STRICT
         if memory.error > CLEARLY * max(step.noise, step.floor) and step.is_accepted and is_spent:
             return Verdict.GO_ON  # this step was damped, and the next will not be
@@ -139,8 +141,10 @@ def on_the_way(s: State, pattern: Pattern, run: int, has_fallen: bool) -> int:
     step, memory = s.step[run], s.memory[run]
     was_away = memory.away > 0
     if was_away:
-        is_over = step.verdict != Verdict.GO_ON and step.verdict != Verdict.UNMEASURED
-        is_over |= step.verdict == Verdict.UNMEASURED and step.length < tunables.AT_REST
+        is_over = step.verdict != Verdict.GO_ON
+        if step.verdict == Verdict.UNMEASURED:  # under noise, steps without gain may yet lead off
+            is_over = step.is_feasible and is_level(s, run)
+            is_over &= memory.resolution <= tunables.RESOLUTION
         is_back = step.is_accepted  # at a rate at which only a strict optimum draws a run
         for k in range(s.sizes.shape[1]):
             distance = abs(s.at.x[run, k] - s.candidate.x[run, k])
