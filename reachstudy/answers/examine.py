@@ -170,21 +170,24 @@ def _classify(
     is_infeasible &= solved.messages != _DEGENERATE
     if len(cases := verdict(is_infeasible, INFEASIBLE)):
         answers.remarks[cases] = remarks.conflicts(point, cases, names)
-    answers.objective = np.where(
-        is_infeasible | (is_endless & ~is_too_large), np.nan, -problem.sign * point.values[:, 0] + 0.0
-    )
+    is_void = is_infeasible | (is_endless & ~is_too_large)
+    answers.objective = np.where(is_void, np.nan, -problem.sign * point.values[:, 0] + 0.0)
 
-    is_still = sources.is_constant & ~finite(point.probed[..., 0]).any(axis=(0, 2)) & ~is_infeasible
-    is_still &= np.isfinite(point.probed[..., 0]).any(axis=(0, 2)) & ~point.gradients[:, 0].any(
-        axis=1
-    )
-    is_blind = is_still & ~point.gradients.any(axis=(1, 2))
-    if len(cases := np.flatnonzero(is_blind)):  # or it may be a product of two variables at 0
-        change = subject.values(sources.x0[cases], cases)[:, 0] - point.values[cases, 0]
-        is_blind[cases] = ~(abs(change) > point.tie[cases])
+    is_blind = _has_never_changed(point, sources) & ~is_infeasible
     answers.remark(verdict(is_blind, UNVERIFIED), remarks.NEVER_CHANGED)
     answers.size[is_blind] = -np.inf  # so that no run is solved
     answers.has_no_scale = point.is_guessed.all(axis=1) & (answers.optimality == STRICT)
+
+
+def _has_never_changed(point: Point, sources: Sources) -> np.ndarray:
+    """The objective: between the runs' ends, around the point, or since the start."""
+    changes = point.probed[..., 0]
+    found = sources.is_constant & ~point.gradients.any(axis=(1, 2))
+    found &= ~finite(changes).any(axis=(0, 2)) & np.isfinite(changes).any(axis=(0, 2))
+    if len(cases := np.flatnonzero(found)):
+        change = point.subject.values(sources.x0[cases], cases)[:, 0] - point.values[cases, 0]
+        found[cases] = ~(abs(change) > point.tie[cases])
+    return found
 
 
 def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Flatness) -> None:

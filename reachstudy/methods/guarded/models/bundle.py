@@ -33,7 +33,7 @@ class Bundle:
         self.planes[runs], self.ages[runs], self.cuts[runs] = 0, _UNUSED, 0
 
     def has_cuts(self, runs: np.ndarray) -> np.ndarray:
-        return self.planes[runs, :, 1].any(axis=1)
+        return np.count_nonzero(self.planes[runs, :, 1], axis=1) > 0
 
     def at_the_iterates(self, s: State, program: Program, model: Model, runs: np.ndarray) -> Model:
         if not self.planes.size:

@@ -95,7 +95,7 @@ class Noise:
     def measure(self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray) -> None:
         """A value that is printed with few digits needs points further apart."""
         self.magnitudes[runs] = 0
-        is_open = np.ones((len(runs), program.functions), bool)
+        is_open = np.outer((s.lower < s.upper)[runs].any(axis=1), np.ones(program.functions, bool))
         for turn, spacing in enumerate(tunables.SPACINGS if len(runs) else ()):
             if (chosen := is_open.any(axis=1) & (self.closest[runs] <= turn)).any():
                 own = runs[chosen]

@@ -10,16 +10,21 @@ from reachstudy.methods.guarded.safeguards.directions import along, turned_inwar
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import Model, State, Verdict
 
+_UNPRICED = tunables.SETTLED**2
+
 
 class Kicks:
     def __init__(self, its: Iterates) -> None:
         self.its, self.s, runs = its, its.s, len(its.status)
-        self.counts, (self.is_widened, self.is_close) = np.zeros(runs, int), np.zeros((2, runs), bool)
-        self.is_unfelt = np.zeros(self.s.sizes.shape, bool)  # each variable, at the candidate
+        self.counts, self.is_widened = np.zeros(runs, int), np.zeros(runs, bool)
+        self.is_close = np.zeros(runs, bool)  # not kicked yet, but taking its cuts again
+        # Each variable, at the candidate.
+        self.is_unfelt, self.is_held = np.zeros((2, *self.s.sizes.shape), bool)
 
     def begin(self, runs: np.ndarray, is_wide: bool = False) -> None:
         s, self.is_widened[runs] = self.s, False
         self.is_unfelt[runs] = s.influences[runs] == 0
+        self.is_held[runs] = _is_held_by_a_bound(s, runs)
         if is_wide:
             self._widen(runs)
         s.candidate.take(s.at, runs)
@@ -29,6 +34,7 @@ class Kicks:
         # A model that doubts the whole of the objective must not put it beyond all proof.
         error = np.minimum(s.step["error"][runs], tunables.FAINT * abs(s.at.values[runs, 0]))
         s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + error)
+        # A cut from afar may feign a kink here.
         self.is_close[runs] = is_close = self.its.bundle.has_cuts(runs) & self.its.program.is_exact
         self._send_off(runs[is_close], tunables.CLOSE_CUTS)
         self._kick(runs[~is_close])
@@ -48,7 +54,9 @@ class Kicks:
         if len(runs):
             s, its = self.s, self.its
             its.linearise(runs)
-            went = _move(s, its.program, its.model, runs, self.counts[runs])
+            # Another piece may not press on that bound.
+            is_held = self.is_held[runs] & ~its.program.is_kinked[runs, None]
+            went = _move(s, its.program, its.model, runs, self.counts[runs], is_held)
             self.counts[runs] += 1
             self._send_off(runs[went], 4 * tunables.KICK)
             self.come_back(runs[~went])
@@ -65,40 +73,47 @@ class Kicks:
         is_blind = self.is_unfelt[runs] & (s.at.x[runs] == 0) & np.isfinite(widths)
         is_blind &= s.sizes[runs] < widths
         is_small = is_blind | (s.sizes[runs] < first / tunables.CLEARLY)
-        is_small &= _is_off_its_bounds(s, runs) & ~self.is_widened[runs, None]
+        is_small &= ~self.is_held[runs] & ~self.is_widened[runs, None]
         s.sizes[runs] = np.where(is_small, np.where(is_blind, widths, first), s.sizes[runs])
         self.is_widened[runs] = True
         return is_small.any(axis=1)
 
 
-def _is_off_its_bounds(s: State, runs: np.ndarray) -> np.ndarray:
-    """Each variable, or on one at hardly any price."""
-    return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) <= tunables.SETTLED**2
+def _is_held_by_a_bound(s: State, runs: np.ndarray) -> np.ndarray:
+    """Each variable, at a price that the error of a slope could not explain."""
+    least = np.maximum(tunables.CLEARLY**2 * s.step["noise"][runs] / s.scales[runs, 0], _UNPRICED)
+    return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) > least[:, None]
 
 
 def _offsets(s: State, runs: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """Every other one is the reverse. From their bounds, those that went further then go less far."""
+    """Every other one is the reverse. Off their bounds, those that went far then go less far."""
     x, is_reverse = s.at.x[runs], turns[:, None] % 2 == 1
-    offsets, inward = direction(turns // 2, x.shape[1]), 1.0 * (x == s.lower[runs]) - (x == s.upper[runs])
+    offsets = direction(turns // 2, x.shape[1])
+    inward = 1.0 * (x == s.lower[runs]) - (x == s.upper[runs])
     lengths = np.where(is_reverse, 3 / 2 - abs(offsets), abs(offsets))
     return np.where(inward == 0, np.where(is_reverse, -offsets, offsets), inward * lengths)
 
 
 def _move(
-    s: State, program: Program, model: Model, runs: np.ndarray, turns: np.ndarray
+    s: State,
+    program: Program,
+    model: Model,
+    runs: np.ndarray,
+    turns: np.ndarray,
+    is_held: np.ndarray,
 ) -> np.ndarray:
     """Along the constraints and bounds that have a price, and off the others. Says who could."""
-    m, prices = s.alpha.shape[1], s.at.multipliers[runs]
-    prices[:, :m] *= s.scales[runs, 1:] / s.scales[runs, :1]
-    prices[program.is_kinked[runs], m:] = 0  # another piece may not press on that bound
-    s.at.multipliers[runs] *= (is_priced := abs(prices) > tunables.SETTLED**2)
-    offset = _offsets(s, runs, turns) * ~is_priced[:, m:]
+    m = s.alpha.shape[1]
+    prices = s.at.multipliers[runs, :m] * (s.scales[runs, 1:] / s.scales[runs, :1])
+    is_priced = abs(prices) > _UNPRICED
+    s.at.multipliers[runs] *= np.hstack([is_priced, is_held])
+    offset = _offsets(s, runs, turns) * ~is_held
     is_priced[:, : program.pattern.equalities] = True
     normals = program.pattern.gradients(model.entries[runs], 1 + m)[:, 1:]
-    normals = normals / s.scales[runs, 1:, None] * (s.sizes[runs] * ~is_priced[:, m:])[:, None]
+    normals = normals / s.scales[runs, 1:, None] * (s.sizes[runs] * ~is_held)[:, None]
     is_touching = s.at.values[runs, 1 : 1 + m] < tunables.SETTLED * s.scales[runs, 1:]
-    offset = turned_inward(offset, normals * (is_touching & ~is_priced[:, :m])[..., None])
-    tangent = along(offset, normals * is_priced[:, :m, None], tunables.DEPENDENT)
+    offset = turned_inward(offset, normals * (is_touching & ~is_priced)[..., None])
+    tangent = along(offset, normals * is_priced[..., None], tunables.DEPENDENT)
     longest = abs(tangent).max(axis=1, keepdims=True)
     offset = np.where(longest > tunables.SETTLED, tangent / longest, offset)
     went = np.zeros(len(runs), bool)

@@ -18,7 +18,9 @@ def meet_poles(its: Iterates, runs: np.ndarray) -> None:
         return
     for side in (1, -1):
         x = s.at.x[runs]
-        ways = side * np.maximum(abs(x), s.first_sizes[runs]) * direction(0, x.shape[1])
+        # To overflow, a variable has come from far off to a pole at 0.
+        origins = s.first_sizes[runs] * ~np.isfinite(s.scales[runs, :1])
+        ways = side * np.maximum(abs(x), origins) * direction(0, x.shape[1])
         points = x[:, None] + np.array(tunables.POLE_APPROACH)[:, None] * ways[:, None]
         points = np.clip(points, s.lower[runs, None], s.upper[runs, None])
         values = its.program.values(points, runs)
