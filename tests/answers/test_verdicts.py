@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import CASES, case, write_model
+from support import CASES, case, sobol, studied, write_model
 
 import reachstudy
 from reachstudy.analysis.remarks import remarks
@@ -74,3 +74,18 @@ def test_a_wrong_optimum_is_pointed_out(client, tmp_path):
     assert "within" in said["plain"]
     assert not results.runs(problem="tiny", scheme="powell")["solved"].any()
     assert results.runs(problem="tiny", scheme="guarded")["solved"].all()
+
+
+def test_a_product_at_0_is_not_said_never_to_change(client, tmp_path):
+    table = {"variables": 3, "minimize": "x1*x2", "lower": 0, "upper": 5}
+    answer = studied(tmp_path, table, starts=sobol(8, 0, 5), client=client).answers("p")
+    assert (answer.optimality[0], answer.objective[0]) == ("not unique", 0)
+
+
+def test_a_multiplier_that_is_only_rounding_holds_no_variable(client, tmp_path):
+    """x1 is free below the point where the constraint binds."""
+    limit = "sin(x3)*x2 + 1/(1 + (x1 - 3)^2) <= 0.4508"
+    table = {"variables": 3, "minimize": "x2 + x3 + 1/(1 + (x3 - 1)^2)", "constraints": limit}
+    table |= {"lower": -3, "upper": 3}
+    answer = studied(tmp_path, table, starts=sobol(8, -3, 3), client=client).answers("p")
+    assert answer.optimality[0] == "not unique"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import outcomes, sobol
+from support import guarded_runs, outcomes, sobol
 
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.batch import solve_batch
@@ -70,3 +70,39 @@ def test_by_differences_a_lasso_that_keeps_nothing_converges_at_0():
     _, runs = solved(objective, 8, "differences", variables=2)
     assert (runs["status"] == Status.CONVERGED).all()
     assert runs["objective"] == pytest.approx(14.25, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("objective", "least"),
+    [
+        ("10*(x1 + x3) + 1.7*abs(x2)", -60),
+        ("5.1*abs(x1 - 0.5)", 0),
+        ("0.1*abs(x1) + x2^2", 0),
+        ("abs(abs(x1) + x2) + min(abs(x3) - 3, -2)", -3),
+        ("max(abs(x1), x2*(x2 - 5)) + x2 + x3", -3),
+    ],
+)
+def test_a_run_that_lands_on_its_kink_converges(objective, least):
+    table = {"variables": 3, "minimize": objective, "lower": -3, "upper": 3}
+    found = guarded_runs(table, sobol(32, -3, 3))
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["objective"].min() == pytest.approx(least, abs=1e-9)
+
+
+def test_a_cut_from_afar_feigns_no_kink():
+    """The pieces meet where -30 x1 = (x1 + 5)(x1 - 5)."""
+    objective = "max(10*x1*x3, (x1 + x2 + 2)*(x1 - 5)) + min(x1, x3)"
+    table = {"variables": 3, "minimize": objective, "lower": -3, "upper": 3}
+    found = guarded_runs(table, sobol(16, [0.5, 1, -3], [1.5, 3, -1]))
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["x"] == pytest.approx(np.tile([250**0.5 - 15, 3, -3], (16, 1)), abs=1e-8)
+
+
+@pytest.mark.parametrize("names", [("x1", "x2"), ("x2", "x1")])
+@pytest.mark.parametrize("tie", ["min(x1, x2)", "min(x2, x1)"])
+def test_a_corner_that_only_one_piece_is_pressed_into(names, tie):
+    first, second = names
+    objective = f"{first} + {second}*({second} - 10) + 11*{tie}"
+    table = {"variables": 2, "minimize": objective, "lower": 0, "upper": 10}
+    found = guarded_runs(table, {"kind": "points", "points": [[0, 0]]})
+    assert (found["status"][0], found["objective"][0]) == (Status.CONVERGED, pytest.approx(-25))

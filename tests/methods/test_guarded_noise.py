@@ -87,9 +87,8 @@ def test_the_noise_of_a_value_of_0_is_no_size_for_a_start_of_0():
     assert run.success and run.x == pytest.approx([2.4, 1.2], 1e-2)
 
 
-@pytest.mark.parametrize("start", [[0.75, -0.15], [1.27, 0.16], [1.2, -0.12], [1.01, 0.4]])
+@pytest.mark.parametrize("start", np.random.default_rng(1).uniform([0.5, -0.5], [1.5, 0.5], (8, 2)))
 def test_multipliers_that_drown_the_objective_in_noise_are_taken_anew(start):
-    """From these starts they do. From about one in eight others it still stops falsely."""
     square, cube = noisy(lambda x: x[0] ** 2, 1e-6), noisy(lambda x: x[0] ** 3, 1e-6)
     limits = {"type": "eq", "fun": lambda x: [square(x), cube(-x)]}
     run = reachstudy.minimize(lambda x: (x[1] - 1) ** 2, start, constraints=limits)

@@ -17,8 +17,8 @@ from reachstudy.methods.guarded.sqp.quadratic import (
 
 
 @compiled
-def solve(p, normals, n, is_flat):
-    minimise(p, normals, n, n, 2.0**-42, is_flat)
+def solve(p, normals, n, refinements):
+    minimise(p, normals, n, n, 2.0**-42, refinements)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -36,7 +36,7 @@ def test_random_programs_with_a_repeated_constraint(seed):
     )
     p.vectors[LOW, :size] = [*[-1] * n, -np.inf, *-levels]
     p.vectors[HIGH, :size] = [*[1] * n, np.inf, -levels[0], *[np.inf] * (m - 1)]
-    solve(p, rows, n, seed % 2 == 0)
+    solve(p, rows, n, seed % 3)
 
     rows = [
         {"type": kind, "fun": lambda d, own=own: (levels + normals @ d)[own]}
