@@ -96,7 +96,8 @@ def _refined(subject: Subject, x: np.ndarray, sources: Sources) -> Point:
     is_zero, x, _ = zeros(subject, x, subject.values(x, subject.everyone), 0.0)
     point = Point(subject, solved := subject.refine(x, sources.guesses, is_zero))
     is_lost = sources.is_feasible & ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
-    if not (is_lost := is_lost & (solved.messages != messages.SINGULAR)).any():
+    is_lost &= solved.messages != messages.SINGULAR
+    if not is_lost.any():
         return point
     x = np.where(is_lost[:, None], sources.x, solved.x)
     solved.status[is_lost], solved.messages[is_lost] = Status.CYCLE_LIMIT, _DEGENERATE
@@ -146,8 +147,7 @@ def _classify(
     is_singular = (solved.messages == messages.SINGULAR) | sources.is_singular
     is_endless = (solved.status == Status.DIVERGED) | is_singular
     is_endless |= sources.ran_off & (point.values[:, 0] < -RUNAWAY_OBJECTIVE)
-    is_open = np.isinf(np.where(point.x < 0, subject.lower, subject.upper))
-    is_too_large = is_endless & ~is_singular & ~is_open.any(axis=1)
+    is_too_large = is_endless & ~is_singular & ~np.isinf(point.outward_bounds).any(axis=1)
     for case in verdict(is_too_large, UNVERIFIED):
         answers.remark(case, remarks.too_large(point, case))
     for case in verdict((tends | is_endless) & ~is_too_large, UNBOUNDED):

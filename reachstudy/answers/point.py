@@ -129,6 +129,11 @@ class Point:
                     found / self.scales[cases][:, limits]
                 )
 
+    @property
+    def outward_bounds(self) -> np.ndarray:
+        """The one that each variable would meet on its way from 0."""
+        return np.where(self.x < 0, self.subject.lower, self.subject.upper)
+
     @cached_property
     def curvature(self) -> np.ndarray:
         """The Lagrangian's Hessian, with each variable in its size."""

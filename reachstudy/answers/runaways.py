@@ -31,7 +31,7 @@ def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
 
 def _room(point: Point) -> np.ndarray:
     """The multiple of each variable at which it would reach its bound, on its way out."""
-    return abs(np.where(point.x < 0, point.subject.lower, point.subject.upper) / point.x)
+    return abs(point.outward_bounds / point.x)
 
 
 def _is_the_same(point: Point, changes: np.ndarray) -> np.ndarray:

@@ -30,12 +30,10 @@ def drowned(its: Iterates, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_the_noise(s: State, runs: np.ndarray, steepest: np.ndarray) -> np.ndarray:
-    own = steepest + abs(s.at.values[runs, 0])
+    scale = s.scales[runs, 0]
+    own = np.clip(steepest + abs(s.at.values[runs, 0]), EPSILON * scale, scale)
     prices = abs(s.at.multipliers[runs, : s.alpha.shape[1]]) * s.scales[runs, 1:]
-    prices, own = (
-        prices.max(axis=1, initial=0),
-        np.clip(own, EPSILON * s.scales[runs, 0], s.scales[runs, 0]),
-    )
+    prices = prices.max(axis=1, initial=0)
     noise = np.maximum(s.step["noise"][runs], EPSILON * prices)
     is_lost = (prices > NOISES * own) & (noise > FAINT * own)  # in a noisy constraint's
     return is_lost | ((prices > CLEARLY * own) & (noise > ROUGH * own))
