@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy.optimize import least_squares, minimize
-from support import CASES, case
+from support import CASES, case, guarded_runs, sobol
 
 import reachstudy
+from reachstudy.engine.outcome import Status
 
 T = np.linspace(0, 10, 40)
 Y = 5 * np.exp(-0.3 * T) + 2 * np.exp(-2 * T) + 0.01 * np.sin(37 * T)
@@ -104,3 +105,13 @@ def test_plain_distances_need_no_factor_but_are_still_a_fit(tmp_path):
     results = reachstudy.run({"schemes": "guarded", "problem": {"p": table}}, tmp_path)
     (row,) = results.fit().to_dict("records")
     assert (row["value"], row["standard_error"]) == pytest.approx((4, y.std(ddof=1) / 2))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_terms_that_the_data_cannot_tell_apart_do_not_run_off(unit):
+    t, sizes = np.linspace(0.1, 4, 20), np.array([unit, 1, unit, unit])
+    y = unit * (2 * np.exp(-t) + 0.5 * t + 0.01 * np.sin(37 * t))
+    table = {"variables": 4, "data": {"t": t, "y": y}, "fit": "y ~ x1*exp(-x2*t) + x3*t + x4*t"}
+    runs = guarded_runs(table, sobol(64, list(0.1 * sizes), list(5 * sizes)))
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert abs(runs["x"]).max() < 100 * sizes.max()

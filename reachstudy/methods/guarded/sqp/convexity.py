@@ -28,7 +28,7 @@ from reachstudy.methods.guarded.sqp.elimination import (
 from reachstudy.methods.guarded.sqp.quadratic import VALUES
 from reachstudy.methods.guarded.sqp.scaling import SLOPE, SPARE, Scaled
 from reachstudy.methods.guarded.state import Model, Pattern, State
-from reachstudy.methods.guarded.tunables import EPSILON, LEAST_SHIFT, SUPPORT
+from reachstudy.methods.guarded.tunables import CANCELLED, EPSILON, LEAST_SHIFT, SUPPORT
 
 
 @inlined
@@ -146,6 +146,15 @@ def _add_the_excess(w: Scaled, n: int, row: int, length: float) -> None:
 
 
 @inlined
+def _least_shift(w: Scaled, n: int, k: int, error: float) -> float:
+    """Of a variable in a sum of squares, with what that error of its column may feign. Under any
+    less, the rounding of J'r would drive a step far along a direction that the data leave open."""
+    c = w.quadratic.combination
+    column = squares(c, pick(c, w.factor, 0, n, k))
+    return LEAST_SHIFT + CANCELLED * math.sqrt(column * abs(w.levels[0])) + error * error * column
+
+
+@inlined
 def _factorise_squares(w: Scaled, n: int, split: Split, bent: float) -> float:
     """Gauss and Newton's part as U'U, by QR. With the rest S, H is U'(I + U'^-1 S U^-1)U, and the
     middle matrix is that product."""
@@ -158,7 +167,8 @@ def _factorise_squares(w: Scaled, n: int, split: Split, bent: float) -> float:
         reduce(w, split, w.factor, row, u.rows, height + row, n)
     for i in range(count):
         clear(u.rows, height + n + i, n)
-        u.rows[height + n + i, w.free[i]] = math.sqrt(max(w.shifts[i] + support, LEAST_SHIFT))
+        shift = max(w.shifts[i] + support, _least_shift(w, n, w.free[i], 0.0))
+        u.rows[height + n + i, w.free[i]] = math.sqrt(shift)
         w.shifts[i] = 1.0  # of the middle matrix
     for i in range(count):
         picked = pick(c, u.rows, i, height + n + i + 1, w.free[i])
@@ -194,10 +204,8 @@ def _finish_the_tableau(
         least = math.inf
         for i in range(count):
             inverse = w.by_qr.inverses[i] * (w.by_cholesky.inverses[i] if has_middle else 1.0)
-            least, w.pivot_errors[i] = min(least, 1 / (inverse * inverse)), LEAST_SHIFT
-            if error:
-                picked = pick(p.combination, w.factor, 0, n, w.free[i])
-                w.pivot_errors[i] += error * error * squares(p.combination, picked)
+            least = min(least, 1 / (inverse * inverse))
+            w.pivot_errors[i] = _least_shift(w, n, w.free[i], error)
     return least
 
 
