@@ -69,3 +69,22 @@ def test_a_budget_that_ends_during_a_safeguard_proves_nothing():
     for budget in np.linspace(0.1, 0.99, 12) * whole["evaluations"][0]:
         found = outcomes(study | {"max_evaluations": int(budget)})[1]["guarded"].runs
         assert found["status"][0] == Status.EVALUATION_LIMIT
+
+
+@pytest.mark.parametrize(
+    ("objective", "least"), [("x1^0.01 + (x2 - 1)^2", 0), ("((x1 - 1)^0.01 + 1)^2 + (x2 - 1)^2", 1)]
+)
+def test_a_small_power_is_no_logarithm(objective, least):
+    runs = guarded_runs({"minimize": objective}, sobol(4, 1.1, 5))
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert runs["objective"] == pytest.approx([least] * 4, abs=1e-12)
+
+
+def test_a_sum_of_squares_is_never_unbounded():
+    t = np.linspace(0.1, 4, 20)
+    table = {"variables": 2, "data": {"t": t, "y": -1 - t / 10}}
+    runs = guarded_runs(table | {"fit": "y ~ x2*(t - 2) + (t/x1)^-0.03"}, sobol(4, 0.1, 5))
+    assert not (runs["status"] == Status.DIVERGED).any()
+    assert runs["objective"] == pytest.approx(
+        [np.linalg.lstsq(t[:, None] - 2, -1 - t / 10)[1][0]] * 4
+    )

@@ -36,7 +36,8 @@ def end_some(its: Iterates, runs: np.ndarray, is_stopped: bool = False) -> np.nd
     verdicts[is_cut_short] = Verdict.OUT_OF_EVALUATIONS
     is_infinite = its.s.at.values[runs, its.program.reported] == -np.inf  # as log(squares) may be
     verdicts[(verdicts == Verdict.OPTIMAL) & is_infinite] = Verdict.UNBOUNDED_ON_AN_EDGE
-    verdicts[(verdicts == Verdict.DIVERGES) & memory["is_slowing"][runs]] = Verdict.SLOWS
+    is_slowing = memory["is_slowing"][runs] | its.program.has_a_floor(its.s.at.values[runs])
+    verdicts[(verdicts == Verdict.DIVERGES) & is_slowing] = Verdict.SLOWS
     for verdict in (np.flatnonzero(np.bincount(verdicts)[1:]) + 1).tolist():
         own, (status, message) = runs[verdicts == verdict], _ENDINGS[Verdict(verdict)]
         its.status[own], memory["away"][own] = status, 0

@@ -70,6 +70,10 @@ class Program(ABC):
         """The sum over the last axis, for each run and each place on the axis between."""
         return row_sums(np.where(weights[:, None] == 0, 0.0, values * weights[:, None]))
 
+    def has_a_floor(self, values: np.ndarray) -> np.ndarray:
+        """Each point's objective is a sum of squares, and no weight has proved negative."""
+        return self.has_factor & (values[:, 0] >= 0)
+
     def as_reported(self, values: np.ndarray) -> np.ndarray:
         """The rows f0, equalities and inequalities, with a column for each point."""
         rows = values[:, self.reported : self.reported + 1 + self.evaluator.constraints].T.copy()

@@ -17,6 +17,7 @@ from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
 
 _BISECTIONS = 52
+_UNRESOLVED = 2.0 ** (4 - _BISECTIONS)
 _BITS_AT_ONCE = 3  # of a formula, for which a call costs more than its points
 
 Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
@@ -51,7 +52,15 @@ class _OnTheEdge:
             bracket = inner[chosen], outer[chosen], values[chosen]
             inner[chosen], values[chosen] = self._bisect(x[chosen], rows[chosen], *bracket)
         values[~(inner > outer)] = np.nan
-        return self.moved(x, rows, inner), values
+        x = self.moved(x, rows, inner)
+        # No bisection comes near enough to 0 for a small power, which is not yet at its limit.
+        is_zero = abs(x) < _UNRESOLVED * abs(self.inward[rows])
+        if len(chosen := np.flatnonzero(is_zero.any(axis=1))):
+            runs, points = self.runs[rows[chosen]], np.where(is_zero, 0, x)[chosen]
+            points = points.clip(self.s.lower[runs], self.s.upper[runs])
+            is_in = self.s.is_defined(found := self.program.values(points, runs))
+            x[chosen[is_in]], values[chosen[is_in]] = points[is_in], found[is_in]
+        return x, values
 
     def _bisect(
         self,
@@ -105,6 +114,7 @@ def follow_the_edge(
     far, near, last = -np.diff(merit(s, runs[rows], way, equalities), axis=1).T
     is_drawn = (far > 0) & np.isfinite(far + near + last)
     is_singular = is_drawn & (near > far / 2)  # as a logarithm is
+    is_singular &= ~((x == 0) & (inward[rows] != 0)).any(axis=1) & ~program.has_a_floor(values)
     unbounded = runs[rows][s.go_to(runs[rows], x, values, is_singular)]
     # Far from feasible, it may be only a violation that leads there.
     is_drawn &= (way[:, 1, 0] > way[:, 2, 0]) | (
@@ -127,9 +137,9 @@ def follow_the_edge(
     is_better = merit(s, own, values, equalities) <= merit(s, own, s.at.values[own], equalities)
     weights = np.column_stack([np.ones(len(own)), -multipliers[:, : program.functions - 1]])
     lagrangians = program.weighted(approach(x, values, rows)[..., : program.functions], weights)
-    far, near, _ = -np.diff(lagrangians, axis=1).T
+    far, near, last = -np.diff(lagrangians, axis=1).T
     rounding = tunables.CANCELLED * abs(lagrangians[:, 0])
-    is_optimal = (statuses == Status.CONVERGED) & (far > 0) & (near >= -rounding)
+    is_optimal = (statuses == Status.CONVERGED) & (far > 0) & (np.minimum(near, last) >= -rounding)
     is_near = (abs(x - s.at.x[own]) < tunables.KICK * s.sizes[own]).all(axis=1)  # or look again
     went = s.go_to(own, x, values, is_better | is_optimal)
     return np.union1d(own[went], unbounded), own[went & is_optimal & is_near], unbounded

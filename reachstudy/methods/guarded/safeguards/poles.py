@@ -27,7 +27,8 @@ def meet_poles(its: Iterates, runs: np.ndarray) -> None:
         far, near, last = -np.diff(values[..., 0], append=s.at.values[runs, :1]).T
         is_pole = abs(far) > tunables.ROUGH * abs(values[:, 0, 0])
         is_pole &= (near / far > 1 / 2) & (last / near > 1 / 2)
-        its.verdicts[runs[is_pole & (far > 0)]] = Verdict.UNBOUNDED_ON_AN_EDGE
+        is_endless = is_pole & (far > 0) & ~its.program.has_a_floor(s.at.values[runs])
+        its.verdicts[runs[is_endless]] = Verdict.UNBOUNDED_ON_AN_EDGE
         its.begin_again(runs[s.go_to(runs, points[:, 0], values[:, 0], is_pole & (far < 0))])
         runs = runs[~is_pole]
 
