@@ -251,6 +251,7 @@ class Designs:
             marks += [
                 answers.is_loose,
                 ~(answers.freedom[:, None] > 0) & np.isnan(errors),
+                answers.is_profiled & (np.isnan(answers.low) | np.isnan(answers.high)),
                 answers.is_profiled,
             ]
             words = [
@@ -258,6 +259,7 @@ class Designs:
                 "at its upper bound",
                 "undetermined",
                 "no degree of freedom",
+                "profile interval, with an end not found",
                 "profile interval",
             ]
             remarks = np.select(marks, ["not verified", *words], "")

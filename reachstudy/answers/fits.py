@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from reachstudy.answers import remarks
 from reachstudy.answers.flatness import Flatness
 from reachstudy.answers.intervals import quantiles
 from reachstudy.answers.point import Point, alike, diagonal
+from reachstudy.answers.profiles import trace
 from reachstudy.answers.record import Answers
 
-_NEARLY_LINEAR = 0.05  # of the t quantile: a profile that misses it by less confirms the interval
-_SETTLED, _MOST_TRIES, _FASTEST = 0.002, 16, 4
-_ENDLESS = 2.0**12  # times the linear interval
+_BETTER = 1e-3  # of the rise at an interval's end
 
 
 def add_errors(
@@ -36,10 +36,7 @@ def add_errors(
     rises = variances * t * t
     cases, variables = np.nonzero((reach > 0) & is_profiled & (rises > 64 * point.tie)[:, None])
     if len(cases):
-        ends, misleads = _profile(answers, point, cases, variables, reach, rises)
-        places = cases[misleads], variables[misleads]
-        (answers.low[places], answers.high[places]) = ends[:, misleads]
-        answers.is_profiled[places] = True
+        _add_profiles(answers, point, cases, variables, reach[cases, variables], rises)
     np.clip(answers.low, point.subject.lower, None, out=answers.low)
     np.clip(answers.high, None, point.subject.upper, out=answers.high)
 
@@ -66,52 +63,23 @@ def _inverses(
     return inverses, ranks
 
 
-def _profile(
+def _add_profiles(
     answers: Answers,
     point: Point,
     cases: np.ndarray,
     variables: np.ndarray,
-    reach: np.ndarray,
+    reaches: np.ndarray,
     rises: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where the sum of squares has risen so far, with one variable held and the others fitted.
-
-    Returns both ends, and whether the linear ones mislead. Distances are in linear half-widths.
-    """
-    subject, signs = point.subject, np.repeat([-1, 1], len(cases))
-    cases, variables = np.tile(cases, 2), np.tile(variables, 2)
-    rows = np.arange(len(cases))
-    centre = point.x[cases]
-    lower = subject.lower[cases]
-    upper = subject.upper[cases]
-    moves = answers.covariance[cases, variables]
-    moves = np.nan_to_num(
-        moves * (signs * reach[cases, variables] / moves[rows, variables])[:, None]
-    )
-    walls = ((np.where(signs[:, None] > 0, upper, lower) - centre) / moves)[rows, variables]
-    inner, outer, distance = np.zeros(len(rows)), np.full(len(rows), np.inf), np.minimum(1.0, walls)
-    last, misleads, going = centre.copy(), np.zeros(len(rows) // 2, bool), rows
-    for attempt in range(_MOST_TRIES):
-        own, here, held = cases[going], distance[going], variables[going]
-        x = last[going] + moves[going] * (here * (inner[going] == 0))[:, None]
-        x[np.arange(len(x)), held] = centre[going, held] + moves[going, held] * here
-        solved = subject.pinned(np.clip(x, lower[going], upper[going]), own, point.sizes[own], held)
-        rise = np.maximum(subject.squares(solved, own) - answers.squares[own], 0)
-        ratio = np.where(point.holds(solved.values, own), np.sqrt(rise / rises[own]), np.inf)
-        is_short = ratio < 1
-        last[going[is_short]], inner[going[is_short]] = solved.x[is_short], here[is_short]
-        outer[going[~is_short]] = here[~is_short]
-        if not attempt:
-            misleads = ~np.logical_and(*(abs(ratio - 1) < _NEARLY_LINEAR).reshape(2, -1))
-        aim = here / np.clip(ratio, 1 / _FASTEST, _FASTEST)
-        aim = np.where(is_short & (attempt > 1) & np.isinf(outer[going]), _FASTEST * here, aim)
-        is_inside = (
-            (inner[going] < aim) & (aim < outer[going]) & ((attempt < 3) | np.isinf(outer[going]))
-        )
-        aim = np.minimum(np.where(is_inside, aim, (inner + outer)[going] / 2), walls[going])
-        is_over = (abs(ratio - 1) < _SETTLED) | (aim == here) | ~np.tile(misleads, 2)[going]
-        distance[going] = np.where(is_over, here, np.where(aim > _ENDLESS, walls[going], aim))
-        if not len(going := going[~is_over & (aim <= _ENDLESS)]):
-            break
-    ends = centre[rows, variables] + moves[rows, variables] * distance
-    return ends.reshape(2, -1), misleads
+) -> None:
+    """In place of the linear intervals that mislead."""
+    moves, seconds = answers.covariance[cases, variables], point.subject.seconds.copy()
+    moves = np.nan_to_num(moves * (reaches / moves[np.arange(len(cases)), variables])[:, None])
+    found = trace(point, cases, variables, moves, answers.squares, rises)
+    point.subject.seconds = seconds  # if time has run out for an interval, the answer still stands
+    places = cases[found.misleads], variables[found.misleads]
+    answers.low[places], answers.high[places] = found.ends[:, found.misleads]
+    answers.is_profiled[places], whose = True, np.tile(cases, 2)
+    to_beat = answers.squares - _BETTER * rises - point.tie
+    for case in np.unique(whose[found.least < to_beat[whose]]):
+        best = np.where(whose == case, found.least, np.inf).argmin()
+        answers.remark(case, remarks.better_fit(point, found.where[best], found.least[best]))

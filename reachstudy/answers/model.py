@@ -38,14 +38,10 @@ class Model(Subject):
     ) -> None:
         super().__init__(problem, parameters)
         self.function, self.time_limit, self.beat = function, time_limit, beat
-        self.calls, self.seconds = np.zeros(len(self.everyone), int), np.zeros(len(self.everyone))
+        self.calls = np.zeros(len(self.everyone), int)
         self.is_averaged, self.errors = np.zeros(len(self.everyone), bool), dict[int, str]()
         self.shape: Shape | None = None
         self.has_outputs = False
-
-    @property
-    def is_late(self) -> np.ndarray:
-        return self.seconds > self.time_limit
 
     def call(
         self, x: np.ndarray, case: int, given: dict[str, float]

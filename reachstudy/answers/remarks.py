@@ -64,6 +64,14 @@ def too_large(point: Point, case: int) -> str:
     )
 
 
+def better_fit(point: Point, x: np.ndarray, squares: float) -> str:
+    place = named(point.subject.problem.variables, x)
+    return (
+        "This optimum is only local: tracing its intervals met a better fit, with a sum of "
+        f"squares of {squares:.7g}, at {place}. Add that as a start."
+    )
+
+
 def undetermined(point: Point, case: int, is_loose: np.ndarray, directions: np.ndarray) -> str:
     """The directions are in sizes."""
     is_idle = is_loose & ~np.nan_to_num(point.probed[:, case]).any(axis=(0, 2))

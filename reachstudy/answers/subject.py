@@ -26,7 +26,7 @@ from reachstudy.methods.guarded.solver import Solver
 from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
-_SETTINGS = {"alpha0": 2.0, "step": 0.2, "tolerance": 0.0, "noise": 0.0, "max_cycles": 30}
+_SETTINGS = {"alpha0": 2.0, "step": 0.2, "noise": 0.0, "max_cycles": 30}
 _AT_A_SWITCH = 2.0**-20  # of each variable's size
 
 
@@ -35,6 +35,13 @@ class Solved(NamedTuple):
     values: np.ndarray  # the objective, the equalities and the inequalities
     status: np.ndarray
     messages: np.ndarray
+
+
+class Effort(NamedTuple):
+    """Of a local solve."""
+
+    evaluations_per_variable: int
+    tolerance: float = 0.0
 
 
 class Slopes(NamedTuple):
@@ -46,7 +53,7 @@ class Slopes(NamedTuple):
 
 class Subject(ABC):
     accuracy: float  # of a slope, as a share of the largest
-    evaluations_per_variable = 5000  # in a local solve
+    effort = Effort(5000)
     equalities: int
     guesses: np.ndarray  # of the variables' sizes, for where the refined points give none
 
@@ -56,6 +63,11 @@ class Subject(ABC):
         self.everyone = np.arange(parameters.shape[1])
         shape = len(self.everyone), len(problem.variables)
         self.lower, self.upper = (np.broadcast_to(b.T, shape) for b in problem.box(parameters))
+        self.seconds, self.time_limit = np.zeros(len(self.everyone)), np.inf  # of a model's calls
+
+    @property
+    def is_late(self) -> np.ndarray:
+        return self.seconds > self.time_limit
 
     @abstractmethod
     def evaluator(self, parameters: np.ndarray, cases: np.ndarray) -> Evaluator:
@@ -120,12 +132,17 @@ class Subject(ABC):
         return found
 
     def pinned(
-        self, x: np.ndarray, cases: np.ndarray, sizes: np.ndarray, variables: np.ndarray
+        self,
+        x: np.ndarray,
+        cases: np.ndarray,
+        sizes: np.ndarray,
+        variables: np.ndarray,
+        effort: Effort | None = None,
     ) -> Solved:
         """The same from other points, each with one variable held where it is."""
         is_held = np.arange(x.shape[1]) == variables[:, None]
         box = np.where(is_held, x, self.lower[cases]), np.where(is_held, x, self.upper[cases])
-        return self._solve(x, cases, box, self.parameters[:, cases], sizes)[0]
+        return self._solve(x, cases, box, self.parameters[:, cases], sizes, effort=effort)[0]
 
     def shifted(
         self,
@@ -155,8 +172,10 @@ class Subject(ABC):
         parameters: np.ndarray,
         sizes: np.ndarray,
         shifts: np.ndarray | None = None,
+        effort: Effort | None = None,
     ) -> tuple[Solved, Solver]:
-        given = _SETTINGS | {"max_evaluations": self.evaluations_per_variable * (x.shape[1] + 1)}
+        each, tolerance = effort or self.effort
+        given = _SETTINGS | {"max_evaluations": each * (x.shape[1] + 1), "tolerance": tolerance}
         settings = {name: np.full(len(x), value) for name, value in given.items()}
         runs = Runs(x.T.copy(), (box[0].T, box[1].T), settings, 53, self.problem.sign)
         program = self.program(runs, parameters, cases, shifts)
@@ -169,7 +188,7 @@ class Subject(ABC):
 
 class Formulas(Subject):
     accuracy = 2.0**-32
-    evaluations_per_variable = 50_000  # along an edge, each point costs over a hundred
+    effort = Effort(50_000)  # along an edge, each point costs over a hundred
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         super().__init__(problem, parameters)

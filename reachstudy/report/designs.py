@@ -148,7 +148,7 @@ def fit_text(designs: Designs, case: int) -> pd.DataFrame:
     for row in designs.fit.loc[[case]].to_dict("records"):
         value, error = row["value"], row["standard_error"]
         digits = int(np.clip(np.log10(abs(value) / error) + 3, 3, 15)) if error > 0 and value else 7
-        ends = f"{number(row['low'], digits)} to {number(row['high'], digits)}"
+        ends = " to ".join(number(row[end], digits).replace("–", "?") for end in ("low", "high"))
         texts = [number(value, max(digits, 6)), number(error, 3), ends if error >= 0 else "–"]
         rows.append([row["variable"], *texts, row["remarks"]])
     table = pd.DataFrame(rows, columns=["variable", "value", "standard error", "95% interval", ""])

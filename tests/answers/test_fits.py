@@ -3,8 +3,15 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import brentq, curve_fit
+from scipy.optimize import brentq, curve_fit, minimize_scalar
 from support import studied, write_model
+
+from reachstudy.answers import fits
+from reachstudy.answers.examine import examine
+from reachstudy.answers.model import Model
+from reachstudy.answers.profiles import trace
+from reachstudy.answers.record import Sources
+from reachstudy.study.study import load_study
 
 T = np.linspace(0, 4, 15)
 SD = 0.02 + 0.02 * T
@@ -67,6 +74,87 @@ def test_a_misleading_interval_is_the_profiles(tmp_path):
     level = squares(row.value) * (1 + stats.t.ppf(0.975, 3) ** 2 / 3)
     ends = [brentq(lambda K: squares(K) - level, row.value, far) for far in (0.1, 1e5)]
     assert [row.low, row.high] == pytest.approx(ends, rel=0.01)
+
+
+def profile_ends(squares, value, freedom, brackets):
+    level = squares(value) * (1 + stats.t.ppf(0.975, freedom) ** 2 / freedom)
+    return [brentq(lambda x: squares(x) - level, value, far) for far in brackets]
+
+
+def least(function, grid):
+    k = np.clip(np.argmin([function(x) for x in grid]), 1, len(grid) - 2)
+    return minimize_scalar(function, bounds=grid[[k - 1, k + 1]], options={"xatol": 1e-9}).fun
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_an_interval_may_span_many_decades(tmp_path, unit):
+    t = np.linspace(300, 330, 7)
+    y = 1e11 * np.exp(-8000 / t) * (1 + 0.3 * np.sin(t * t))
+    table = {"variables": ["A", "E"], "data": {"t": t, "y": y * unit}, "fit": "y ~ A*exp(-E/t)"}
+    row = studied(tmp_path, table | {"start": [1e11 * unit, 8000]}).fit().iloc[0]
+
+    def squares(log):
+        return least(lambda E: np.sum((y - np.exp(log - E / t)) ** 2), np.linspace(0, 2e4, 200))
+
+    ends = profile_ends(squares, np.log(row.value / unit), 5, (5, 50))
+    assert np.log([row.low / unit, row.high / unit]) == pytest.approx(ends, abs=0.05)
+
+
+def test_a_profile_keeps_to_its_valley(tmp_path):
+    t = np.linspace(0.1, 4, 12)
+    y = 1 + 2 * np.exp(-((t / 2) ** 0.8)) + 0.05 * np.sin(37 * t * t)
+    table = {"variables": 4, "data": {"t": t, "y": y}, "fit": "y ~ x1 + x2*exp(-(t/x3)^x4)"}
+    row = studied(tmp_path, table | {"start": [1, 2, 2, 0.8]}).fit().iloc[3]
+
+    def squares(power):
+        def at(log):
+            columns = np.column_stack([t**0, np.expm1(-((t / np.exp(log)) ** power))])
+            return np.linalg.lstsq(columns, y)[1][0]
+
+        return least(at, np.linspace(-1, 12, 53))
+
+    ends = profile_ends(squares, row.value, 8, (0.1, 2))
+    assert [row.low, row.high] == pytest.approx(ends, rel=0.01)
+
+
+def test_a_constraint_may_end_an_interval(tmp_path):
+    t, y = np.array([1.0, 2, 3, 4, 6]), np.array([1.2, 2.2, 2.5, 3.2, 3.6])
+    table = {"variables": ["v", "K"], "data": {"t": t, "y": y}, "fit": "y ~ v*t/(K + t)"}
+    found = studied(tmp_path, table | {"start": 4, "constraints": "K^2 <= 20"}).fit()
+    assert found["high"][1] == pytest.approx(20**0.5, rel=0.002)
+
+
+def test_a_better_fit_that_a_profile_meets_is_told(tmp_path):
+    t = np.linspace(0.1, 4, 12)
+    y = np.exp(-(((t - 1.5) / 0.4) ** 2)) + 1.15 * np.exp(-(((t - 2.8) / 0.4) ** 2))
+    y += 0.1 * np.sin(37 * t * t)
+    table = {"variables": 2, "data": {"t": t, "y": y}, "fit": "y ~ x1*exp(-((t - x2)/0.4)^2)"}
+    remarks = [
+        studied(tmp_path / str(x2), table | {"start": [1, x2]}).best()["remarks"][0]
+        for x2 in (1.5, 2.8)
+    ]
+    assert "better fit" in remarks[0]
+    assert "x2 = 2." in remarks[0]
+    assert remarks[1] == ""
+
+
+def test_time_that_runs_out_for_an_interval_leaves_the_answer(monkeypatch):
+    def residuals(x):
+        return Y - x[0] * np.exp(-x[1] * T)
+
+    def slow_trace(point, *rest):
+        point.subject.seconds += 1e9
+        return trace(point, *rest)
+
+    monkeypatch.setattr(fits, "trace", slow_trace)
+    table = {"function": residuals, "residuals": True, "start": [3, 0.7]}
+    (problem,) = load_study({"problem": {"p": table}}).problems
+    x, no = np.array([table["start"]]), np.array([False])
+    model = Model(problem, np.zeros((0, 1)), residuals, time_limit=1e6)
+    found = examine(model, Sources(x, x, x, no, no, no, ~no, is_few=True))
+    assert found.optimality.tolist() == ["strict"]
+    assert np.sqrt(found.covariance[0].diagonal()) == pytest.approx(scipys()[2:], rel=1e-4)
+    assert np.isnan([found.low, found.high]).all()
 
 
 def test_intervals_cover(tmp_path):
