@@ -121,7 +121,7 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
         after += violation(w.reached[v], is_equality) ** 2
     step.restored = 1 - after / before if before > 0 else 1.0
 
-    penalty = 1 / (2 * step.softness) if step.is_elastic else memory.least_penalty
+    penalty = 1 / (2 * step.softness) if step.is_elastic else _least_penalty(s, run, w)
     for is_final in (False, True):
         predicted = gain
         for v in range(1, functions):
@@ -139,6 +139,17 @@ def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled
         _compare_the_models(s, pattern, model, run, w)
     for v in range(1, functions):
         s.alpha[run, v - 1] = penalty * scales[run, 0] / scales[run, v] / scales[run, v]
+
+
+@inlined
+def _least_penalty(s: State, run: int, w: Scaled) -> float:
+    """A steep term that is at rest, such as a slack's high price, may set the objective's scale.
+    A penalty of that scale would forbid every step along a curved constraint."""
+    length = 0.0
+    for k in range(s.sizes.shape[1]):
+        length = max(length, abs(w.vectors[MOVE, k]))
+    at_stake, whole = CLEARLY * s.step[run].error, length * length * s.scales[run, 0]
+    return s.memory[run].least_penalty * (at_stake / whole if 0 < at_stake < whole else 1.0)
 
 
 @inlined
