@@ -73,13 +73,24 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
         is_easy = ratio > tunables.GOOD and not step.is_at_radius
         factor = 1 / 4 if is_easy else 1 if ratio > tunables.POOR else 4
         memory.elastic_damping = min(factor * memory.elastic_damping, tunables.MOST_DAMPING)
-    if not step.is_elastic or memory.violation < 1 / 2:
-        # As the scales move, a circle of steps may seem to halve it again and again.
+    # As the scales move, steps to and fro or in a circle may each seem to gain.
+    if step.is_elastic and memory.restarts and _turns_back(s, run):
+        memory.setbacks += 1
+    elif not step.is_elastic or memory.violation < 1 / 2:
         memory.setbacks, memory.violation = max(memory.setbacks - 2, 0) * step.is_elastic, 1.0
     elif memory.restarts and ratio > tunables.POOR and step.radius > tunables.STRIDE:
         memory.setbacks = max(memory.setbacks - 1, 0)  # the way may be long: no other was shorter
     elif not (step.is_at_radius and ratio > tunables.GOOD):  # or the region is still growing
         memory.setbacks += 1
+
+
+@inlined
+def _turns_back(s: State, run: int) -> bool:
+    along = 0.0
+    for k in range(s.sizes.shape[1]):
+        move = s.trial.x[run, k] - s.at.x[run, k]
+        along += move / s.sizes[run, k] * (s.last_move[run, k] / s.sizes[run, k])
+    return along < 0
 
 
 @inlined
