@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import case, outcomes, sobol
+from support import case, guarded_runs, outcomes, sobol
 
 import reachstudy
 from reachstudy.engine.outcome import Status
@@ -183,3 +183,14 @@ def test_a_start_of_nearly_0_excuses_no_false_stop(upper, tiny, derivatives):
     table |= {"lower": 0, "upper": upper, "start": [tiny, 1.3, 0.7]}
     run = reachstudy.solve(table, derivatives=derivatives)
     assert (run.status, run.x) == ("converged", pytest.approx([2, 1, 1]))
+
+
+def test_a_run_that_goes_to_and_fro_in_a_trap_restarts():
+    constraints = [
+        "0.85*x3/x4 + 0.42*x1 + 1.36*x2^0.6 + 0.23*x4*x2 == 3.036",
+        "0.22*x1/x4 - 0.31*x3^2 + 4.07*(x2 - x5)^2 + 0.8*x2^0.6 == 26.457",
+        "3.04*sin(x3) - 0.22*x1 + 1.9*x2^0.6 <= 4.336",
+    ]
+    table = {"minimize": "4*sin(x3) + x5/x3", "constraints": constraints, "variables": 5}
+    found = guarded_runs(table | {"lower": 0.1, "upper": 5}, sobol(256, 0.1, 4))
+    assert found["steps"].max() < 1000

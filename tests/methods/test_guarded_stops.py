@@ -220,3 +220,12 @@ def test_restarts_that_find_no_defined_point_do_not_hide_why_a_run_ended():
 def test_a_roots_infinite_slope_does_not_bias_the_other_variables():
     run = reachstudy.solve({"minimize": "sqrt(x1) + (x2 - 1)^2", "lower": 0}, start=[0.7, 1.3])
     assert (run.status, run.x) == ("converged", pytest.approx([0, 1], 1e-10))
+
+
+@pytest.mark.parametrize("stiff", ["1e9*x3", "1e9*(x3 - 2)^2"])
+@either_way
+def test_a_steep_term_at_rest_does_not_stop_steps_along_a_curve(stiff, derivatives):
+    table = {"minimize": f"x1 + x2 + {stiff}", "constraints": "x1^2 + x2^2 == 2", "variables": 3}
+    found = guarded_runs(table | {"lower": {"x3": 1}}, sobol(32, 1, 3), derivatives)
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["x"][:, :2] == pytest.approx(-np.ones((32, 2)), 0.02)

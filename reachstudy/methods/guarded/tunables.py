@@ -135,6 +135,7 @@ LEAST_WIDTH, WIDE_WIDTH = 2.0**-44, 1 / 4
 WIDEST_WIDTH = 16.0  # if noise drowns the objective
 MOST_WIDTHS, MOST_WIDENING = 8, 128  # tries, and the factor from one to the next
 RESOLUTION = 2.0**-60  # of the objective's scale: the square of a forward difference's error
+COARSE = 2.0**-32  # of a function's change: more rounding counts as noise
 SIGNAL = 32.0  # noise levels in a second difference
 NOISY = 2.0**-6  # of a central width: where forward differences need so much, they are given up
 SPACINGS = 2.0**-20, 2.0**-14, 2.0**-10, 2.0**-6  # of the points that measure noise

@@ -74,7 +74,8 @@ def _count_setbacks(s: State, run: int, infeasibility: float, ratio: float) -> N
         factor = 1 / 4 if is_easy else 1 if ratio > tunables.POOR else 4
         memory.elastic_damping = min(factor * memory.elastic_damping, tunables.MOST_DAMPING)
     # As the scales move, steps to and fro or in a circle may each seem to gain.
-    if step.is_elastic and memory.restarts and _turns_back(s, run):
+    is_astray = step.is_elastic or step.infeasibility > tunables.ASTRAY
+    if is_astray and _turns_back(s, run):
         memory.setbacks += 1
     elif not step.is_elastic or memory.violation < 1 / 2:
         memory.setbacks, memory.violation = max(memory.setbacks - 2, 0) * step.is_elastic, 1.0

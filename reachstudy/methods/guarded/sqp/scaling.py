@@ -78,12 +78,13 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
     clear(w.gradients, 0, n)
     for v in range(functions):
         _scale_a_function(s, pattern, model, run, w, v, 0.0 if v else steepest)
-    inverse, slope = 1 / s.scales[run, 0], abs(w.levels[0])
+    inverse, slope, in_play = 1 / s.scales[run, 0], abs(w.levels[0]), 0.0
     for i in range(n):
         slope = max(slope, abs(w.gradients[0, i]))
         share = w.vectors[SPARE, i] * inverse
         s.influences[run, i] = max(s.influences[run, i], share)
         s.priced_influences[run, i] = max(s.priced_influences[run, i], share)
+        in_play = max(in_play, s.priced_influences[run, i] * (w.vectors[SHARES, i] == 1))
         for entry in range(pattern.starts[functions + i], pattern.starts[functions + i + 1]):
             j = pattern.columns[entry]
             curvature = model.entries[run, entry] * s.sizes[run, i] * s.sizes[run, j]
@@ -92,7 +93,9 @@ def scale(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None
     resolution = s.memory[run].resolution
     finer = max(resolution * tunables.STALE * slope, tunables.RESOLUTION)
     s.step[run].resolution = min(resolution, finer)
-    s.step[run].scale = whole = s.scales[run, 0]
+    # A steep term that a bound holds must not excuse an error in the others.
+    whole = s.scales[run, 0] * (min(tunables.CLEARLY * in_play, 1.0) if in_play else 1.0)
+    s.step[run].scale = whole
     if len(w.factor) and functions == 1:  # it errs by 2r times the residuals' error
         s.step[run].scale = min(whole, np.sqrt(whole) * np.sqrt(s.at.values[run, 0]))
     for row in range(len(w.factor)):

@@ -88,7 +88,7 @@ def copy_row(source: np.ndarray, target: np.ndarray, run: int) -> None:
 @inlined
 def _set_the_merit(s: State, pattern: Pattern, model: Model, run: int, w: Scaled) -> None:
     """The subproblem's multipliers, and a penalty so high that the step descends (section 18.3)."""
-    step, memory, scales = s.step[run], s.memory[run], s.scales
+    step, scales = s.step[run], s.scales
     functions, n = scales.shape[1], s.sizes.shape[1]
     for cut in range(model.cuts.shape[1]):
         owner = int(model.cuts[run, cut, 0])
