@@ -9,7 +9,7 @@ from reachstudy.answers import fits, remarks
 from reachstudy.answers.flatness import Flatness, flatness, objective_size
 from reachstudy.answers.model import REPEATS, Model
 from reachstudy.answers.point import Point, finite
-from reachstudy.answers.prices import limit_slopes, multiplier_ranges, parameter_slopes
+from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges, parameter_slopes
 from reachstudy.answers.record import (
     INFEASIBLE,
     LATE,
@@ -217,9 +217,10 @@ def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Fla
     shifts = np.array(
         [*(c.shift for c in subject.problem.all_constraints(m)), *np.repeat([-1, 1], point.n)]
     )
-    slopes = limit_slopes(point, ranges, answers.is_verified)
+    is_verified, is_drifting = answers.is_verified, drifts(point, flat.twins)
+    slopes = limit_slopes(point, ranges, is_verified, is_drifting)
     answers.down, answers.up = sign * shifts * np.where(shifts > 0, slopes, slopes[::-1]) + 0.0
-    answers.slopes = sign * parameter_slopes(point, answers.is_verified, flat.twins) + 0.0
+    answers.slopes = sign * parameter_slopes(point, is_verified, flat.twins, is_drifting) + 0.0
 
 
 def _averaged(model: Model, point: Point, is_noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.answers.point import Point, alike, diagonal, finite
+from reachstudy.answers.point import STIFF, Point, alike, diagonal, finite, quantile
 from reachstudy.answers.zeros import NOISES
 
 _FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
@@ -19,13 +19,20 @@ _MOVED = 1 / 64  # of the move of the variable that was held
 _MOST_WORK = 10**9  # probes times variables cubed; beyond it, the weakest directions are tried
 
 
+class Twins(NamedTuple):
+    """Other optima at the same value, each with its case."""
+
+    cases: np.ndarray
+    x: np.ndarray
+
+
 class Flatness(NamedTuple):
     """With a row for each case."""
 
     costs: np.ndarray  # of moving each variable by its size, while the others make up for it
     is_loose: np.ndarray  # each variable: it can move at no cost
     directions: list[tuple[int, np.ndarray]]  # those moves, each with its case
-    twins: np.ndarray  # another optimum at the same value, or NaN
+    twins: Twins
     better: np.ndarray  # a better point that was met, or NaN
 
 
@@ -85,8 +92,8 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
     costs = np.where((real > NOISES * point.level[:, None]) & np.isfinite(ratios), ratios, 1) / (
         2 * inverse
     )
-    nothing = np.full(point.x.shape, np.nan)
-    found = Flatness(costs, np.zeros(point.x.shape, bool), [], nothing, nothing.copy())
+    none, nothing = Twins(np.zeros(0, int), point.x[:0]), np.full(point.x.shape, np.nan)
+    found = Flatness(costs, np.zeros(point.x.shape, bool), [], none, nothing)
     most = max(2, _MOST_WORK // (4 * max(len(spaces), 1) * point.n**3))
     probes = [
         (case, pivot, row)
@@ -94,25 +101,26 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
         if is_wanted[case]
         for pivot, row in list(zip(*echelon(space), strict=True))[:most]
     ]
-    if probes:
-        _probe(point, found, *map(np.array, zip(*probes, strict=True)))
-    return found
+    if not probes:
+        return found
+    return found._replace(twins=_probe(point, found, *map(np.array, zip(*probes, strict=True))))
 
 
 def _probe(
     point: Point, found: Flatness, cases: np.ndarray, pivots: np.ndarray, rows: np.ndarray
-) -> None:
+) -> Twins:
     subject, count = point.subject, len(cases)
     lengths = np.repeat([_FAR, -_FAR, _NEAR, -_NEAR], count)
     cases, pivots, moves = np.tile(cases, 4), np.tile(pivots, 4), np.tile(rows, (4, 1))
-    here, sizes = point.x[cases], point.sizes[cases]
+    here, sizes, room = point.x[cases], point.sizes[cases], point.room[cases, pivots]
+    lengths *= room
     x = np.clip(here + lengths[:, None] * moves * sizes, subject.lower[cases], subject.upper[cases])
     lengths = abs((x - here) / sizes)[np.arange(len(x)), pivots]
     rises, tie = np.full(len(x), np.inf), point.tie[cases]
     for stage in np.arange(len(x)).reshape(2, -1):  # far, and then near if that may still tell
         is_open = np.tile(rises[: 2 * count] > _STEEPEST * tie[: 2 * count], 2)[stage]
         is_open &= ~np.tile((abs(rises) <= tie).reshape(4, -1).any(axis=0), 2)
-        if len(own := stage[is_open & (lengths[stage] > _NEAR / 16)]):
+        if len(own := stage[is_open & (lengths > room * _NEAR / 16)[stage]]):
             solved = subject.pinned(x[own], cases[own], sizes[own], pivots[own])
             rise = solved.values[:, 0] - point.values[cases[own], 0]
             x[own], rises[own] = (
@@ -121,13 +129,14 @@ def _probe(
             )
     is_tied, has_moved = abs(rises) <= tie, abs(x - here) > _MOVED * lengths[:, None] * sizes
     np.logical_or.at(found.is_loose, cases[is_tied], has_moved[is_tied])
-    found.twins[cases[is_tied]], found.better[cases[rises < -tie]] = x[is_tied], x[rises < -tie]
+    found.better[cases[rises < -tie]] = x[rises < -tie]
     is_flat = is_tied.reshape(4, -1).any(axis=0)
     found.directions.extend(zip(cases[:count][is_flat].tolist(), rows[is_flat], strict=True))
     # Along a direction that is weak but not flat, each variable's cost is what was measured.
     cost = np.where(rises > tie, rises / np.square(lengths), np.inf).reshape(4, -1)[:2].min(axis=0)
     shares = np.square(rows) * (abs(rows) > _MOVED)
     np.fmin.at(found.costs, cases[:count][~is_flat], (cost[:, None] / shares)[~is_flat])
+    return Twins(cases[is_tied], x[is_tied])
 
 
 def objective_size(point: Point, found: Flatness) -> np.ndarray:
@@ -136,18 +145,17 @@ def objective_size(point: Point, found: Flatness) -> np.ndarray:
     terms = finite(abs(point.gradients[:, 0]) * point.sizes) * ~(
         found.is_loose & (point.stakes == 0)
     )
+    # What a variable costs that the limits determine.
+    prices = point.terms * (point.terms > 1024 * point.subject.accuracy * point.stakes)
     size = np.zeros(len(point.x))
     for counts in (~point.is_zero, ~point.is_guessed, True):
-        costs = np.sort(
-            np.where(counts & (found.costs > 0) & ~found.is_loose, found.costs, np.inf), axis=1
-        )
-        quartile = np.maximum(np.isfinite(costs).sum(axis=1, keepdims=True) - 1, 0) // 4
-        own = finite(np.take_along_axis(costs, quartile, axis=1)[:, 0])
+        costs = np.where(counts & ~found.is_loose, found.costs, 0)
+        most = STIFF * quantile(np.where(np.isinf(costs), prices, costs), 1 / 4)
+        own = np.minimum(finite(quantile(costs, 1 / 4)), most)
         is_pressed = point.binds[:, : point.m].any(axis=1) | ~point.is_regular
         own += (terms * counts * is_free).max(axis=1) * is_pressed
-        size = np.where(
-            size > 0, size, np.where(own > 0, own, (terms * counts * ~is_free).max(axis=1))
-        )
+        at_bounds = np.minimum((terms * counts * ~is_free).max(axis=1), most)
+        size = np.where(size > 0, size, np.where(own > 0, own, at_bounds))
     # On a ridge, the cost of leaving it.
     across = np.where(found.is_loose & (found.costs > 0), found.costs, np.inf).min(axis=1)
     size = np.where(size > 0, size, finite(across))

@@ -12,6 +12,7 @@ import numpy as np
 from reachstudy.answers.subject import Solved, Subject
 from reachstudy.answers.zeros import NOISES, zeros
 
+STIFF = 2.0**8  # times a typical term: a larger one, such as a penalty's, sets no size
 _PROBE = 1 / 2  # of a variable's size
 _PASSES = 3  # in which variables at 0 take sizes from their neighbours
 _AT_A_BOUND = 2.0**-40  # of a variable's size
@@ -26,6 +27,13 @@ def diagonal(matrices: np.ndarray) -> np.ndarray:
 
 def finite(array: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(array), array, 0.0)
+
+
+def quantile(array: np.ndarray, share: float) -> np.ndarray:
+    """Of the finite, positive entries along the last axis, rounded down; infinite for none."""
+    ordered = np.sort(np.where(array > 0, array, np.inf))
+    last = np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True) - 1, 0)
+    return np.take_along_axis(ordered, (share * last).astype(int), axis=-1)[..., 0]
 
 
 def alike(marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -74,9 +82,12 @@ class Point:
         x, slopes = abs(x), abs(slopes)
         sizes, curvatures = np.where(self.is_zero, 0, x), abs(diagonal(self.hessian))
         for _ in range(_PASSES):
-            terms = (slopes * sizes[:, None]).sum(axis=2)
-            terms[:, 0] += (curvatures * sizes * sizes).sum(axis=1)
+            each = slopes * sizes[:, None]
+            each[:, 0] += curvatures * sizes * sizes
+            terms = each.sum(axis=2)
             terms[:, 1:] += np.maximum(values[:, 1:] - (slopes[:, 1:] * x[:, None]).sum(axis=2), 0)
+            each *= each > self.subject.accuracy * terms[..., None]
+            terms = np.minimum(terms, STIFF * quantile(each, 1 / 2))
             reaches = terms[..., None] / slopes
             reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
             reaches = finite(np.where(reaches > 0, reaches, np.inf).min(axis=1))
@@ -135,6 +146,12 @@ class Point:
         return np.where(self.x < 0, self.subject.lower, self.subject.upper)
 
     @cached_property
+    def room(self) -> np.ndarray:
+        """The share of each size that the box lets be tried."""
+        width = self.subject.upper - self.subject.lower
+        return np.where(width > 0, np.minimum(width / self.sizes, 1), 1)
+
+    @cached_property
     def curvature(self) -> np.ndarray:
         """The Lagrangian's Hessian, with each variable in its size."""
         return self.hessian * self.sizes[:, None] * self.sizes[..., None]
@@ -143,6 +160,13 @@ class Point:
     def stakes(self) -> np.ndarray:
         """For each variable, all that its slope of the Lagrangian is made of."""
         return self.terms + abs(self.curvature).sum(axis=2)
+
+    @cached_property
+    def slope_errors(self) -> np.ndarray:
+        """Of the Lagrangian. A variable that is on a bound is exact, and blurs no other's."""
+        is_inside = ~np.logical_or(*np.split(self.binds[:, self.m :], 2, axis=1))
+        blurs = abs(self.curvature) * (is_inside[:, None] | np.eye(self.n, dtype=bool))
+        return 16 * self.subject.accuracy * (self.terms + blurs.sum(axis=2))
 
     @cached_property
     def tie(self) -> np.ndarray:

@@ -2,13 +2,16 @@
 
 Where the normals of what binds are dependent, there is a set of multipliers, and the two slopes are
 the least and the most of a linear function over it (Gauvin, 1980). Where there are no multipliers,
-as on a kink, the problem is solved again on either side.
+as on a kink, or where they differ between optima that tie, the problem is solved again on either
+side.
 """
 
 import numpy as np
 
+from reachstudy.answers.flatness import Twins
 from reachstudy.answers.model import parameter_steps
-from reachstudy.answers.point import Point, alike, finite
+from reachstudy.answers.point import Point, alike, diagonal, finite
+from reachstudy.answers.zeros import NOISES
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded.messages import INFEASIBLE
 from reachstudy.methods.guarded.scatter import direction
@@ -46,7 +49,7 @@ def multiplier_ranges(point: Point, weights: np.ndarray | None = None) -> np.nda
                 most = _most(sign * slopes, free[:, signed], start[rows][:, signed], accuracy)
                 ends[side, rows] += sign * most
         if weights is None:  # what no variable would feel is rounding
-            unfelt = 16 * accuracy * point.stakes[cases] + 2 * abs(point.left_over[cases])
+            unfelt = point.slope_errors[cases] + 2 * abs(point.left_over[cases])
             unfelt = np.where(normals == 0, np.inf, unfelt[:, None] / abs(normals))
             ends *= ~(abs(ends) * scales <= finite(unfelt.min(axis=2)))
         columns = limits if weights is None else np.arange(found.shape[2])
@@ -91,16 +94,48 @@ def _programs(
     return np.concatenate([_programs(a, r, s, bounds) for a, r, s in halves])
 
 
-def limit_slopes(point: Point, ranges: np.ndarray, is_verified: np.ndarray) -> np.ndarray:
+def drifts(point: Point, twins: Twins) -> np.ndarray:
+    """Whether each limit's multiplier is another at a twin: the price of a flow that is shut off
+    may depend on a temperature that nothing else does."""
+    found, cases = np.zeros(point.slack.shape, bool), twins.cases
+    if not len(cases):
+        return found
+    subject, here = point.subject, point.x[cases]
+    room = np.array([subject.upper[cases] - here, here - subject.lower[cases]])
+    shares = _SHIFT * point.room[cases] * np.where(room[0] < room[1], -1, 1)
+    steps = shares * point.sizes[cases]
+    weights = np.hstack([np.ones((len(cases), 1)), -point.multipliers[cases, : point.m]])
+
+    def pull(x: np.ndarray) -> np.ndarray:
+        points = np.concatenate([x[:, None], x[:, None] + steps[..., None] * np.eye(point.n)], 1)
+        points = np.clip(points, subject.lower[cases, None], subject.upper[cases, None])
+        values = subject.values(points.reshape(-1, point.n), cases.repeat(point.n + 1))
+        lagrangians = (values.reshape(*points.shape[:2], -1) * weights[:, None]).sum(axis=2)
+        return (lagrangians[:, 1:] - lagrangians[:, :1]) / shares
+
+    changes = finite(pull(twins.x) - pull(here))
+    errors = point.slope_errors[cases] + 4 * NOISES * point.level[cases, None] / abs(shares)
+    errors += abs(shares) * (point.terms + abs(diagonal(point.curvature)))[cases]
+    for limits, rows in alike(point.binds[cases]):
+        inverse = np.linalg.pinv(point.normals(cases[rows], limits), rcond=subject.accuracy)
+        change, error = changes[rows, None] @ inverse, errors[rows, None] @ abs(inverse)
+        np.logical_or.at(found, np.ix_(cases[rows], limits), (abs(change) > error)[:, 0])
+    return found
+
+
+def limit_slopes(
+    point: Point, ranges: np.ndarray, is_verified: np.ndarray, is_drifting: np.ndarray
+) -> np.ndarray:
     """Of the minimum, below and above, for a unit added to each limit; or NaN if not known."""
-    is_known = (is_verified & point.is_regular)[:, None] | ~point.binds
+    is_known = ((is_verified & point.is_regular)[:, None] & ~is_drifting) | ~point.binds
     found = np.where(is_known, 0.0 - ranges[::-1], np.nan)
     slopes = (abs(point.gradients[:, 1:]) * point.sizes[:, None]).sum(axis=2)
     is_vanishing = slopes < _VANISHING * point.scales[:, : point.m]
     found[..., : point.m][:, is_vanishing & (point.multipliers[:, : point.m] != 0)] = np.nan
     cases, limits = np.nonzero(~is_known & is_verified[:, None])
     if 0 < 2 * len(cases) * point.n**3 <= _MOST_WORK:
-        steps = _SHIFT * point.scales[cases, limits]
+        room = np.hstack([np.ones((len(point.x), point.m)), point.room, point.room])
+        steps = _SHIFT * (point.scales * room)[cases, limits]
         shifts = steps[:, None] * (np.arange(point.slack.shape[1]) == limits[:, None])
         is_edge = _ends_the_domain(point, cases, limits, steps)
         own, sides = point.subject.parameters[:, cases], [-shifts, shifts * ~is_edge[:, None]]
@@ -167,11 +202,11 @@ def _rises(
     return np.where(is_impossible, np.inf, rises * (abs(rises) > point.tie[cases]))
 
 
-def parameter_slopes(point: Point, is_verified: np.ndarray, twins: np.ndarray) -> np.ndarray:
-    """Of the minimum, from the Lagrangian's. NaN where the two sides differ.
-
-    They do if it differs between optima that tie: `twins` has another for each case, or NaN.
-    """
+def parameter_slopes(
+    point: Point, is_verified: np.ndarray, twins: Twins, is_drifting: np.ndarray
+) -> np.ndarray:
+    """Of the minimum, from the Lagrangian's. NaN where the two sides differ, as they do if it
+    differs between optima that tie."""
     subject, count = point.subject, len(point.subject.parameters)
     found = np.full((len(point.x), count), np.nan)
     if not (count and is_verified.any()):
@@ -187,12 +222,11 @@ def parameter_slopes(point: Point, is_verified: np.ndarray, twins: np.ndarray) -
     least, most = multiplier_ranges(point, weights)
     terms = abs(slopes[:, 0]) + abs(weights * point.multipliers[:, None]).sum(axis=2)
     is_one = most - least <= (allowed := 1024 * subject.accuracy * terms)
-    if len(tied := np.flatnonzero(np.isfinite(twins).all(axis=1))):
-        change = subject.parameter_slopes(twins[tied], tied) - slopes[tied]
-        change = change[:, 0] - (change[:, 1:] * point.multipliers[tied, : point.m, None]).sum(
-            axis=1
-        )
-        is_one[tied] &= abs(change) <= allowed[tied]
+    is_one &= ~(weights * is_drifting[:, None]).any(axis=2)
+    if len(tied := twins.cases):
+        change = subject.parameter_slopes(twins.x, tied) - slopes[tied]
+        priced = (change[:, 1:] * point.multipliers[tied, : point.m, None]).sum(axis=1)
+        np.logical_and.at(is_one, tied, abs(change[:, 0] - priced) <= allowed[tied])
     slope = slopes[:, 0] - (least + most) / 2
     slope *= ~(abs(slope) <= allowed / 1024)
     found = np.where(is_one & (is_verified & point.is_regular)[:, None], slope, np.nan)

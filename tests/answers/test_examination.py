@@ -211,3 +211,46 @@ def test_an_objective_that_is_0_to_rounding_through_a_chain_of_variables(tmp_pat
     results = studied(tmp_path, table, starts=sobol(8, [0, 0, 1], [unit, unit, 3]))
     best = results.best().iloc[0]
     assert (best.optimality, best.share, best.u) == ("strict", 1, pytest.approx(5 ** (1 / 3)))
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_price_that_differs_between_tied_optima_has_two_sides(tmp_path, is_function, unit):
+    """With no flow, any heat will do. A flow that is forced either way takes the best."""
+    cost = f"(x1 - 2)**2 + x2/{unit}*x3"
+    table = {"lower": [-9, 0, 1], "upper": [9, 1e6 * unit, 5], "start": [1, unit, 4]}
+    if is_function:
+        model = write_model(tmp_path, f"def cost(x):\n    x1, x2, x3 = x\n    return {cost}\n")
+    table |= {"function": f"{model}:cost", "compile": False} if is_function else {"minimize": cost}
+    results = studied(tmp_path / "out", table)
+    row = results.prices().set_index("name").loc["x2 lower bound"]
+    assert [row.down * unit, row.up * unit] == pytest.approx([5, 1], 1e-2)
+
+
+def test_a_slope_in_a_parameter_is_not_that_of_one_tied_optimum(tmp_path):
+    table = {"minimize": "c*(x1 - 2)^2 + c + x2*x3", "constraints": {"flow": "x2 >= least"}}
+    table |= {"lower": {"x3": 1}, "upper": {"x3": 5}, "parameters": {"least": 0, "c": 3}}
+    results = studied(tmp_path, table | {"start": [1, 0.1, 4]})
+    slopes = results.sensitivities().set_index("parameter")["slope"]
+    assert [slopes["least"], slopes["c"]] == pytest.approx([np.nan, 1], nan_ok=True)
+    assert np.isnan(results.best()["price_flow"][0])
+
+
+@pytest.mark.parametrize("stiff", ["1e9*(x3 - 1)^2", "1e9*x3"])
+def test_a_stiff_term_does_not_make_a_worse_optimum_solved(tmp_path, stiff):
+    table = {"minimize": f"{stiff} - x1^2 + x2", "lower": [-1, 1, 1 - ("^" in stiff)], "upper": 3}
+    starts = {"kind": "points", "points": [[-0.5, 2, 2], [0.5, 2, 2]]}
+    runs = studied(tmp_path, table | {"variables": 3}, starts=starts).runs(wide=True)
+    assert dict(zip(runs["x1"], runs["solved"], strict=True)) == {-1: False, 3: True}
+
+
+def test_a_stiff_term_hides_no_price(tmp_path):
+    table = {"minimize": "1e9*(x3 - 1)^2 + 3*x1 + x2/1000 + x1*x2", "lower": 0, "start": [1, 1, 2]}
+    prices = studied(tmp_path, table).prices()
+    assert prices["up"].tolist() == pytest.approx([3, 0.001, 0])
+
+
+def test_an_idle_variable_is_told_beside_a_limit_that_is_far_off(tmp_path):
+    table = {"minimize": "(x1 - 20)^2", "constraints": "exp(x1) + x2^2 >= 1"}
+    best = studied(tmp_path, table | {"lower": 0, "upper": 30, "start": [19, 0.5]}).best()
+    assert best["optimality"].tolist() == ["not unique"]
