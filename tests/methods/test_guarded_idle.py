@@ -56,3 +56,15 @@ def test_the_error_of_a_slope_holds_no_variable_on_a_bound():
     table = {"variables": 3, "minimize": "log(1 + exp(x1*x3))/2 + cos(x1) + sum(x^8)/100"}
     found = guarded_runs(table | {"lower": 0}, sobol(64, 0, 5), "differences")
     assert (found["x"][:, 0] > 1).all()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@either_way
+def test_a_peak_whose_height_is_held_at_0_tries_another_place(unit, derivatives):
+    t = np.linspace(0, 6, 30)
+    y = np.exp(-((t - 4.5) ** 2)) - np.exp(-((t - 1.5) ** 2))
+    table = {"variables": 2, "data": {"t": t, "y": unit * y}, "lower": 0}
+    starts = {"kind": "points", "points": [[unit / 2, place] for place in (1.2, 1.5, 1.8)]}
+    found = guarded_runs(table | {"fit": "y ~ x1*exp(-(t - x2)^2)"}, starts, derivatives)
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["x"] / [unit, 1] == pytest.approx(np.tile([1, 4.5], (3, 1)), 0.02)

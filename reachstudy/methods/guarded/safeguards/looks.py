@@ -25,24 +25,38 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         rows = np.flatnonzero(is_idle[:, k] & ~went)
         went[rows], is_flat = _look_along(s, program, runs[rows], k, spans[rows, k, None])
         is_plateau[rows] |= is_flat
+        if not s.alpha.size and len(rows := rows[~went[rows] & _inward(s, runs[rows]).any(axis=1)]):
+            went[rows] = _look_off_the_bounds(s, program, runs[rows], k, spans[rows, k, None])
     return went, is_plateau
+
+
+def _points(s: State, runs: np.ndarray, k: int, spans: np.ndarray) -> np.ndarray:
+    centre = s.at.x[runs, k, None]
+    tried = np.hstack([centre + spans * _OUTWARD, centre * _INWARD])
+    x = s.at.x[runs, None].repeat(tried.shape[1], axis=1)
+    x[:, :, k] = np.clip(tried, s.lower[runs, k, None], s.upper[runs, k, None])
+    return x
+
+
+def _floor(s: State, runs: np.ndarray) -> np.ndarray:
+    return 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
+
+
+def _inward(s: State, runs: np.ndarray) -> np.ndarray:
+    return 1.0 * (s.at.x[runs] == s.lower[runs]) - (s.at.x[runs] == s.upper[runs])
 
 
 def _look_along(
     s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Says which runs it has moved, and which are on a plateau."""
-    centre, here, equalities = s.at.x[runs, k, None], s.at.values[runs], program.pattern.equalities
-    tried = np.hstack([centre + spans * _OUTWARD, centre * _INWARD])
-    x = s.at.x[runs, None].repeat(tried.shape[1], axis=1)
-    x[:, :, k] = np.clip(tried, s.lower[runs, k, None], s.upper[runs, k, None])
+    x, here, equalities = _points(s, runs, k, spans), s.at.values[runs], program.pattern.equalities
     values = program.values(x, runs)
     gains = merit(s, runs, here, equalities)[:, None] - merit(s, runs, values, equalities)
     unmet = violations(values[..., : program.functions].T, equalities).T
     gains[(unmet > tunables.FUNNEL * s.scales[runs, None, 1:]).any(axis=2)] = -np.inf
 
-    floor = 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
-    rises = values[..., 0] - here[:, :1]
+    floor, rises = _floor(s, runs), values[..., 0] - here[:, :1]
     is_same = abs(rises) <= floor[:, None]
     is_flat = is_same[:, :2].all(axis=1) & (~is_same & s.is_defined(values)).any(axis=1)
     best = np.arange(len(runs)), gains.argmax(axis=1)
@@ -53,3 +67,26 @@ def _look_along(
         is_flat[is_flat] = ~rises_like_a_power(s, program, runs[is_flat], *looks)
     s.sizes[runs, k] = np.where(went & (found != 0), abs(found), s.sizes[runs, k])
     return went, is_flat
+
+
+def _look_off_the_bounds(
+    s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
+) -> np.ndarray:
+    """A peak whose height is held at 0 has an idle place; and at another, a height may pay.
+
+    The looks have all the variables a little off their bounds. At the best, each is tried alone.
+    """
+    nudges, went = tunables.SETTLED * s.sizes[runs] * _inward(s, runs), np.zeros(len(runs), bool)
+    nudges[:, k], x = 0, _points(s, runs, k, spans)
+    nudged = np.nan_to_num(program.values(x + nudges[:, None], runs)[..., 0], nan=np.inf)
+    nudges *= (np.ptp(nudged, axis=1) > _floor(s, runs))[:, None]
+    best = x[np.arange(len(runs)), nudged.argmin(axis=1)]
+    for j in np.flatnonzero(nudges.any(axis=0)):
+        own = runs[rows := (nudges[:, j] != 0) & ~went]
+        tried = best[rows] + nudges[rows] * (np.arange(x.shape[2]) == j)
+        values = program.values(tried, own)
+        went[rows] = s.go_to(
+            own, tried, values, values[:, 0] < s.at.values[own, 0] - _floor(s, own)
+        )
+    s.sizes[runs[went], k] = np.maximum(abs(best[went, k]), spans[went, 0])
+    return went
