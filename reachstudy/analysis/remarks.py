@@ -37,8 +37,8 @@ def warnings(designs: Designs) -> list[str]:
         where = f"In {short:,} of {len(table):,} cases every" if len(table) > 1 else "Every"
         found.append(
             f"{where} run stopped short of the optimum shown, which was refined from the best of "
-            "them, so a better one is easily missed. Raise max_evaluations or max_cycles, or use "
-            "the scheme guarded."
+            "them, so a better one is easily missed. Add starts, raise max_evaluations or "
+            "max_cycles, or use the scheme guarded."
         )
     elif not designs.stored.statuses.get("converged") and has_point.any():
         found.append(

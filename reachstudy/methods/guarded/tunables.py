@@ -95,6 +95,7 @@ LOOKS_INWARD = -3, -6, -12, -24  # and to these of its value
 HIGHEST_POWER = 8  # at the end of a flat stretch: any steeper passes for an exponential's tail
 RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a ripple's
 KICK, STEPS_AFTER_A_KICK = 1 / 16, 24
+UNPRICED = 2.0**-18  # a multiplier, in scales: a kick lets go of a limit with less
 DEAR = 16.0  # multipliers, in an exact penalty: where gradients vanish, 2 would be too few
 DEPENDENT = 2.0**-13  # a sine: a kick need not keep to a constraint that is so near to others
 MOST_REFLECTIONS = 8  # of a kick, to keep it inside the constraints that it lets go of

@@ -9,8 +9,7 @@ from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.directions import along, turned_inward
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import Model, State, Verdict
-
-_UNPRICED = tunables.SETTLED**2
+from reachstudy.methods.guarded.tunables import UNPRICED
 
 
 class Kicks:
@@ -81,7 +80,7 @@ class Kicks:
 
 def _is_held_by_a_bound(s: State, runs: np.ndarray) -> np.ndarray:
     """Each variable, at a price that the error of a slope could not explain."""
-    least = np.maximum(tunables.CLEARLY**2 * s.step["noise"][runs] / s.scales[runs, 0], _UNPRICED)
+    least = np.maximum(tunables.CLEARLY**2 * s.step["noise"][runs] / s.scales[runs, 0], UNPRICED)
     return abs(s.at.multipliers[runs, s.alpha.shape[1] :]) > least[:, None]
 
 
@@ -105,7 +104,7 @@ def _move(
     """Along the constraints and bounds that have a price, and off the others. Says who could."""
     m = s.alpha.shape[1]
     prices = s.at.multipliers[runs, :m] * (s.scales[runs, 1:] / s.scales[runs, :1])
-    is_priced = abs(prices) > _UNPRICED
+    is_priced = abs(prices) > UNPRICED
     s.at.multipliers[runs] *= np.hstack([is_priced, is_held])
     offset = _offsets(s, runs, turns) * ~is_held
     is_priced[:, : program.pattern.equalities] = True
