@@ -5,8 +5,10 @@ import zlib
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from support import guarded_runs, sobol
 
 import reachstudy
+from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded.models import noise
 
 STARTS = np.random.default_rng(0).uniform(0.3, 3, (4, 3))
@@ -93,3 +95,15 @@ def test_multipliers_that_drown_the_objective_in_noise_are_taken_anew(start):
     limits = {"type": "eq", "fun": lambda x: [square(x), cube(-x)]}
     run = reachstudy.minimize(lambda x: (x[1] - 1) ** 2, start, constraints=limits)
     assert (run.success, run.x) == (True, pytest.approx([0, 1], abs=0.02))
+
+
+def test_variables_that_go_to_their_bounds_in_turn_do_not_run_off():
+    random = np.random.default_rng(0)
+
+    def model(x):
+        cost = -(x[0] ** 2) - x[1] ** 2 / 100 - x[2] ** 2 / 1e4
+        return cost + 1e-6 * random.normal(), [], [x[3] + x[0] - 1]
+
+    table = {"function": model, "variables": 4, "lower": 0, "upper": 20}
+    found = guarded_runs(table, sobol(64, 0.1, 1), "differences")
+    assert (found["status"] == Status.CONVERGED).all()

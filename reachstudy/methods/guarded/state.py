@@ -160,6 +160,7 @@ _PROGRESS = [
     ("rejections", np.int32),  # in a row
     ("idle", np.int32),  # steps in a row without a clear gain
     ("outward", np.int32),  # long steps in a row that took a variable away from 0
+    ("leader", np.int32),  # that variable
 ]
 _RUNAWAY = [
     ("early", float),  # the objective a third of the doublings out

@@ -113,18 +113,31 @@ def _next_size(s: State, run: int, k: int, is_good: bool) -> float:
 
 
 @inlined
+def _follow_the_leader(s: State, run: int) -> float:
+    """Counts the steps that take it outward. Returns the longest move."""
+    memory, longest, leader = s.memory[run], 0.0, 0
+    for k in range(s.sizes.shape[1]):
+        move = abs(s.trial.x[run, k] - s.at.x[run, k])
+        if move > longest * s.sizes[run, k]:
+            longest, leader = move / s.sizes[run, k], k
+    growth = abs(s.trial.x[run, memory.leader]) - abs(s.at.x[run, memory.leader])
+    if not (memory.outward and growth > tunables.SETTLED * s.sizes[run, memory.leader]):
+        memory.outward, memory.leader = 0, leader
+    is_outward = abs(s.trial.x[run, leader]) > abs(s.at.x[run, leader])
+    memory.outward = memory.outward + 1 if is_outward and longest > tunables.SETTLED else 0
+    return longest
+
+
+@inlined
 def _accept(s: State, run: int, ratio: float) -> None:
     step, memory = s.step[run], s.memory[run]
-    is_good, longest, is_outward = ratio > tunables.GOOD, 0.0, False
+    is_good, longest = ratio > tunables.GOOD, _follow_the_leader(s, run)
     for k in range(s.sizes.shape[1]):
         move, value = s.trial.x[run, k] - s.at.x[run, k], abs(s.trial.x[run, k])
-        if abs(move) > longest * s.sizes[run, k]:
-            longest, is_outward = abs(move) / s.sizes[run, k], value > abs(s.at.x[run, k])
         if s.lower[run, k] < s.upper[run, k]:
             size = max(_next_size(s, run, k, is_good), value)
             s.sizes[run, k] = min(size, s.upper[run, k] - s.lower[run, k])
         s.last_move[run, k] = move * (memory.trial != Trial.EXTRAPOLATED)  # that tells of no rate
-    memory.outward = memory.outward + 1 if is_outward and longest > tunables.SETTLED else 0
     fall = s.at.values[run, 0] - s.trial.values[run, 0]
     memory.is_gauss_newton = fall > tunables.GAUSS_NEWTON * s.at.values[run, 0]
     if s.scales.shape[1] == 1 and step.length > tunables.SETTLED**2:  # as in NL2SOL
