@@ -145,8 +145,9 @@ def objective_size(point: Point, found: Flatness) -> np.ndarray:
     terms = finite(abs(point.gradients[:, 0]) * point.sizes) * ~(
         found.is_loose & (point.stakes == 0)
     )
-    # What a variable costs that the limits determine.
+    # What a variable costs that the limits determine. At 0, its size is only borrowed.
     prices = point.terms * (point.terms > 1024 * point.subject.accuracy * point.stakes)
+    prices *= ~point.is_zero
     size = np.zeros(len(point.x))
     for counts in (~point.is_zero, ~point.is_guessed, True):
         costs = np.where(counts & ~found.is_loose, found.costs, 0)

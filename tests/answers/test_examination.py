@@ -244,6 +244,11 @@ def test_a_stiff_term_does_not_make_a_worse_optimum_solved(tmp_path, stiff):
     assert dict(zip(runs["x1"], runs["solved"], strict=True)) == {-1: False, 3: True}
 
 
+def test_an_optimum_of_0_on_a_bound_takes_no_size_from_rounding(tmp_path):
+    table = {"minimize": "x2 + 1e-5*(x2 - x1)^2", "lower": {"x2": 0}, "start": [10, 1]}
+    assert studied(tmp_path, table | {"optimum": 0}).runs()["solved"].tolist() == [True]
+
+
 def test_a_stiff_term_hides_no_price(tmp_path):
     table = {"minimize": "1e9*(x3 - 1)^2 + 3*x1 + x2/1000 + x1*x2", "lower": 0, "start": [1, 1, 2]}
     prices = studied(tmp_path, table).prices()
