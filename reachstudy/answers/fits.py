@@ -27,8 +27,7 @@ def add_errors(
     variances = np.ones(len(whole))
     if not is_absolute:
         variances[is_sound] = answers.squares[is_sound] / np.where(freedom > 0, freedom, np.nan)
-    below, above = np.split(point.binds[:, point.m :], 2, axis=1)
-    sizes = np.where(flat.is_loose | below | above | ~is_sound[:, None], np.nan, point.sizes)
+    sizes = np.where(flat.is_loose | point.is_on_a_bound | ~is_sound[:, None], np.nan, point.sizes)
     answers.covariance = variances[:, None, None] * inverses * sizes[:, None] * sizes[..., None]
     t = quantiles(answers.freedom, is_absolute)
     reach = t[:, None] * np.sqrt(diagonal(answers.covariance))

@@ -86,8 +86,7 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
     is_held[:, point.m :] |= fixed
     inverse, spaces = _curvatures(point, is_held)
     # The quadratic model is corrected by what the Lagrangian really does along each axis.
-    weights = np.hstack([np.ones((len(point.x), 1)), -point.multipliers[:, : point.m]])
-    real = np.fmin(*abs((point.probed * weights[:, None]).sum(axis=3)))
+    real = np.fmin(*abs((point.probed * point.weights[:, None]).sum(axis=3)))
     ratios = real / (abs(diagonal(point.hessian)) * np.square(point.strides) / 2)
     costs = np.where((real > NOISES * point.level[:, None]) & np.isfinite(ratios), ratios, 1) / (
         2 * inverse
@@ -141,7 +140,7 @@ def _probe(
 
 def objective_size(point: Point, found: Flatness) -> np.ndarray:
     """The cost of doubling one of the variables that matter least, and the largest linear term."""
-    is_free = ~(point.binds[:, point.m : point.m + point.n] | point.binds[:, point.m + point.n :])
+    is_free = ~point.is_on_a_bound
     terms = finite(abs(point.gradients[:, 0]) * point.sizes) * ~(
         found.is_loose & (point.stakes == 0)
     )

@@ -146,6 +146,16 @@ class Point:
         return np.where(self.x < 0, self.subject.lower, self.subject.upper)
 
     @cached_property
+    def is_on_a_bound(self) -> np.ndarray:
+        below, above = np.split(self.binds[:, self.m :], 2, axis=1)
+        return below | above
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Of each function in the Lagrangian."""
+        return np.hstack([np.ones((len(self.x), 1)), -self.multipliers[:, : self.m]])
+
+    @cached_property
     def room(self) -> np.ndarray:
         """The share of each size that the box lets be tried."""
         width = self.subject.upper - self.subject.lower
@@ -164,8 +174,7 @@ class Point:
     @cached_property
     def slope_errors(self) -> np.ndarray:
         """Of the Lagrangian. A variable that is on a bound is exact, and blurs no other's."""
-        is_inside = ~np.logical_or(*np.split(self.binds[:, self.m :], 2, axis=1))
-        blurs = abs(self.curvature) * (is_inside[:, None] | np.eye(self.n, dtype=bool))
+        blurs = abs(self.curvature) * (~self.is_on_a_bound[:, None] | np.eye(self.n, dtype=bool))
         return 16 * self.subject.accuracy * (self.terms + blurs.sum(axis=2))
 
     @cached_property

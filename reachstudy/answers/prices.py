@@ -101,10 +101,9 @@ def drifts(point: Point, twins: Twins) -> np.ndarray:
     if not len(cases):
         return found
     subject, here = point.subject, point.x[cases]
-    room = np.array([subject.upper[cases] - here, here - subject.lower[cases]])
-    shares = _SHIFT * point.room[cases] * np.where(room[0] < room[1], -1, 1)
-    steps = shares * point.sizes[cases]
-    weights = np.hstack([np.ones((len(cases), 1)), -point.multipliers[cases, : point.m]])
+    is_high = subject.upper[cases] - here < here - subject.lower[cases]
+    shares = _SHIFT * point.room[cases] * np.where(is_high, -1, 1)
+    steps, weights = shares * point.sizes[cases], point.weights[cases]
 
     def pull(x: np.ndarray) -> np.ndarray:
         points = np.concatenate([x[:, None], x[:, None] + steps[..., None] * np.eye(point.n)], 1)

@@ -1,9 +1,15 @@
-"""Each run's offset, made to suit the normals of some constraints."""
+"""Each run's offset, made to suit its bounds or the normals of some constraints."""
 
 import numpy as np
 
 from reachstudy.methods.guarded.models.program import row_sums
+from reachstudy.methods.guarded.state import State
 from reachstudy.methods.guarded.tunables import MOST_REFLECTIONS
+
+
+def off_the_bounds(s: State, runs: np.ndarray) -> np.ndarray:
+    """1 for each variable on its lower bound, -1 on its upper, and otherwise 0."""
+    return 1.0 * (s.at.x[runs] == s.lower[runs]) - (s.at.x[runs] == s.upper[runs])
 
 
 def along(offsets: np.ndarray, normals: np.ndarray, sine: float) -> np.ndarray:

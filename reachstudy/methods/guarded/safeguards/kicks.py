@@ -6,7 +6,7 @@ import numpy as np
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.safeguards.directions import along, turned_inward
+from reachstudy.methods.guarded.safeguards.directions import along, off_the_bounds, turned_inward
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import Model, State, Verdict
 from reachstudy.methods.guarded.tunables import UNPRICED
@@ -86,9 +86,8 @@ def _is_held_by_a_bound(s: State, runs: np.ndarray) -> np.ndarray:
 
 def _offsets(s: State, runs: np.ndarray, turns: np.ndarray) -> np.ndarray:
     """Every other one is the reverse. Off their bounds, those that went far then go less far."""
-    x, is_reverse = s.at.x[runs], turns[:, None] % 2 == 1
-    offsets = direction(turns // 2, x.shape[1])
-    inward = 1.0 * (x == s.lower[runs]) - (x == s.upper[runs])
+    inward, is_reverse = off_the_bounds(s, runs), turns[:, None] % 2 == 1
+    offsets = direction(turns // 2, inward.shape[1])
     lengths = np.where(is_reverse, 3 / 2 - abs(offsets), abs(offsets))
     return np.where(inward == 0, np.where(is_reverse, -offsets, offsets), inward * lengths)
 

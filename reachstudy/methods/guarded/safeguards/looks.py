@@ -5,6 +5,7 @@ import numpy as np
 from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.directions import off_the_bounds
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.safeguards.plateaus import may_be_a_plateau, rises_like_a_power
 from reachstudy.methods.guarded.state import State
@@ -25,7 +26,8 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         rows = np.flatnonzero(is_idle[:, k] & ~went)
         went[rows], is_flat = _look_along(s, program, runs[rows], k, spans[rows, k, None])
         is_plateau[rows] |= is_flat
-        if not s.alpha.size and len(rows := rows[~went[rows] & _inward(s, runs[rows]).any(axis=1)]):
+        rows = rows[~went[rows] & off_the_bounds(s, runs[rows]).any(axis=1)]
+        if len(rows) and not s.alpha.size:
             went[rows] = _look_off_the_bounds(s, program, runs[rows], k, spans[rows, k, None])
     return went, is_plateau
 
@@ -40,10 +42,6 @@ def _points(s: State, runs: np.ndarray, k: int, spans: np.ndarray) -> np.ndarray
 
 def _floor(s: State, runs: np.ndarray) -> np.ndarray:
     return 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
-
-
-def _inward(s: State, runs: np.ndarray) -> np.ndarray:
-    return 1.0 * (s.at.x[runs] == s.lower[runs]) - (s.at.x[runs] == s.upper[runs])
 
 
 def _look_along(
@@ -76,8 +74,9 @@ def _look_off_the_bounds(
 
     The looks have all the variables a little off their bounds. At the best, each is tried alone.
     """
-    nudges, went = tunables.SETTLED * s.sizes[runs] * _inward(s, runs), np.zeros(len(runs), bool)
-    nudges[:, k], x = 0, _points(s, runs, k, spans)
+    x, went = _points(s, runs, k, spans), np.zeros(len(runs), bool)
+    nudges = tunables.SETTLED * s.sizes[runs] * off_the_bounds(s, runs)
+    nudges[:, k] = 0
     nudged = np.nan_to_num(program.values(x + nudges[:, None], runs)[..., 0], nan=np.inf)
     nudges *= (np.ptp(nudged, axis=1) > _floor(s, runs))[:, None]
     best = x[np.arange(len(runs)), nudged.argmin(axis=1)]
