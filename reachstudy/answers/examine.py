@@ -9,7 +9,7 @@ from reachstudy.answers import fits, remarks
 from reachstudy.answers.flatness import Flatness, flatness, objective_size
 from reachstudy.answers.model import REPEATS, Model
 from reachstudy.answers.point import Point, finite
-from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges, parameter_slopes
+from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges
 from reachstudy.answers.record import (
     INFEASIBLE,
     LATE,
@@ -24,6 +24,7 @@ from reachstudy.answers.record import (
 )
 from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.answers.runaways import has_run_off
+from reachstudy.answers.sensitivities import parameter_slopes
 from reachstudy.answers.subject import Formulas, Solved, Subject
 from reachstudy.answers.zeros import zeros
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status

@@ -19,8 +19,6 @@ from reachstudy.usercode.code import AFTER_CALL, describe_error
 
 REPEATS = 16  # of a noisy function, for a mean
 _JITTER = 2.0**-12  # of each variable: noise that repeats at one point does not at these
-_ALIKE = 2.0**-10  # of the slopes on its two sides
-_STEP = 2.0**-17  # of a parameter: the cube root of the rounding, for a central difference
 
 
 class Model(Subject):
@@ -104,32 +102,6 @@ class Model(Subject):
 
     def squares(self, solved: Solved, cases: np.ndarray) -> np.ndarray:
         return solved.values[:, 0]
-
-    def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
-        """NaN where the two sides differ, or the function takes only whole numbers."""
-        here, columns = self.values(x, cases), []
-
-        def sides(k: int, share: float) -> list[np.ndarray]:
-            own = self.parameters[:, cases]
-            return [
-                (self.values(x, cases, beside) - here) / (beside - own)[k, :, None]
-                for beside in parameter_steps(own, k, share)
-            ]
-
-        for k in range(len(self.parameters)):
-            up, down = sides(k, _STEP)
-            is_smooth = abs(up - down) <= _ALIKE * (abs(up) + abs(down))
-            if not is_smooth.all():  # a curvature's part grows with the step, and a kink's does not
-                is_smooth |= abs(np.subtract(*sides(k, 16 * _STEP))) > 4 * abs(up - down)
-            columns.append(np.where(is_smooth, (up + down) / 2, np.nan))
-        return np.stack(columns, axis=2)
-
-
-def parameter_steps(parameters: np.ndarray, k: int, share: float = _STEP) -> np.ndarray:
-    """The parameters with one of them a little higher, and a little lower."""
-    both = np.array([parameters, parameters])
-    both[:, k] += np.outer([share, -share], np.where(parameters[k] == 0, 1, abs(parameters[k])))
-    return both
 
 
 class _Calls:

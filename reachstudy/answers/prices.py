@@ -1,4 +1,4 @@
-"""The best objective's slopes, on either side, as a limit or a parameter moves.
+"""The best objective's slopes, on either side, as a limit moves.
 
 Where the normals of what binds are dependent, there is a set of multipliers, and the two slopes are
 the least and the most of a linear function over it (Gauvin, 1980). Where there are no multipliers,
@@ -9,19 +9,18 @@ side.
 import numpy as np
 
 from reachstudy.answers.flatness import Twins
-from reachstudy.answers.model import parameter_steps
 from reachstudy.answers.point import Point, alike, diagonal, finite
 from reachstudy.answers.zeros import NOISES
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded.messages import INFEASIBLE
 from reachstudy.methods.guarded.scatter import direction
 
-_SHIFT = 2.0**-14  # of a scale: small for the curvature, large for a solver's error
+SHIFT = 2.0**-14  # of a scale: small for the curvature, large for a solver's error
 _ALIKE = 2.0**-7  # slopes from such shifts that differ by less are one
 _NEARER, _STEEPER = 1 / 16, 9 / 8  # of a shift, and of the slope over it
 _VANISHING = 2.0**-22  # of a constraint's scale: with less of a slope, its multiplier is chance
 _ASIDE = 2.0**-6  # of a size
-_MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
+MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
 _BLOCKS, _ENTRIES = 256, 2**15  # the most linear programs that go to HiGHS as one, and their size
 _PIVOTS = 20  # for each row and column: on such degenerate programs, it might stall for ever
 
@@ -102,7 +101,7 @@ def drifts(point: Point, twins: Twins) -> np.ndarray:
         return found
     subject, here = point.subject, point.x[cases]
     is_high = subject.upper[cases] - here < here - subject.lower[cases]
-    shares = _SHIFT * point.room[cases] * np.where(is_high, -1, 1)
+    shares = SHIFT * point.room[cases] * np.where(is_high, -1, 1)
     steps, weights = shares * point.sizes[cases], point.weights[cases]
 
     def pull(x: np.ndarray) -> np.ndarray:
@@ -132,13 +131,13 @@ def limit_slopes(
     is_vanishing = slopes < _VANISHING * point.scales[:, : point.m]
     found[..., : point.m][:, is_vanishing & (point.multipliers[:, : point.m] != 0)] = np.nan
     cases, limits = np.nonzero(~is_known & is_verified[:, None])
-    if 0 < 2 * len(cases) * point.n**3 <= _MOST_WORK:
+    if 0 < 2 * len(cases) * point.n**3 <= MOST_WORK:
         room = np.hstack([np.ones((len(point.x), point.m)), point.room, point.room])
-        steps = _SHIFT * (point.scales * room)[cases, limits]
+        steps = SHIFT * (point.scales * room)[cases, limits]
         shifts = steps[:, None] * (np.arange(point.slack.shape[1]) == limits[:, None])
         is_edge = _ends_the_domain(point, cases, limits, steps)
         own, sides = point.subject.parameters[:, cases], [-shifts, shifts * ~is_edge[:, None]]
-        found[:, cases, limits] = _solved_again(point, cases, steps, sides, [own, own])
+        found[:, cases, limits] = solved_again(point, cases, steps, sides, [own, own])
         found[1, cases[is_edge], limits[is_edge]] = 0
     return found
 
@@ -163,14 +162,15 @@ def _ends_the_domain(
     return found
 
 
-def _solved_again(
+def solved_again(
     point: Point,
     cases: np.ndarray,
     steps: np.ndarray,
     shifts: list[np.ndarray],
     parameters: list[np.ndarray],
 ) -> np.ndarray:
-    """The slopes below and above. One that steepens as the step shrinks is infinite."""
+    """The slopes below and above. As the step shrinks, one that steepens is infinite, and one that
+    fades is 0."""
     twice, lengths = np.tile(cases, 2), np.append(-steps, steps)
     shifted, moved, here = (
         np.vstack(shifts),
@@ -178,11 +178,14 @@ def _solved_again(
         point.subject.parameters[:, twice],
     )
     rises = _rises(point, twice, shifted, moved)
+    is_far_above = _NEARER * abs(rises) > point.tie[twice]  # so a straight rise would still show
     if len(rows := np.flatnonzero(np.isfinite(rises) & (rises != 0))):
         nearer = (here + _NEARER * (moved - here))[:, rows]
         less = _rises(point, twice[rows], _NEARER * shifted[rows], nearer)
         is_clear = np.isfinite(less) & (_NEARER * abs(less) > point.tie[twice[rows]])
-        rises[rows[is_clear & (less / rises[rows] > _STEEPER * _NEARER)]] *= np.inf
+        growth = less / rises[rows] / _NEARER
+        rises[rows[is_clear & (growth > _STEEPER)]] *= np.inf
+        rises[rows[(abs(growth) < 2 * _NEARER) & is_far_above[rows]]] = 0
     below, above = (rises / lengths + 0.0).reshape(2, -1)
     mean = (below + above) / 2
     return np.where(
@@ -199,42 +202,3 @@ def _rises(
     is_impossible = (solved.messages == INFEASIBLE) | np.isnan(solved.values[:, 0])
     rises = np.where(is_sure, solved.values[:, 0] - point.values[cases, 0], np.nan)
     return np.where(is_impossible, np.inf, rises * (abs(rises) > point.tie[cases]))
-
-
-def parameter_slopes(
-    point: Point, is_verified: np.ndarray, twins: Twins, is_drifting: np.ndarray
-) -> np.ndarray:
-    """Of the minimum, from the Lagrangian's. NaN where the two sides differ, as they do if it
-    differs between optima that tie."""
-    subject, count = point.subject, len(point.subject.parameters)
-    found = np.full((len(point.x), count), np.nan)
-    if not (count and is_verified.any()):
-        return found
-    slopes = subject.parameter_slopes(point.x, subject.everyone)
-    weights = np.zeros((len(point.x), count, point.slack.shape[1]))
-    weights[..., : point.m] = slopes[:, 1:].swapaxes(1, 2)
-    for k in range(count if subject.problem.bounds.constants is None else 0):
-        both = parameter_steps(subject.parameters, k)
-        above, below = (np.vstack(subject.problem.box(each)) for each in both)
-        signs = np.repeat([-1, 1], point.n)
-        weights[:, k, point.m :] = finite(((above - below) / (both[0] - both[1])[k]).T * signs)
-    least, most = multiplier_ranges(point, weights)
-    terms = abs(slopes[:, 0]) + abs(weights * point.multipliers[:, None]).sum(axis=2)
-    is_one = most - least <= (allowed := 1024 * subject.accuracy * terms)
-    is_one &= ~(weights * is_drifting[:, None]).any(axis=2)
-    if len(tied := twins.cases):
-        change = subject.parameter_slopes(twins.x, tied) - slopes[tied]
-        priced = (change[:, 1:] * point.multipliers[tied, : point.m, None]).sum(axis=1)
-        np.logical_and.at(is_one, tied, abs(change[:, 0] - priced) <= allowed[tied])
-    slope = slopes[:, 0] - (least + most) / 2
-    slope *= ~(abs(slope) <= allowed / 1024)
-    found = np.where(is_one & (is_verified & point.is_regular)[:, None], slope, np.nan)
-    cases = np.flatnonzero(is_verified & ~point.is_regular)
-    for k in range(count if 0 < 2 * count * len(cases) * point.n**3 <= _MOST_WORK else 0):
-        above, below = parameter_steps(subject.parameters[:, cases], k, _SHIFT)
-        none = np.zeros((len(cases), point.slack.shape[1]))
-        sides = _solved_again(point, cases, (above - below)[k] / 2, [none, none], [below, above])
-        found[cases, k] = np.where(
-            (sides[0] == sides[1]) & np.isfinite(slopes[cases, 0, k]), sides[0], np.nan
-        )
-    return found

@@ -94,10 +94,6 @@ class Subject(ABC):
     def squares(self, solved: Solved, cases: np.ndarray) -> np.ndarray:
         """Their sum."""
 
-    @abstractmethod
-    def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
-        """(cases, functions, parameters)"""
-
     def rise_with_squares(self, x: np.ndarray) -> np.ndarray:
         """The objective's slope in its sum of squares, of which it may be any rising function."""
         return np.ones(len(x))
@@ -269,6 +265,7 @@ class Formulas(Subject):
         return np.square(found[:, -1]).sum(axis=1)
 
     def parameter_slopes(self, x: np.ndarray, cases: np.ndarray) -> np.ndarray:
+        """(cases, functions, parameters)"""
         (n, count), functions = self.shape, len(self.signs)
         derivatives = _in_parameters(self.graph, n, count)
         entries = derivatives(x.T, np.zeros((functions, len(x))), self.parameters, cases)

@@ -86,3 +86,37 @@ def test_a_function_has_no_slope_in_a_count_or_at_a_kink(client, tmp_path):
     found = studied(tmp_path / "out", table, client=client).sensitivities()
     slopes = found.set_index("parameter")["slope"][["n", "a", "b"]].tolist()
     assert slopes == pytest.approx([np.nan, np.nan, 0], abs=1e-9, nan_ok=True)
+
+
+def slopes_of(folder, objective, parameters, client, is_function, **table):
+    if is_function:
+        source = "from numpy import exp, sin, maximum as max\n"
+        source += f"def f(x, {', '.join(parameters)}):\n x1, = x\n return {objective}"
+        table["function"] = f"{write_model(folder, source)}:f"
+    else:
+        table["minimize"] = objective
+    table |= {"parameters": parameters, "start": [3]}
+    found = studied(folder / "out", table, client=client).sensitivities()
+    return found.set_index("parameter")["slope"][list(parameters)].to_numpy()
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+@pytest.mark.parametrize("kink", ["", " + 9*abs(x1 - 2)"])
+def test_a_slope_at_a_parameter_of_0_is_free_of_its_units(client, tmp_path, kink, is_function):
+    objective = f"5 + (x1 - 2)**2 + sin(1e9*a)*x1 + (b/1e12)*x1 + exp(1e9*c) + d**4{kink}"
+    slopes = slopes_of(tmp_path, objective, dict.fromkeys("abcd", 0.0), client, is_function)
+    assert slopes * [1e-9, 1e12, 1e-9, 1] == pytest.approx([2, 2, 1, 0], rel=1e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+def test_a_kink_in_a_parameter_alone_has_no_slope(client, tmp_path, is_function):
+    objective, given = "x1**2 + max(a, 2) + max(b, 2) + abs(c)", {"a": 2, "b": 1.9, "c": 0}
+    given, lower = given | {"d": 1, "g": 0}, ["min(d, 1) + g/1e12"]
+    slopes = slopes_of(tmp_path, objective, given, client, is_function, lower=lower)
+    assert slopes * [1, 1, 1, 1, 1e12] == pytest.approx([np.nan, 0, np.nan, np.nan, 2], nan_ok=True)
+
+
+def test_a_slope_stands_out_from_a_simulators_noise(client, tmp_path):
+    objective = "float('%.8e' % ((x1 - 2)**2 + exp(a) + exp(b)/300))"
+    slopes = slopes_of(tmp_path, objective, {"a": 1.5, "b": 0.7, "idle": 3}, client, True)
+    assert slopes == pytest.approx([np.exp(1.5), np.exp(0.7) / 300, 0], rel=2e-3)
