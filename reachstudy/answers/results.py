@@ -130,7 +130,8 @@ class Results(Judged):
         if not len(table := self._joined("fit")) and len(self):
             raise InputError(
                 f"{self.folder} has no examined fit; give a problem 'fit', a sum of squares over "
-                "its 'data', or residuals = true, and run the study to its end"
+                "its 'data', or residuals = true, and run the study to its end. If you have, "
+                "the remarks of best() say why it could not be examined"
             )
         return table
 

@@ -21,38 +21,74 @@ class Zeros(NamedTuple):
 def zeros(subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray | float) -> Zeros:
     """Those that no function holds where they are; and those that do no harm on their way to 0,
     alone or with all the others."""
-    moves = x[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
-    gone, half, double = (subject.changes(x, values, share * moves) for share in (-1, -1 / 2, 1))
-    terms = np.nan_to_num(abs(gone[:, :-1]), posinf=0).sum(axis=1)
-    floor = NOISES * np.maximum(noise, EPSILON * (abs(values) + terms))[:, None]
-    terms[:, 1:] += abs(values[:, 1:])
-    little = _LITTLE * terms[:, None] + floor
+    way = _WayToZero(subject, x, values, noise)
+    is_harmless = way.is_harmless(way.half)
+    is_undefined = (is_harmless & ~np.isfinite(way.gone).all(axis=2))[..., None]
+    nearly = way.changes((_LITTLE - 1) * way.moves * is_undefined)  # as x/x is at 0
+    is_harmless &= way.is_harmless(np.where(is_undefined, nearly, way.gone))
+    is_rounding, changes = way.loose(way.floor)
+    is_zero = (x == 0) | way.loose(CLEARLY * way.floor)[0] | is_harmless[:, :-1]
+    there = np.where(is_rounding.any(axis=1, keepdims=True), values + changes, values)
+    return Zeros(is_zero | is_harmless[:, -1:] | is_rounding, np.where(is_rounding, 0.0, x), there)
 
-    def loose(most_bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+class _WayToZero:
+    """The functions' changes as each variable, and then all of them, are halved, doubled or gone.
+
+    One that is held halfway goes no further: a simulator that divides by it might never end.
+    """
+
+    def __init__(
+        self, subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray | float
+    ) -> None:
+        self.subject, self.x, self.values, self.noise = subject, x, values, noise
+        self.moves = x[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
+        self.half, self.double = self.changes(-self.moves / 2), self.changes(self.moves)
+        self._set_margins(straight := 2 * self.half)
+        is_tried = self.is_harmless(self.half)
+        is_tried[:, :-1] |= self._unheld(straight, CLEARLY * self.floor, [1 / 2])[0]
+        self.gone = self.changes(-self.moves * is_tried[..., None])
+        self._set_margins(np.where(is_tried[..., None], self.gone, straight))
+
+    def changes(self, moves: np.ndarray) -> np.ndarray:
+        return self.subject.changes(self.x, self.values, moves)
+
+    def _set_margins(self, gone: np.ndarray) -> None:
+        """The changes of each function that are none, and that are little."""
+        terms = np.nan_to_num(abs(gone[:, :-1]), posinf=0).sum(axis=1)
+        self.floor = NOISES * np.maximum(self.noise, EPSILON * (abs(self.values) + terms))[:, None]
+        terms[:, 1:] += abs(self.values[:, 1:])
+        self.little = _LITTLE * terms[:, None] + self.floor
+
+    def is_harmless(self, changes: np.ndarray) -> np.ndarray:
+        harms, here = changes.copy(), self.values[:, None]
+        harms[..., 1:] = self.subject.unmet(here + changes) - self.subject.unmet(here)
+        return np.asarray((harms <= self.floor).all(axis=2))
+
+    def _unheld(
+        self, gone: np.ndarray, most_bend: np.ndarray, shares: list[float]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The objective holds a variable in which it bends. A constraint holds those that it feels,
-        unless it goes to 0 with all that are still loose, as t - s does. With the changes."""
-        bends = ~(abs(gone + double) <= most_bend)[:, :-1]
-        is_felt = (bends | ~(abs(gone) <= little)[:, :-1])[..., 1:]
-        is_loose = ~bends[..., 0]
+        unless it goes to 0 with all that are still loose, as t - s does.
+
+        Also gives the constraints that do not, and the changes at the first share of the way.
+        """
+        here, parts = self.values[:, None], np.array(shares)[:, None]
+        bends = ~(abs(gone + self.double) <= most_bend)[:, :-1]
+        is_felt = (bends | ~(abs(gone) <= self.little)[:, :-1])[..., 1:]
+        is_loose, most = ~bends[..., 0], self.floor + abs(here) * (parts < 1)
         for _ in range(_MOST_ROUNDS):
-            way = subject.changes(x, values, -(x * is_loose)[:, None] * [[1], [1 / 2]])
-            changes, (end, middle) = way[:, :1], np.split(abs(values[:, None] + way), 2, axis=1)
-            holds = ~((end <= floor) & (middle <= floor + abs(values[:, None])))[..., 1:]
+            way = self.changes(-(self.x * is_loose)[:, None] * parts)
+            holds = ~(abs(here + way) <= most).all(axis=1, keepdims=True)[..., 1:]
             if not (is_held := is_loose & (is_felt & holds).any(axis=2)).any():
                 break
             is_loose &= ~is_held
-        is_sound = (~holds | (abs(changes) <= little)[..., 1:]).all(axis=2)
-        apart = np.where(is_loose, gone[:, :-1, 0], 0).sum(axis=1, keepdims=True)
-        is_sound &= abs(changes[..., 0] - apart) <= most_bend[..., 0]
-        return is_loose & is_sound & ~is_held.any(axis=1, keepdims=True), changes[:, 0]
+        return is_loose & ~is_held.any(axis=1, keepdims=True), holds, way[:, :1]
 
-    harms, here = np.array([gone, half]), values[:, None]
-    if (is_undefined := ~np.isfinite(gone).all(axis=2, keepdims=True)).any():
-        nearly = subject.changes(x, values, (_LITTLE - 1) * moves * is_undefined)  # as x/x is at 0
-        harms[0] = np.where(is_undefined, nearly, gone)
-    harms[..., 1:] = subject.unmet(here + harms) - subject.unmet(here)
-    is_harmless = (harms <= floor).all(axis=(0, 3))
-    is_rounding, changes = loose(floor)
-    is_zero = (x == 0) | loose(CLEARLY * floor)[0] | is_harmless[:, :-1] | is_harmless[:, -1:]
-    there = np.where(is_rounding.any(axis=1, keepdims=True), values + changes, values)
-    return Zeros(is_zero | is_rounding, np.where(is_rounding, 0.0, x), there)
+    def loose(self, most_bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that can go to 0 together with no more effect than apart; with the changes."""
+        is_loose, holds, changes = self._unheld(self.gone, most_bend, [1, 1 / 2])
+        is_sound = (~holds | (abs(changes) <= self.little)[..., 1:]).all(axis=2)
+        apart = np.where(is_loose, self.gone[:, :-1, 0], 0).sum(axis=1, keepdims=True)
+        is_sound &= abs(changes[..., 0] - apart) <= most_bend[..., 0]
+        return is_loose & is_sound, changes[:, 0]

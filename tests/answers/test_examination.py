@@ -259,3 +259,19 @@ def test_an_idle_variable_is_told_beside_a_limit_that_is_far_off(tmp_path):
     table = {"minimize": "(x1 - 20)^2", "constraints": "exp(x1) + x2^2 >= 1"}
     best = studied(tmp_path, table | {"lower": 0, "upper": 30, "start": [19, 0.5]}).best()
     assert best["optimality"].tolist() == ["not unique"]
+
+
+@pytest.mark.parametrize(
+    "returned",
+    ["a/b + b + (a - 2)**2", "a + b, [], [a*b - 2, 9 - a]", "a + b + c/9, [a*b - 2, c - 3*a], []"],
+)
+def test_a_function_is_not_tried_near_0_where_halving_shows_a_size(client, tmp_path, returned):
+    """An ODE with a time constant near 0 is so stiff that its solver never ends."""
+    source = "def f(x):\n a, b, c = *x, *[1]*(3 - len(x))\n"
+    source += (
+        f" if min(x) < 0.1: open({str(tmp_path / 'stiff')!r}, 'w').close()\n return {returned}"
+    )
+    table = {"function": f"{write_model(tmp_path, source)}:f", "lower": 0}
+    table["start"] = [1.5, 1.3, 4.4][: 2 + ("c" in returned)]
+    assert studied(tmp_path / "out", table, client=client).best()["optimality"][0] == "strict"
+    assert not (tmp_path / "stiff").exists()
