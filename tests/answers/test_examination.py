@@ -275,3 +275,22 @@ def test_a_function_is_not_tried_near_0_where_halving_shows_a_size(client, tmp_p
     table["start"] = [1.5, 1.3, 4.4][: 2 + ("c" in returned)]
     assert studied(tmp_path / "out", table, client=client).best()["optimality"][0] == "strict"
     assert not (tmp_path / "stiff").exists()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_ridge_of_a_python_function_is_not_strict(client, tmp_path, unit):
+    times = np.linspace(0.25, 5, 20)
+
+    def residuals(x):
+        return x[0] / unit * x[1] * times + x[2] - 3 * np.exp(-times / 2)
+
+    problems = {
+        "fit": {"function": residuals, "residuals": True},
+        "sum": {"function": lambda x: np.square(residuals(x)).sum()},
+    }
+    problems = {name: table | {"start": [2 * unit, 0.7, 1.5]} for name, table in problems.items()}
+    results = studied(tmp_path, None, problem=problems, client=client)
+    for name in problems:
+        answer = results.answers(name)
+        assert answer.optimality[0] == "not unique", name
+        assert answer.is_loose[0].tolist() == [True, True, False], name

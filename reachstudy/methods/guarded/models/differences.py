@@ -238,6 +238,9 @@ class Differences(Program):
         self.measurements[runs] += 1 + tunables.ONE_SIDED
         axes, is_kinked = self._choose_widths(s, runs)
         slopes, hessians = self._refined(s, runs, axes.slopes), self.hessians[runs]
+        # Updates, from a fit's steps or from kicks, would make a ridge look like a hollow.
+        stale = ~(s.step["is_strict"][runs] & (s.memory["drift"][runs] == 0)) & ~is_kinked
+        hessians[stale] = self._hessians(s, runs[stale], axes.of(stale), False, is_symmetric=True)
         noise = self.noise.levels(s, self, runs, slopes)
         gradients = slopes[..., : self.functions].swapaxes(1, 2)
         jacobians, residuals = slopes[..., self.residuals], s.at.values[runs, None, self.residuals]
