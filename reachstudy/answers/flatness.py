@@ -11,6 +11,7 @@ import numpy as np
 
 from reachstudy.answers.point import STIFF, Point, alike, diagonal, finite, quantile
 from reachstudy.answers.zeros import NOISES
+from reachstudy.methods.guarded.scatter import direction
 
 _FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
 _FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge
@@ -100,9 +101,27 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
         if is_wanted[case]
         for pivot, row in list(zip(*echelon(space), strict=True))[:most]
     ]
+    probes += _ways_along_kinks(point, np.flatnonzero(is_wanted & point.is_kinked))
     if not probes:
         return found
     return found._replace(twins=_probe(point, found, *map(np.array, zip(*probes, strict=True))))
+
+
+def _ways_along_kinks(point: Point, cases: np.ndarray) -> list[tuple[int, int, np.ndarray]]:
+    """There, one piece's curvature says nothing. A solve from nearby may end beside the point."""
+    if not len(cases):
+        return []
+    subject, kicks = point.subject, _FAR * np.repeat([1, -1], len(cases))[:, None]
+    cases = np.tile(cases, 2)
+    here, sizes, room = point.x[cases], point.sizes[cases], point.room[cases]
+    x = here + kicks * direction(0, point.n) * room * sizes
+    x = np.clip(x, subject.lower[cases], subject.upper[cases])
+    solved = subject.pinned(x, cases, sizes, np.full(len(x), -1))
+    moves, rises = (solved.x - here) / sizes, solved.values[:, 0] - point.values[cases, 0]
+    is_beside = (abs(moves) > _NEAR / 16 * room).any(axis=1) & point.holds(solved.values, cases)
+    is_beside &= rises < _STEEPEST**0.5 * point.tie[cases]
+    ways = dict(zip(cases[is_beside].tolist(), moves[is_beside], strict=True))
+    return [(case, k := int(abs(way).argmax()), way / way[k]) for case, way in ways.items()]
 
 
 def _probe(

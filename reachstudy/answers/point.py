@@ -181,8 +181,9 @@ class Point:
     def tie(self) -> np.ndarray:
         """Two solves whose objectives differ by less have found the same value."""
         resolution = self.subject.accuracy**2 * 2.0**-16 * self.stakes.max(axis=1)
-        on_a_kink = self.subject.accuracy / 64 * self.terms.max(axis=1) * ~self.is_regular
         changes = finite(abs(self.probed[..., 0])).max(axis=(0, 2))
+        on_a_kink = self.terms.max(axis=1) / 64 * ~self.is_regular + changes / 16 * self.is_kinked
+        on_a_kink *= self.subject.accuracy
         most = np.where(changes > 0, _TIED * changes, np.inf)  # on an edge, slopes have no limit
         return 4 * NOISES * self.level + np.fmin(resolution + on_a_kink, most)
 

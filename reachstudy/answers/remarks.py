@@ -98,8 +98,8 @@ def undetermined(point: Point, case: int, is_loose: np.ndarray, directions: np.n
 def _combinations(
     point: Point, case: int, is_tied: np.ndarray, directions: np.ndarray
 ) -> list[str]:
-    """Those that stay the same along the directions, to first order."""
-    if is_tied.sum() > _MOST_COMBINED:
+    """Those that stay the same along the directions, to first order. A kink gives none."""
+    if is_tied.sum() > _MOST_COMBINED or point.is_kinked[case]:
         return []
     _, singular, right = np.linalg.svd(directions[:, is_tied])
     texts, names = [], _names(point, is_tied)

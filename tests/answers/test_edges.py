@@ -88,3 +88,19 @@ def test_a_sum_of_squares_is_never_unbounded():
     assert runs["objective"] == pytest.approx(
         [np.linalg.lstsq(t[:, None] - 2, -1 - t / 10)[1][0]] * 4
     )
+
+
+def test_a_ridge_along_a_kink_is_told_from_a_point(client, tmp_path):
+    ridges = {
+        "arc": {"minimize": "1 + abs(x1^2 + x2^2 - 4)"},
+        "line": {"function": lambda x: 1 + abs(x[0] + x[1] - 4)},
+        "dead-zone": {"function": lambda x: max(abs(x[0] - 2) - 1, 0) + (x[1] - 1) ** 2},
+    }
+    point = {"function": lambda x: max(x[0] + x[1], x[0] - x[1], 2 - x[0])}
+    problems = {name: table | {"variables": 2} for name, table in (ridges | {"p": point}).items()}
+    found = answers(client, tmp_path, problems)
+    assert {name: answer.optimality[0] for name, answer in found.items()} == {
+        name: "not unique" if name in ridges else "strict" for name in problems
+    }
+    assert found["arc"].is_loose.all() and found["line"].is_loose.all()
+    assert "determined" not in found["line"].remarks[0]

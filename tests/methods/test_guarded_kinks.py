@@ -106,3 +106,17 @@ def test_a_corner_that_only_one_piece_is_pressed_into(names, tie):
     table = {"variables": 2, "minimize": objective, "lower": 0, "upper": 10}
     found = guarded_runs(table, {"kind": "points", "points": [[0, 0]]})
     assert (found["status"][0], found["objective"][0]) == (Status.CONVERGED, pytest.approx(-25))
+
+
+@pytest.mark.parametrize("margin", [0, 0.005])
+def test_by_differences_many_kinks_pass_neither_for_noise_nor_for_an_optimum(margin):
+    t = np.linspace(0.25, 5, 30)
+    y, each = 1 + 2 * t + t * t / 2 + 0.01 * np.sin(50 * t * t), np.eye(len(t))
+    powers, costs = np.vander(t, 3), np.append(np.zeros(3), np.ones(len(t)))
+    rows, bounds = np.block([[powers, -each], [-powers, -each]]), [(0, None)] * len(costs)
+    least = linprog(costs, rows, np.append(y, -y) + margin, bounds=bounds).fun
+    miss = "abs(x1*t^2 + x2*t + x3 - y)"
+    table = {"minimize": f"sum(where({miss} > {margin}, {miss} - {margin}, 0))"}
+    runs = guarded_runs(table | {"data": {"t": t, "y": y}}, sobol(12, [0] * 3, 3), "differences")
+    objectives = runs["objective"][runs["status"] == Status.CONVERGED]
+    assert len(objectives) > 9 and objectives == pytest.approx(least, 1e-4)

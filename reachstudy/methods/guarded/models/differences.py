@@ -107,6 +107,10 @@ class Differences(Program):
             offsets = (
                 tunables.BESIDE * widths[is_kinked] * direction(self.spent[own] % 997, x.shape[1])
             )
+            # A short step is followed further, or that offset would choose the piece.
+            moves = x[is_kinked] - s.at.x[own]
+            stretches = tunables.CLOSE_CUTS / abs(moves / s.sizes[own]).max(axis=1, keepdims=True)
+            offsets += np.nan_to_num(moves * np.maximum(stretches - 1, 0))
             beside = inside(s, own, x[is_kinked], offsets)
             found = self.values(beside, own)
             rows = np.flatnonzero(is_kinked)[is_defined := np.isfinite(found).all(axis=1)]
@@ -234,10 +238,13 @@ class Differences(Program):
         self.hessians[runs[rows], k, k] = one[rows, k]
 
     def survey(self, s: State, runs: np.ndarray) -> Survey:
-        """At the runs' ends, with every care."""
+        """At the runs' ends, with every care. On a kink the slopes are one piece's."""
         self.measurements[runs] += 1 + tunables.ONE_SIDED
         axes, is_kinked = self._choose_widths(s, runs)
+        self.is_kinked[runs] = is_kinked = is_kinked | self.widths.is_unsettled[runs]
         slopes, hessians = self._refined(s, runs, axes.slopes), self.hessians[runs]
+        if len(own := runs[is_kinked]):
+            slopes[is_kinked] = self._slopes(s, s.at.x[own], s.at.values[own], own)[2]
         # Updates, from a fit's steps or from kicks, would make a ridge look like a hollow.
         stale = ~(s.step["is_strict"][runs] & (s.memory["drift"][runs] == 0)) & ~is_kinked
         hessians[stale] = self._hessians(s, runs[stale], axes.of(stale), False, is_symmetric=True)
@@ -272,15 +279,21 @@ class Differences(Program):
         self.rejections[runs] += 1
         if len(runs := runs[self.rejections[runs] % tunables.TROUBLE == 0]):
             noise = self.noise.levels(s, self, runs, self.jacobians[runs])
-            is_sharp = stencils.is_bent_sharply(s, self, runs, noise + EPSILON * s.scales[runs])
-            self._meet_kinks(s, runs[is_sharp & (s.step["length"][runs] > tunables.WIDTH)])
+            is_long = s.step["length"][runs] > tunables.WIDTH
+            is_short = ~is_long & ~self.widths.is_noisy(runs)
+            noise += EPSILON * s.scales[runs] * is_long[:, None]
+            for own, test in (is_long, stencils.is_bent_sharply), (is_short, stencils.is_on_a_kink):
+                if own.any():
+                    self._meet_kinks(s, runs[own][test(s, self, runs[own], noise[own])])
 
     def _meet_kinks(self, s: State, runs: np.ndarray) -> None:
         """Differences and updates have taken them for curvature, so that is forgotten. A size must
         not follow its variable to a kink at 0, or its differences would drown in the rounding."""
         first = runs[self.kinks[runs] == 0]
         s.least_sizes[first] = tunables.LEAST_SIZE * s.sizes[first]
-        self.hessians[runs[~self.is_kinked[runs]]] = 0
+        self.hessians[new := runs[~self.is_kinked[runs]]] = 0
+        s.memory["is_stale"][new], s.memory["rejections"][new] = True, 0
+        s.memory["radius"][new] = np.maximum(s.memory["radius"][new], tunables.SETTLED)
         self.is_kinked[runs], self.kinks[runs] = True, self.kinks[runs] + 1
 
     def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.state import State
-from reachstudy.methods.guarded.tunables import CLEARLY, ODD
+from reachstudy.methods.guarded.tunables import CLEARLY, ODD, ROUNDING
 
 
 class Parabolas(NamedTuple):
@@ -151,4 +151,17 @@ def is_bent_sharply(s: State, program: Program, runs: np.ndarray, noise: np.ndar
     is_sharp = bends.max(axis=1) > CLEARLY * np.maximum(bends.min(axis=1) / 16, noise)
     middle = np.sqrt(np.maximum(bends[:, 0], noise) * np.maximum(bends[:, 2], noise))
     is_exponential = (middle / 8 <= bends[:, 1]) & (bends[:, 1] <= 8 * middle)
+    is_exponential |= ROUNDING * bends.max(axis=1) > s.scales[runs]
     return (is_sharp & ~is_exponential).any(axis=1)
+
+
+def is_on_a_kink(s: State, program: Program, runs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Both ways along each run's short step, at three lengths. A second difference grows with the
+    square of the length where a function is smooth, and not at all from noise or a jump."""
+    x, lengths = s.at.x[runs], np.array([[4], [16], [64]])
+    moves = s.trial.x[runs] - x
+    moves *= lengths[-1] * abs(moves) < np.minimum(x - s.lower[runs], s.upper[runs] - x)
+    ends = (program.values(x[:, None] + sign * lengths * moves[:, None], runs) for sign in (1, -1))
+    bends = (sum(ends) - 2 * s.at.values[runs, None])[..., : program.functions]
+    is_linear = (abs(bends[:, 1:] / bends[:, :-1] - 4.5) < 1).all(axis=1)
+    return (is_linear & (abs(bends[:, 0]) > CLEARLY * noise)).any(axis=1)

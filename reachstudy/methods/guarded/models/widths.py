@@ -48,6 +48,7 @@ class Widths:
         self.noise, self.equalities = noise, equalities
         self.central = np.full((runs, n), WIDTH)  # in sizes
         self.shares = np.full((runs, n), WIDTH)  # of those, that forward differences take
+        self.is_unsettled = np.zeros(runs, bool)  # as between the two hinges of a dead zone
 
     def forward(self, runs: np.ndarray) -> np.ndarray:
         return self.central[runs] * self.shares[runs]
@@ -99,6 +100,7 @@ class Widths:
                 break
             chords = np.full((len(rows), *chords.shape[1:]), np.nan)
         assert found
+        self.is_unsettled[runs] = np.isin(runs, runs[rows])
         return found, self._settle(s, runs, narrowings)
 
     def _chords(
@@ -126,7 +128,7 @@ class Widths:
     ) -> np.ndarray:
         """In each variable, by more than curvature or noise explains."""
         shares, steepest = self.shares[runs, :, None], changes.linear.max(axis=1, keepdims=True)
-        explained = changes.quadratic * np.maximum(shares, 1 / 4)
+        explained = changes.quadratic * np.maximum(shares, np.where(is_careful, 1 / 64, 1 / 4)[:, None, None])
         explained += tunables.ODD * ~is_careful[:, None, None] * steepest
         is_clear = changes.gaps > 2 * tunables.NOISES * noise[:, None] / shares
         return ((changes.gaps > explained) & is_clear).any(axis=2)

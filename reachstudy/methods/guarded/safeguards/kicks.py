@@ -34,7 +34,7 @@ class Kicks:
         error = np.minimum(s.step["error"][runs], tunables.FAINT * abs(s.at.values[runs, 0]))
         s.memory["to_beat"][runs] = s.at.values[runs, 0] - 4 * (floor + error)
         # A cut from afar may feign a kink here.
-        self.is_close[runs] = is_close = self.its.bundle.has_cuts(runs) & self.its.program.is_exact
+        self.is_close[runs] = is_close = self.its.bundle.has_cuts(runs)
         self._send_off(runs[is_close], tunables.CLOSE_CUTS)
         self._kick(runs[~is_close])
 

@@ -123,7 +123,9 @@ def _follow_the_leader(s: State, run: int) -> float:
     growth = abs(s.trial.x[run, memory.leader]) - abs(s.at.x[run, memory.leader])
     if not (memory.outward and growth > tunables.SETTLED * s.sizes[run, memory.leader]):
         memory.outward, memory.leader = 0, leader
-    is_outward = abs(s.trial.x[run, leader]) > abs(s.at.x[run, leader])
+    x = s.trial.x[run, leader]
+    is_outward = abs(x) > abs(s.at.x[run, leader])
+    is_outward &= s.lower[run, leader] < 2 * x < s.upper[run, leader]  # or it can only go there
     memory.outward = memory.outward + 1 if is_outward and longest > tunables.SETTLED else 0
     return longest
 
