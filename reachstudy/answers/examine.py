@@ -26,6 +26,7 @@ from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.answers.runaways import has_run_off
 from reachstudy.answers.sensitivities import parameter_slopes
 from reachstudy.answers.subject import Formulas, Solved, Subject
+from reachstudy.answers.valleys import has_left_along_a_valley
 from reachstudy.answers.zeros import zeros
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
 from reachstudy.methods.guarded import messages
@@ -33,6 +34,7 @@ from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
 _DEGENERATE = "the constraints are degenerate there, and refining it lost them"
+_BEATEN = "each refinement has a better point beside it"
 _MOST_MOVES = 2  # to a better point that a probe has met
 _FIT_SIZE = 10  # sums of squares: so a fit is solved within 0.01%
 _ROUNDED_TO_ZERO = (2.0**8 * EPSILON) ** 2  # a sum of squares, as a share of its terms'
@@ -130,6 +132,7 @@ def _classify(
 
     for case in np.flatnonzero(answers.optimality == UNVERIFIED):
         reason = solved.messages[case] or MESSAGES[solved.status[case]]
+        reason = reason or _BEATEN * bool(np.isfinite(flat.better[case]).all())
         answers.remark(case, remarks.not_verified(reason.partition(";")[0]))
     directions: dict[int, list[np.ndarray]] = {}
     for whose, direction in flat.directions:
@@ -143,7 +146,10 @@ def _classify(
     has_left = has_run_off(point, flat.is_loose)
     has_grown |= growth == growth.max(axis=1, keepdims=True)
     is_level = (solved.messages == messages.RUNS_OFF) | has_left.any(axis=1)
-    tends = is_level | (solved.messages == messages.SLOWS)
+    costs = np.where((answers.optimality == STRICT)[:, None], flat.costs, 0)
+    along = has_left_along_a_valley(point, costs, ~is_level, growth.argmax(axis=1))
+    has_left, is_in_a_valley = has_left | along, along.any(axis=1)
+    tends = is_level | is_in_a_valley | (solved.messages == messages.SLOWS)
     tends |= sources.ran_off & (answers.optimality != STRICT)
     is_singular = (solved.messages == messages.SINGULAR) | sources.is_singular
     is_endless = (solved.status == Status.DIVERGED) | is_singular
@@ -161,7 +167,7 @@ def _classify(
             answers.remark(case, remarks.runs_off(point, case, marks, is_level[case]))
 
     names, is_noisy = problem.limit_names(point.m), _is_noisy(point, answers.size)
-    for case in verdict(is_noisy.any(axis=1) & ~is_endless, NOISY):
+    for case in verdict(is_noisy.any(axis=1) & ~is_endless & ~is_in_a_valley, NOISY):
         answers.remark(case, remarks.noisy(point, case, is_noisy[case], names))
 
     is_stuck = solved.messages == messages.INFEASIBLE

@@ -145,6 +145,11 @@ class Point:
         """The one that each variable would meet on its way from 0."""
         return np.where(self.x < 0, self.subject.lower, self.subject.upper)
 
+    @property
+    def outward_room(self) -> np.ndarray:
+        """The multiple of each variable at which it would do so."""
+        return abs(self.outward_bounds / self.x)
+
     @cached_property
     def is_on_a_bound(self) -> np.ndarray:
         below, above = np.split(self.binds[:, self.m :], 2, axis=1)
@@ -178,13 +183,17 @@ class Point:
         return 16 * self.subject.accuracy * (self.terms + blurs.sum(axis=2))
 
     @cached_property
+    def change(self) -> np.ndarray:
+        """The objective's largest, a little way along the axes."""
+        return finite(abs(self.probed[..., 0])).max(axis=(0, 2))
+
+    @cached_property
     def tie(self) -> np.ndarray:
         """Two solves whose objectives differ by less have found the same value."""
-        resolution = self.subject.accuracy**2 * 2.0**-16 * self.stakes.max(axis=1)
-        changes = finite(abs(self.probed[..., 0])).max(axis=(0, 2))
-        on_a_kink = self.terms.max(axis=1) / 64 * ~self.is_regular + changes / 16 * self.is_kinked
-        on_a_kink *= self.subject.accuracy
-        most = np.where(changes > 0, _TIED * changes, np.inf)  # on an edge, slopes have no limit
+        resolution = self.subject.accuracy**2 * 2.0**-12 * self.stakes.max(axis=1)
+        on_a_kink = self.terms.max(axis=1) / 4 * ~self.is_regular + self.change * self.is_kinked
+        on_a_kink *= self.subject.accuracy / 16
+        most = np.where(self.change > 0, _TIED * self.change, np.inf)  # an edge's slopes have none
         return 4 * NOISES * self.level + np.fmin(resolution + on_a_kink, most)
 
     @cached_property

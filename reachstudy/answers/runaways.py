@@ -6,7 +6,7 @@ from reachstudy.answers.point import Point
 
 _NEARBY, _FAR = 9 / 8, 2.0**10  # multiples of their values
 _INWARD = 2.0 ** np.array([-3, -6, -12, -24])
-_LEVEL = 2**10  # ties: a change that the objective's stated digits would not show
+LEVEL = 2**10  # ties: a change that the objective's stated digits would not show
 _GRADUAL = 2.0**-20  # of the harm further in: more than that nearby is a hinge, not an asymptote
 
 
@@ -18,9 +18,9 @@ def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
     subject, x = point.subject, point.x
     if subject.solver.program.has_hinges:
         return np.zeros(x.shape, bool)
-    is_open = (_room(point) > _NEARBY) & ~point.is_zero
+    is_open = (point.outward_room > _NEARBY) & ~point.is_zero
     outward = np.where(x[..., None] < 0, point.probed[1], point.probed[0])
-    is_level = is_loose & (np.fmax(*abs(point.probed[..., 0])) <= _LEVEL * point.tie[:, None])
+    is_level = is_loose & (np.fmax(*abs(point.probed[..., 0])) <= LEVEL * point.tie[:, None])
     is_tried = is_level | (is_open & _is_the_same(point, outward))
     alone = _along(point, (x * is_tried)[:, :, None] * np.eye(point.n), is_level)
 
@@ -29,18 +29,13 @@ def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
     return alone | (is_open & _along(point, rays, np.zeros((len(x), 1), bool)))
 
 
-def _room(point: Point) -> np.ndarray:
-    """The multiple of each variable at which it would reach its bound, on its way out."""
-    return abs(point.outward_bounds / point.x)
-
-
 def _is_the_same(point: Point, changes: np.ndarray) -> np.ndarray:
     """The objective, after each of each case's moves; and the constraints still hold."""
     count, moves = changes.shape[:2]
     values = (point.values[:, None] + changes).reshape(count * moves, -1)
     holds = point.holds(values, np.arange(count).repeat(moves)).reshape(count, moves)
     rises, tie = changes[..., 0], point.tie[:, None]
-    return holds & (rises <= tie) & (rises >= -_LEVEL * tie)
+    return holds & (rises <= tie) & (rises >= -LEVEL * tie)
 
 
 def _along(point: Point, rays: np.ndarray, is_level: np.ndarray) -> np.ndarray:
@@ -48,16 +43,19 @@ def _along(point: Point, rays: np.ndarray, is_level: np.ndarray) -> np.ndarray:
     subject, x, tie = point.subject, point.x[:, None], point.tie[:, None]
 
     def changes_at(multiple: float | np.ndarray) -> np.ndarray:
-        there = np.clip(x + (multiple - 1) * rays, subject.lower[:, None], subject.upper[:, None])
-        return subject.changes(point.x, point.values, there - x)
+        moves, is_single = (multiple - 1) * rays, np.count_nonzero(rays, axis=2, keepdims=True) == 1
+        there = np.clip(x + moves, subject.lower[:, None], subject.upper[:, None])
+        # Bounds would bend a ray of several variables, and take it off a ridge.
+        is_cut = is_single | (multiple > 1)
+        return subject.changes(point.x, point.values, np.where(is_cut, there - x, moves))
 
     found = np.asarray(rays.any(axis=2))
     if not found.any():
         return found
-    rooms = np.where(rays != 0, _room(point)[:, None], np.inf)
+    rooms = np.where(rays != 0, point.outward_room[:, None], np.inf)
     far = changes_at(rooms.min(axis=2, keepdims=True, initial=_FAR))
     found &= _is_the_same(point, far) | ((is_level | np.isnan(far[..., 0])) & ~(far[..., 0] > tie))
     nearby, *inward = (changes_at(multiple)[..., 0] for multiple in (1 / _NEARBY, *_INWARD))
-    is_gradual = ~(nearby > np.fmax(_LEVEL * tie, _GRADUAL * inward[0]))
+    is_gradual = ~(nearby > np.fmax(LEVEL * tie, _GRADUAL * inward[0]))
     found &= is_gradual & (np.fmax.reduce(inward) > tie)
     return found

@@ -1,5 +1,6 @@
 """Problems with no finite optimum. Only some of them are without bound, and none is infeasible."""
 
+import numpy as np
 import pytest
 from support import either_way, sobol, studied
 
@@ -81,3 +82,24 @@ def test_a_penalty_that_is_met_has_not_run_off(client, tmp_path):
     table = {"function": lambda x: max(0, 5 - x[0]) ** 2, "start": [1]}
     answer = studied(tmp_path, table, client=client).answers("p")
     assert (answer.optimality[0], answer.objective[0]) == ("not unique", pytest.approx(0))
+
+
+def test_a_variable_that_runs_off_while_another_follows(client, tmp_path):
+    """The data curve upward, so the best saturating curve is a line, which none reaches."""
+    t = np.linspace(0.25, 5, 20)
+    y = 2 * t + 0.02 * t * t + 0.01 * np.sin(50 * t * t)
+    valleys = {
+        "formula": {"fit": "y ~ x1*(1 - exp(-x2*t))", "data": {"t": t, "y": y}},
+        "function": {"function": lambda x: x[0] * np.tanh(x[1] * t) - y, "residuals": True},
+        "constraint": {"minimize": "x2 + 1", "constraints": "x1*x2 == 1"},
+    }
+    ridges = {
+        "in-parallel": {"minimize": "1 + (x1*x2/(x1 + x2) - 0.4)^2"},
+        "to-a-bound": {"minimize": "1 + (x1*x2 - 2)^2", "upper": [1e9, 100]},
+    }
+    problems = {name: {"lower": 0, "start": [2, 1]} | p for name, p in (valleys | ridges).items()}
+    results = studied(tmp_path, None, problem=problems, client=client)
+    for name in problems:
+        answer = results.answers(name)
+        assert answer.optimality[0] == ("unbounded" if name in valleys else "not unique"), name
+        assert ("as x1 runs off" in answer.remarks[0]) == (name in valleys), name
