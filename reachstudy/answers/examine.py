@@ -113,10 +113,9 @@ def _is_noisy(point: Point, size: np.ndarray) -> np.ndarray:
         point.terms.max(axis=1), finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1)
     )
     scales = np.column_stack([np.where(size > 0, size, 4 * stakes), point.scales[:, : point.m]])
-    is_noisy = point.noise > np.maximum(
-        SOLVED_TOLERANCE / 4 * scales, 2**10 * EPSILON * abs(point.values)
-    )
-    is_noisy[:, 1:] &= point.binds[:, : point.m]
+    terms = abs(point.values) + abs(point.gradients * point.x[:, None]).sum(axis=2)
+    is_noisy = point.noise > np.maximum(SOLVED_TOLERANCE / 4 * scales, 2**10 * EPSILON * terms)
+    is_noisy[:, 1:] &= point.binds[:, : point.m] & (scales[:, 1:] > 0)
     return is_noisy & isinstance(point.subject, Model)
 
 
@@ -154,6 +153,7 @@ def _classify(
     is_singular = (solved.messages == messages.SINGULAR) | sources.is_singular
     is_endless = (solved.status == Status.DIVERGED) | is_singular
     is_endless |= sources.ran_off & (point.values[:, 0] < -RUNAWAY_OBJECTIVE)
+    is_endless |= sources.has_diverged & (solved.messages == messages.STALLED)  # in the rounding
     is_too_large = is_endless & ~is_singular & ~np.isinf(point.outward_bounds).any(axis=1)
     for case in verdict(is_too_large, UNVERIFIED):
         answers.remark(case, remarks.too_large(point, case))

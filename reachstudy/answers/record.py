@@ -28,6 +28,7 @@ class Sources(NamedTuple):
     x0: np.ndarray
     guesses: np.ndarray  # the variables' sizes, for where the problem gives none
     ran_off: np.ndarray  # as `guarded` has found
+    has_diverged: np.ndarray  # with a fall that kept up
     is_singular: np.ndarray  # towards the edge of the domain
     is_constant: np.ndarray  # all the case's runs have one objective
     is_feasible: np.ndarray  # as `guarded` has found, or with no violation at all

@@ -118,11 +118,12 @@ class Settling:
     def _examined(self, runs: Runs, cases: np.ndarray) -> Answers:
         self.tried.append(runs.x)
         guesses = np.where(self.guesses[cases] > 0, self.guesses[cases], 1.0)
-        ran_off = (runs.is_diverged & runs.is_guarded) | runs.is_running_off
+        has_diverged = runs.is_diverged & runs.is_guarded
+        ran_off = has_diverged | runs.is_running_off
         is_feasible = (runs.is_converged & runs.is_guarded) | runs.is_running_off
         is_feasible |= (runs.violation == 0) & ~runs.is_diverged
         sources = Sources(
-            *(runs.x[cases], runs.x0[cases], guesses, ran_off[cases]),
+            *(runs.x[cases], runs.x0[cases], guesses, ran_off[cases], has_diverged[cases]),
             runs.is_singular[cases],
             (self.least == self.most)[cases],
             is_feasible[cases],

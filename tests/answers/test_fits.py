@@ -151,7 +151,7 @@ def test_time_that_runs_out_for_an_interval_leaves_the_answer(monkeypatch):
     (problem,) = load_study({"problem": {"p": table}}).problems
     x, no = np.array([table["start"]]), np.array([False])
     model = Model(problem, np.zeros((0, 1)), residuals, time_limit=1e6)
-    found = examine(model, Sources(x, x, x, no, no, no, ~no, is_few=True))
+    found = examine(model, Sources(x, x, x, no, no, no, no, ~no, is_few=True))
     assert found.optimality.tolist() == ["strict"]
     assert np.sqrt(found.covariance[0].diagonal()) == pytest.approx(scipys()[2:], rel=1e-4)
     assert np.isnan([found.low, found.high]).all()

@@ -103,3 +103,12 @@ def test_a_variable_that_runs_off_while_another_follows(client, tmp_path):
         answer = results.answers(name)
         assert answer.optimality[0] == ("unbounded" if name in valleys else "not unique"), name
         assert ("as x1 runs off" in answer.remarks[0]) == (name in valleys), name
+
+
+@either_way
+def test_a_linear_fall_that_stalls_in_its_rounding_is_without_bound(client, tmp_path, derivatives):
+    table = {"minimize": "x1 - 1.001*x2", "constraints": "x1 - x2 >= 1", "lower": 0}
+    function = {"function": lambda x: (x[0] - 1.001 * x[1], [], [x[0] - x[1] - 1]), "lower": 0}
+    table = (table if derivatives == "exact" else function) | {"variables": 2}
+    answer = studied(tmp_path, table, starts=sobol(8, 0, 5), client=client).answers("p")
+    assert "without bound" in answer.remarks[0]

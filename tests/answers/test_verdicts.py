@@ -89,3 +89,9 @@ def test_a_multiplier_that_is_only_rounding_holds_no_variable(client, tmp_path):
     table |= {"lower": -3, "upper": 3}
     answer = studied(tmp_path, table, starts=sobol(8, -3, 3), client=client).answers("p")
     assert answer.optimality[0] == "not unique"
+
+
+def test_rounding_is_no_noise_in_a_constraint_without_a_slope(client, tmp_path):
+    table = {"function": lambda x: (x[0] + x[1] + 1, [x[0] * x[1]], []), "lower": 0}
+    answer = studied(tmp_path, table | {"start": [2, 3]}, client=client).answers("p")
+    assert (answer.optimality[0], answer.objective[0]) == ("strict", 1)
