@@ -21,6 +21,7 @@ from reachstudy.graph.squares import squares_in
 from reachstudy.graph.symbols import Algebra
 from reachstudy.methods.guarded.models.exact import Exact, second_derivatives
 from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.tips import is_sharp
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.solver import Solver
 from reachstudy.methods.guarded.tunables import EPSILON
@@ -227,7 +228,10 @@ class Formulas(Subject):
         derivatives, weights = self._derivatives, np.vstack([np.ones(len(x)), -multipliers.T])
         entries = derivatives(x.T, weights, self.parameters, self.everyone)
         whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
-        lower = whole[:, functions:, :n]
+        lower, program = whole[:, functions:, :n], self.solver.program
+        if not program.has_hinges and program.is_kinked.any():
+            sharp = is_sharp(whole[..., :n], lower, self.solver.its.s.sizes)
+            lower[(sharp[:, None] | sharp[..., None]) & program.is_kinked[:, None, None]] = 0
         return Slopes(
             whole[:, :functions, :n],
             lower + np.tril(lower, -1).swapaxes(1, 2),
@@ -237,7 +241,7 @@ class Formulas(Subject):
 
     def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         if not self.solver.program.has_hinges:
-            return np.zeros(len(x), bool)
+            return self.solver.program.is_kinked  # at a cone's tip
         distances = compiled(switches(self.graph)[1], *self.shape)
         beside = x + _AT_A_SWITCH * sizes * direction(1, x.shape[1])
         here, there = (distances(y.T, self.parameters, self.everyone) for y in (x, beside))

@@ -22,7 +22,7 @@ def has_left_along_a_valley(
     everyone, found = point.subject.everyone, np.zeros(point.x.shape, bool)
     slight = np.maximum(_SLIGHT * point.change, LEVEL * point.tie)
     is_wanted = is_wanted & ~point.is_kinked & point.holds(point.values, everyone)
-    is_wanted &= point.outward_room[everyone, leaders] > _STRIDE
+    is_wanted &= ((point.outward_room > _STRIDE) & (point.x != 0))[everyone, leaders]
     cases = np.flatnonzero(is_wanted & (costs < slight[:, None]).any(axis=1))
     cases, factors = _with_a_growing_cost(point, cases, leaders, slight)
     x = point.x[cases]

@@ -37,6 +37,12 @@ def test_an_optimum_on_an_edge_is_verified(client, tmp_path):
         assert answer.x[0] == pytest.approx([STRICT[name][1]], abs=1e-6), name
 
 
+def test_a_group_of_variables_at_the_tip_of_a_cone_is_strict(client, tmp_path):
+    objective = "(x1 + x2 - 0.5)^2 + (x3 - x1 - 2)^2 + 4*sqrt(x1^2 + x2^2)"
+    answer = answers(client, tmp_path, {"p": {"variables": 3, "minimize": objective}})["p"]
+    assert (answer.optimality[0], answer.x[0]) == ("strict", pytest.approx([0, 0, 2], abs=1e-6))
+
+
 def test_a_pole_is_no_optimum_and_nothing_runs_off_to_it(client, tmp_path):
     for name, answer in answers(client, tmp_path, POLES).items():
         assert answer.optimality[0] == "unbounded", name

@@ -120,3 +120,26 @@ def test_by_differences_many_kinks_pass_neither_for_noise_nor_for_an_optimum(mar
     runs = guarded_runs(table | {"data": {"t": t, "y": y}}, sobol(12, [0] * 3, 3), "differences")
     objectives = runs["objective"][runs["status"] == Status.CONVERGED]
     assert len(objectives) > 9 and objectives == pytest.approx(least, 1e-4)
+
+
+# A heavy point holds the depot; and no coefficient of a group pays for its penalty.
+TIPS = {
+    "3*sqrt((x1 - 1)^2 + (x2 - 1)^2) + hypot(x1 - 4, x2 - 5) + hypot(x1 - 1, x2 - 3)": [1, 1, 2],
+    "(x1 + x2 - 0.5)^2 + (x1 - x2)^2 + 4*sqrt(x1^2 + x2^2)": [0, 0, 2],
+}
+
+
+@pytest.mark.parametrize("objective", TIPS)
+def test_the_tip_of_a_cone_is_an_optimum_whatever_its_neighbours(objective):
+    batch, runs = solved(f"{objective} + (x3 - 2)^2", 8, variables=3)
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert runs["x"] == pytest.approx(np.tile(TIPS[objective], (8, 1)), abs=1e-4)
+    for run in range(3):
+        (alone,) = solve_batch(batch[run : run + 1], [build_method("guarded")])
+        assert alone.runs["x"][0].tolist() == runs["x"][run].tolist()
+
+
+def test_a_start_on_a_tip_that_is_no_optimum_leaves_it():
+    table = {"minimize": "sqrt(x1^2 + x2^2) + (x1 + 3)^2 + (x2 - 4)^2"}
+    runs = guarded_runs(table, {"points": [[0, 0]]})
+    assert (runs["status"][0], runs["x"][0]) == (Status.CONVERGED, pytest.approx([-2.7, 3.6], 1e-4))

@@ -17,6 +17,7 @@ from reachstudy.methods.guarded.safeguards.looks import look_far
 from reachstudy.methods.guarded.safeguards.poles import go_to_the_pole, meet_poles
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
 from reachstudy.methods.guarded.safeguards.search import search
+from reachstudy.methods.guarded.safeguards.tips import meet_tips
 from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, SETTLED
 
@@ -35,6 +36,7 @@ class Remedies:
         remedies: dict[Verdict, Callable[[np.ndarray], object]] = {  # each passes on only downward
             Verdict.UNMEASURED: self._measure,
             Verdict.RIPPLED: self._step_over,
+            Verdict.ZIGZAGS: self._look_for_tips,
             Verdict.ON_AN_EDGE: self._meet_an_edge,
             Verdict.STRICT: self._confirm,
             Verdict.STATIONARY: self._test,
@@ -63,6 +65,10 @@ class Remedies:
     def _step_over(self, runs: np.ndarray) -> None:
         self.s.memory["ripple"][runs := self._search(runs)] = np.inf
         self.its.verdicts[runs] = Verdict.GO_ON
+
+    def _look_for_tips(self, runs: np.ndarray) -> None:
+        runs = meet_tips(self.its, runs)
+        self.s.memory["zigzags"][runs], self.its.verdicts[runs] = 0, Verdict.GO_ON
 
     def _meet_an_edge(self, runs: np.ndarray) -> None:
         """On an edge of an edge, the outer run must look again."""
@@ -111,7 +117,7 @@ class Remedies:
         self.its.verdicts[runs[2 * self.runaways[runs] > self.restarts.most]] = Verdict.RUNS_OFF
 
     def _recover(self, runs: np.ndarray) -> None:
-        its, runs = self.its, self._settled(runs, Verdict.STALLED)
+        its, runs = self.its, self._settled(meet_tips(self.its, runs), Verdict.STALLED)
         infeasibility = self.s.step["infeasibility"]
         is_noisier = self.program.look_for_noise(self.s, its.model, runs)
         its.begin_again(runs[is_noisier], KICK)

@@ -11,6 +11,7 @@ from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.remedies import Remedies
 from reachstudy.methods.guarded.safeguards.sizes import begin
+from reachstudy.methods.guarded.safeguards.tips import blunt
 from reachstudy.methods.guarded.sqp import stepping
 from reachstudy.methods.guarded.sqp.scaling import new_scaled
 from reachstudy.methods.guarded.state import Trial, Verdict
@@ -31,15 +32,15 @@ class Solver:
 
     def run(self) -> Iterates:
         its, program = self.its, self.program
-        needs_python = program.runs.watch or program.has_hinges or program.is_distorted
+        is_compiled = program.is_exact and not (program.runs.watch or program.is_distorted)
         runs = np.arange(len(its.status))
         end_some(its, its.judged(runs, Verdict.UNDEFINED))
         runs = its.judged(runs, Verdict.GO_ON)
         while len(runs):
-            if program.is_exact and not needs_python:
-                its.advance(runs, stepping.WHOLE_STEPS)
-            else:
-                self._step(runs)
+            is_whole = ~program.is_kinked[runs] & is_compiled
+            its.advance(runs[is_whole], stepping.WHOLE_STEPS)
+            if not is_whole.all():
+                self._step(runs[~is_whole])
             self.remedies.apply(runs)
             is_watched = program.runs.watch and len(its.judged(runs, Verdict.GO_ON))
             runs = end_some(its, runs, bool(is_watched and self._is_stopped()))
@@ -90,6 +91,8 @@ class Solver:
         memory["resolution"][runs] = np.maximum(
             memory["tolerance"][runs] ** 2 / tunables.MARGIN, finest
         )
+        if program.is_exact and not program.has_hinges:
+            blunt(its, runs)
         its.model = its.bundle.at_the_iterates(its.s, program, its.model, runs)
         if len(its.work.levels) != (rows := program.functions + its.model.cuts.shape[1]):
             its.work = new_scaled(its.s.sizes.shape[1], rows, program.has_factor)

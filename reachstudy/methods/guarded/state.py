@@ -85,18 +85,19 @@ class Verdict(IntEnum):
     DIVERGES = 7
     RIPPLED = 8  # its slopes are so steep that they may be a ripple's
     ON_AN_EDGE = 9  # of its domain
-    DRAWN_BACK = 10  # a kick has led to nothing better
+    ZIGZAGS = 10
+    DRAWN_BACK = 11  # a kick has led to nothing better
     # Those below are given by remedies, or by the limits.
-    OPTIMAL = 11
-    OPTIMAL_ON_AN_EDGE = 12
-    UNBOUNDED_ON_AN_EDGE = 13
-    STUCK_ON_AN_EDGE = 14
-    STUCK = 15  # stalled, and no safeguard nearby has helped
-    ON_A_PLATEAU = 16
-    UNDEFINED = 17
-    OUT_OF_EVALUATIONS = 18
-    OUT_OF_STEPS = 19
-    SLOWS = 20  # a variable has run off, but the objective falls ever less for each doubling
+    OPTIMAL = 12
+    OPTIMAL_ON_AN_EDGE = 13
+    UNBOUNDED_ON_AN_EDGE = 14
+    STUCK_ON_AN_EDGE = 15
+    STUCK = 16  # stalled, and no safeguard nearby has helped
+    ON_A_PLATEAU = 17
+    UNDEFINED = 18
+    OUT_OF_EVALUATIONS = 19
+    OUT_OF_STEPS = 20
+    SLOWS = 21  # a variable has run off, but the objective falls ever less for each doubling
 
 
 # What a step returns, beside its trial point.
@@ -157,6 +158,7 @@ _PROGRESS = [
     ("rate", float),
     ("contraction", float),  # of the steps, while they have shrunk at a linear rate
     ("creep", np.int32),  # short ones at such a rate, since the last leap
+    ("zigzags", np.int32),  # short ones that turned back, since the last longer one
     ("rejections", np.int32),  # in a row
     ("idle", np.int32),  # steps in a row without a clear gain
     ("outward", np.int32),  # long steps in a row that took a variable away from 0
@@ -192,7 +194,7 @@ MEMORY = np.dtype(
 # What it holds at an iterate that no step has led to.
 FRESH: dict[str, float] = {
     **dict.fromkeys(("error", "rate", "shift", "trial", "stretches"), 0),
-    **dict.fromkeys(("creep", "rejections", "idle", "setbacks", "outward"), 0),
+    **dict.fromkeys(("creep", "zigzags", "rejections", "idle", "setbacks", "outward"), 0),
     **dict.fromkeys(("contraction", "violation", "is_gauss_newton", "is_stale"), 1),
     "elastic_damping": FIRST_DAMPING,
     "drift": np.inf,

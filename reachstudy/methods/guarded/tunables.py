@@ -120,6 +120,7 @@ POLE_APPROACH = 2.0**-12, 2.0**-22, 2.0**-32  # the same, but a stop may be well
 
 # Kinks.
 MOST_CUTS = 100
+ZIGZAGS = 32  # short steps that turn back, after which a formula is tried for a cone's tip
 DEEP_CUT = 0.1  # of the deepest, or of the predicted reduction: a shallower one is not kept
 ACTIVE_CUT = 1e-6  # of a scale, for each length of the step: the slack of a cut that is of use
 EPIGRAPH_CURVATURE = 2.0**-20  # of the largest slope: it lets the objective's cuts be constraints

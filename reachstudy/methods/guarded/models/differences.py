@@ -280,11 +280,12 @@ class Differences(Program):
         if len(runs := runs[self.rejections[runs] % tunables.TROUBLE == 0]):
             noise = self.noise.levels(s, self, runs, self.jacobians[runs])
             is_long = s.step["length"][runs] > tunables.WIDTH
-            is_short = ~is_long & ~self.widths.is_noisy(runs)
-            noise += EPSILON * s.scales[runs] * is_long[:, None]
-            for own, test in (is_long, stencils.is_bent_sharply), (is_short, stencils.is_on_a_kink):
-                if own.any():
-                    self._meet_kinks(s, runs[own][test(s, self, runs[own], noise[own])])
+            if len(own := runs[is_long]):
+                least = noise[is_long] + EPSILON * s.scales[own]
+                self._meet_kinks(s, own[stencils.is_bent_sharply(s, self, own, least)])
+            if len(own := runs[is_short := ~is_long & ~self.widths.is_noisy(runs)]):
+                given = s.trial.x[own] - s.at.x[own], noise[is_short]
+                self._meet_kinks(s, own[stencils.is_on_a_kink(s, self, own, *given)])
 
     def _meet_kinks(self, s: State, runs: np.ndarray) -> None:
         """Differences and updates have taken them for curvature, so that is forgotten. A size must

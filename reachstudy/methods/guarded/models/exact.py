@@ -175,6 +175,10 @@ class Exact(Program):
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return self.code.values(x, self.parameters, runs)
 
+    def is_smooth_at(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        weights = np.ones((self.functions, len(runs)))
+        return np.isfinite(self.code.derivatives(x.T, weights, self.parameters, runs)).all(axis=1)
+
     def compile_if_due(self) -> None:
         code, more = self.code, self.code.factored.functions if self.code.factored else []
         for function in (code.values, code.derivatives.function, *more):

@@ -155,12 +155,13 @@ def is_bent_sharply(s: State, program: Program, runs: np.ndarray, noise: np.ndar
     return (is_sharp & ~is_exponential).any(axis=1)
 
 
-def is_on_a_kink(s: State, program: Program, runs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Both ways along each run's short step, at three lengths. A second difference grows with the
-    square of the length where a function is smooth, and not at all from noise or a jump."""
+def is_on_a_kink(
+    s: State, program: Program, runs: np.ndarray, moves: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Both ways along each short move, at three lengths. A second difference then grows with the
+    length; where a function is smooth, with its square; and from noise or a jump, not at all."""
     x, lengths = s.at.x[runs], np.array([[4], [16], [64]])
-    moves = s.trial.x[runs] - x
-    moves *= lengths[-1] * abs(moves) < np.minimum(x - s.lower[runs], s.upper[runs] - x)
+    moves = moves * (lengths[-1] * abs(moves) < np.minimum(x - s.lower[runs], s.upper[runs] - x))
     ends = (program.values(x[:, None] + sign * lengths * moves[:, None], runs) for sign in (1, -1))
     bends = (sum(ends) - 2 * s.at.values[runs, None])[..., : program.functions]
     is_linear = (abs(bends[:, 1:] / bends[:, :-1] - 4.5) < 1).all(axis=1)

@@ -173,6 +173,7 @@ def _accept(s: State, run: int, ratio: float) -> None:
 @inlined
 def _watch_the_rate(s: State, run: int, is_a_fit: bool) -> None:
     step, memory = s.step[run], s.memory[run]
+    memory.zigzags = memory.zigzags + _turns_back(s, run) if step.length < tunables.SETTLED else 0
     if step.is_at_radius or step.rate > tunables.SUBLINEAR:
         memory.contraction = 1.0
     elif step.rate > tunables.SUPERLINEAR:

@@ -165,4 +165,6 @@ def on_the_way(s: State, pattern: Pattern, run: int, has_fallen: bool) -> int:
         return Verdict.RIPPLED.value
     if step.verdict == Verdict.GO_ON and memory.undefined >= tunables.UNDEFINED_TRIALS:
         return Verdict.ON_AN_EDGE.value
+    if step.verdict == Verdict.GO_ON and memory.zigzags >= tunables.ZIGZAGS and memory.is_exact:
+        return Verdict.ZIGZAGS.value
     return step.verdict
