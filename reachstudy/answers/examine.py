@@ -71,8 +71,7 @@ def examine(subject: Subject, sources: Sources) -> Answers:
         has_converged = solved.status == Status.CONVERGED
         has_converged |= (solved.messages == messages.STALLED) & point.is_stationary
         is_settled = has_converged | (solved.messages == messages.PLATEAU)
-        is_rough = _is_noisy(point, np.zeros(len(x))).any(axis=1)
-        flat = flatness(point, ranges, is_settled & is_feasible & ~is_rough)
+        flat = flatness(point, ranges, is_settled & is_feasible & ~_is_rough(point, ranges))
         has_converged |= is_settled & point.is_stationary & ~flat.is_loose.any(axis=1)
         is_beaten = np.isfinite(flat.better).all(axis=1)
         if moves == _MOST_MOVES or not is_beaten.any():
@@ -117,6 +116,15 @@ def _is_noisy(point: Point, size: np.ndarray) -> np.ndarray:
     is_noisy = point.noise > np.maximum(SOLVED_TOLERANCE / 4 * scales, 2**10 * EPSILON * terms)
     is_noisy[:, 1:] &= point.binds[:, : point.m] & (scales[:, 1:] > 0)
     return is_noisy & isinstance(point.subject, Model)
+
+
+def _is_rough(point: Point, ranges: np.ndarray) -> np.ndarray:
+    """Too noisy to be probed. The same test gives the verdict, or a ridge might pass unprobed."""
+    none = np.zeros(len(point.x), bool)
+    if not isinstance(point.subject, Model):
+        return none
+    size = objective_size(point, flatness(point, ranges, none))
+    return np.asarray(_is_noisy(point, size).any(axis=1))
 
 
 def _classify(

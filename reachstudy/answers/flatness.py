@@ -160,9 +160,8 @@ def _probe(
 def objective_size(point: Point, found: Flatness) -> np.ndarray:
     """The cost of doubling one of the variables that matter least, and the largest linear term."""
     is_free = ~point.is_on_a_bound
-    terms = finite(abs(point.gradients[:, 0]) * point.sizes) * ~(
-        found.is_loose & (point.stakes == 0)
-    )
+    terms = finite(abs(point.gradients[:, 0]) * point.sizes)
+    terms *= terms > point.subject.accuracy * point.stakes  # less is a slope's error
     # What a variable costs that the limits determine. At 0, its size is only borrowed.
     prices = point.terms * (point.terms > 1024 * point.subject.accuracy * point.stakes)
     prices *= ~point.is_zero

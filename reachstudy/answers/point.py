@@ -53,6 +53,7 @@ class Point:
         self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
         self._take(none := np.zeros((count, self.m)))
         self._size_the_variables(none)
+        self._probe()
         self._size_the_constraints()
         self._find_what_binds()
         self._find_multipliers()
@@ -95,11 +96,24 @@ class Point:
         self.is_guessed = sizes == 0
         self.sizes = np.where(self.is_guessed, np.maximum(self.subject.guesses, x), sizes)
 
+    def _probe(self) -> None:
+        """What the functions do, a little way along each axis. At 0, a size that none of them
+        feels has come from a slope's error, and gives way to a guess."""
+        width, guesses = self.subject.upper - self.subject.lower, self.subject.spans
+        for is_final in (False, True):
+            self.strides = np.minimum(_PROBE * self.sizes, width / 2)
+            self.probed = np.array([self.along_the_axes(sign * self.strides) for sign in (1, -1)])
+            is_felt = (abs(self.probed) > STIFF * NOISES * self.noise[:, None]).any(axis=(0, 3))
+            is_void = self.is_zero & ~is_felt & (STIFF * self.sizes < guesses)
+            if is_final or not is_void.any():
+                break
+            self.sizes, self.is_guessed = (
+                np.where(is_void, guesses, self.sizes),
+                self.is_guessed | is_void,
+            )
+
     def _size_the_constraints(self) -> None:
-        """The sum of their terms. And what the functions do, a little way along each axis."""
-        width = self.subject.upper - self.subject.lower
-        self.strides = np.minimum(_PROBE * self.sizes, width / 2)
-        self.probed = np.array([self.along_the_axes(sign * self.strides) for sign in (1, -1)])
+        """The sum of their terms."""
         bends = finite(np.fmin(*abs(self.probed))).swapaxes(1, 2)  # for one as flat as x² <= 0
         own = np.maximum(abs(self.gradients) * self.sizes[:, None], bends)[:, 1:].sum(axis=2)
         self.scales = np.hstack([own, self.sizes, self.sizes])

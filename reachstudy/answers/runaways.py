@@ -1,5 +1,7 @@
 """Variables that have run off until the objective's last gains were lost in its rounding."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from reachstudy.answers.point import Point
@@ -7,7 +9,7 @@ from reachstudy.answers.point import Point
 _NEARBY, _FAR = 9 / 8, 2.0**10  # multiples of their values
 _INWARD = 2.0 ** np.array([-3, -6, -12, -24])
 LEVEL = 2**10  # ties: a change that the objective's stated digits would not show
-_GRADUAL = 2.0**-20  # of the harm further in: more than that nearby is a hinge, not an asymptote
+_BISECTIONS = 48
 
 
 def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
@@ -16,8 +18,6 @@ def has_run_off(point: Point, is_loose: np.ndarray) -> np.ndarray:
     That is alone; or else with all the others, as in a logistic fit to data that it can separate.
     """
     subject, x = point.subject, point.x
-    if subject.solver.program.has_hinges:
-        return np.zeros(x.shape, bool)
     is_open = (point.outward_room > _NEARBY) & ~point.is_zero
     outward = np.where(x[..., None] < 0, point.probed[1], point.probed[0])
     is_level = is_loose & (np.fmax(*abs(point.probed[..., 0])) <= LEVEL * point.tie[:, None])
@@ -55,7 +55,27 @@ def _along(point: Point, rays: np.ndarray, is_level: np.ndarray) -> np.ndarray:
     rooms = np.where(rays != 0, point.outward_room[:, None], np.inf)
     far = changes_at(rooms.min(axis=2, keepdims=True, initial=_FAR))
     found &= _is_the_same(point, far) | ((is_level | np.isnan(far[..., 0])) & ~(far[..., 0] > tie))
-    nearby, *inward = (changes_at(multiple)[..., 0] for multiple in (1 / _NEARBY, *_INWARD))
-    is_gradual = ~(nearby > np.fmax(LEVEL * tie, _GRADUAL * inward[0]))
-    found &= is_gradual & (np.fmax.reduce(inward) > tie)
+    harms = np.fmax.reduce([changes_at(multiple)[..., 0] for multiple in _INWARD])
+    found &= harms > tie
+    if found.any():
+        rays = rays * found[..., None]
+        found &= ~_is_a_hinge(lambda multiple: changes_at(multiple)[..., 0], harms, tie)
     return found
+
+
+def _is_a_hinge(
+    rises_at: Callable[[np.ndarray], np.ndarray], harms: np.ndarray, tie: np.ndarray
+) -> np.ndarray:
+    """Where the harm sets in. To multiply it, a power past its foot needs ever longer stretches,
+    an exponential's tail needs equal ones, and a reciprocal's shorter ones."""
+    least = np.maximum(2 * tie, 2.0**-50 * harms)
+    factor, places = np.minimum(np.sqrt(harms / least / 2), LEVEL), []
+    for level in (least, least * factor, least * factor**2):
+        inner, outer = np.zeros(harms.shape), np.ones(harms.shape)
+        for _ in range(_BISECTIONS):
+            middle = (inner + outer) / 2
+            is_out = rises_at(middle[..., None]) < level
+            inner, outer = np.where(is_out, inner, middle), np.where(is_out, middle, outer)
+        places.append(outer)
+    first, second = -np.diff(places, axis=0)
+    return (second >= 2 * first) & (factor > 4)

@@ -57,6 +57,7 @@ class Subject(ABC):
     effort = Effort(5000)
     equalities: int
     guesses: np.ndarray  # of the variables' sizes, for where the refined points give none
+    spans: np.ndarray  # the same, from the starts alone
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         """`parameters` has a column for each case."""
@@ -125,7 +126,7 @@ class Subject(ABC):
         """Each case's point, taken as near to a local optimum as rounding allows."""
         sizes, box = guesses * is_zero, (self.lower, self.upper)
         found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes)
-        self.guesses = np.where(x == 0, self.solver.its.s.first_sizes, guesses)
+        self.spans, self.guesses = guesses, np.where(x == 0, self.solver.its.s.first_sizes, guesses)
         return found
 
     def pinned(

@@ -112,3 +112,16 @@ def test_a_linear_fall_that_stalls_in_its_rounding_is_without_bound(client, tmp_
     table = (table if derivatives == "exact" else function) | {"variables": 2}
     answer = studied(tmp_path, table, starts=sobol(8, 0, 5), client=client).answers("p")
     assert "without bound" in answer.remarks[0]
+
+
+def test_a_hinge_further_in_is_no_asymptote(client, tmp_path):
+    hinges = {
+        "squared": {"function": lambda x: 3 + max(0, 1 - x[0]) ** 2 + (x[1] - 1) ** 2},
+        "linear": {"function": lambda x: max(0, 1 - x[0]) + (x[1] - 1) ** 2},
+    }
+    tail = {"minimize": "max(3 + exp(-x1), 1) + (x2 - 1)^2"}
+    problems = {name: p | {"start": [4, 2]} for name, p in (hinges | {"tail": tail}).items()}
+    results = studied(tmp_path, None, problem=problems, client=client)
+    for name in problems:
+        expected = "not unique" if name in hinges else "unbounded"
+        assert results.answers(name).optimality[0] == expected, name

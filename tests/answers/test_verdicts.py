@@ -95,3 +95,25 @@ def test_rounding_is_no_noise_in_a_constraint_without_a_slope(client, tmp_path):
     table = {"function": lambda x: (x[0] + x[1] + 1, [x[0] * x[1]], []), "lower": 0}
     answer = studied(tmp_path, table | {"start": [2, 3]}, client=client).answers("p")
     assert (answer.optimality[0], answer.objective[0]) == ("strict", 1)
+
+
+def test_the_errors_of_a_functions_slopes_set_no_size(client, tmp_path):
+    def flat(x):
+        return 1e9 * (2 * x[0] * x[1])
+
+    def small(x):
+        return (2 * x[1] + 3) ** 4 + np.log(1 + (x[0] / 1e-9) ** 2)
+
+    def impossible(x):
+        return (
+            (x[0] + 1) ** 4,
+            [],
+            [3 + 2 * np.log(1 + (x[1] / 1e9) ** 2), 1 - (x[1] / 1e9 + 2) ** 2],
+        )
+
+    boxes = {flat: [5, 5, 5], small: [3e-9, 3], impossible: [10, 1e10]}
+    problems = {f.__name__: {"function": f, "lower": 0, "upper": u} for f, u in boxes.items()}
+    starts = {"kind": "sobol", "count": 2}
+    results = studied(tmp_path, None, problem=problems, starts=starts, client=client)
+    found = [results.answers(name).optimality[0] for name in problems]
+    assert found == ["not unique", "strict", "infeasible"]

@@ -256,6 +256,8 @@ class Differences(Program):
             hessians = hessians + 2 * jacobians @ jacobians.swapaxes(1, 2)
         level = noise[:, 0] + row_sums(abs(self._weights(s, runs)[:, : self.functions]) * noise)
         widths = self.widths.central[runs] * s.sizes[runs]
+        # A slope that is only rounding would give a variable at 0 a size without limit.
+        gradients *= abs(gradients) * widths[:, None] > tunables.NOISES * noise[..., None]
         errors = tunables.SIGNAL * level[:, None] / np.square(widths)
         whole = np.concatenate([jacobians, residuals], axis=1)
         return Survey(gradients, hessians, noise, errors, is_kinked, whole)

@@ -175,9 +175,11 @@ class Exact(Program):
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return self.code.values(x, self.parameters, runs)
 
-    def is_smooth_at(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    def is_at_a_tip(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         weights = np.ones((self.functions, len(runs)))
-        return np.isfinite(self.code.derivatives(x.T, weights, self.parameters, runs)).all(axis=1)
+        is_finite = np.isfinite(self.code.derivatives(x.T, weights, self.parameters, runs))
+        slopes, curvatures, _ = np.split(is_finite, self.pattern.starts[[self.functions, -1]], 1)
+        return slopes.all(axis=1) & ~curvatures.all(axis=1)
 
     def compile_if_due(self) -> None:
         code, more = self.code, self.code.factored.functions if self.code.factored else []

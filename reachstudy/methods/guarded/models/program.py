@@ -107,9 +107,9 @@ class Program(ABC):
     ) -> tuple[np.ndarray, ...]:
         """Points at or beside these, their values, and the gradients of one smooth piece each."""
 
-    def is_smooth_at(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        """As far as is known. At a cone's tip, a formula's curvature is infinite."""
-        return np.ones(len(runs), bool)
+    def is_at_a_tip(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        """Of a cone, as far as is known: there a formula has slopes, but no finite curvature."""
+        return np.zeros(len(runs), bool)
 
     def compile_if_due(self) -> None:  # noqa: B027
         """Its tapes."""

@@ -99,7 +99,7 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     if not len(runs := np.flatnonzero(is_zero.any(axis=1))):
         return
     (slopes, curvatures, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
-    curvatures *= program.is_smooth_at(s.at.x[runs], runs)[:, None]  # or they are a nudge's
+    curvatures[program.is_at_a_tip(s.at.x[runs], runs)] = 0  # they are those of a nudge
     if not program.is_exact:  # noise alone is neither a term nor a slope
         noise = program.pattern.noise(model.entries)[runs]
         terms *= terms > 4 * NOISES * noise
