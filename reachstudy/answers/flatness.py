@@ -16,6 +16,7 @@ from reachstudy.methods.guarded.scatter import direction
 _FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
 _FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge
 _STEEPEST = 2.0**18  # from near to far, a quartic would rise by a quarter of this
+_NEARLY_TIED = 2.0**9  # ties: a solve among kinks may end so far above a ridge
 _MOVED = 1 / 64  # of the move of the variable that was held
 _MOST_WORK = 10**9  # probes times variables cubed; beyond it, the weakest directions are tried
 
@@ -119,7 +120,7 @@ def _ways_along_kinks(point: Point, cases: np.ndarray) -> list[tuple[int, int, n
     solved = subject.pinned(x, cases, sizes, np.full(len(x), -1))
     moves, rises = (solved.x - here) / sizes, solved.values[:, 0] - point.values[cases, 0]
     is_beside = (abs(moves) > _NEAR / 16 * room).any(axis=1) & point.holds(solved.values, cases)
-    is_beside &= rises < _STEEPEST**0.5 * point.tie[cases]
+    is_beside &= rises < _NEARLY_TIED * point.tie[cases]
     ways = dict(zip(cases[is_beside].tolist(), moves[is_beside], strict=True))
     return [(case, k := int(abs(way).argmax()), way / way[k]) for case, way in ways.items()]
 

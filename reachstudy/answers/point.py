@@ -103,14 +103,11 @@ class Point:
         for is_final in (False, True):
             self.strides = np.minimum(_PROBE * self.sizes, width / 2)
             self.probed = np.array([self.along_the_axes(sign * self.strides) for sign in (1, -1)])
-            is_felt = (abs(self.probed) > STIFF * NOISES * self.noise[:, None]).any(axis=(0, 3))
+            is_felt = (abs(self.probed) > NOISES * self.noise[:, None]).any(axis=(0, 3))
             is_void = self.is_zero & ~is_felt & (STIFF * self.sizes < guesses)
             if is_final or not is_void.any():
                 break
-            self.sizes, self.is_guessed = (
-                np.where(is_void, guesses, self.sizes),
-                self.is_guessed | is_void,
-            )
+            self.sizes[is_void], self.is_guessed[is_void] = guesses[is_void], True
 
     def _size_the_constraints(self) -> None:
         """The sum of their terms."""
@@ -207,7 +204,8 @@ class Point:
         resolution = self.subject.accuracy**2 * 2.0**-12 * self.stakes.max(axis=1)
         on_a_kink = self.terms.max(axis=1) / 4 * ~self.is_regular + self.change * self.is_kinked
         on_a_kink *= self.subject.accuracy / 16
-        most = np.where(self.change > 0, _TIED * self.change, np.inf)  # an edge's slopes have none
+        # On an edge, slopes have no limit.
+        most = np.where(self.change > 0, _TIED * self.change, np.inf)
         return 4 * NOISES * self.level + np.fmin(resolution + on_a_kink, most)
 
     @cached_property

@@ -85,7 +85,7 @@ class Verdict(IntEnum):
     DIVERGES = 7
     RIPPLED = 8  # its slopes are so steep that they may be a ripple's
     ON_AN_EDGE = 9  # of its domain
-    ZIGZAGS = 10
+    ZIGZAGS = 10  # in short steps, as it would around a cone's tip
     DRAWN_BACK = 11  # a kick has led to nothing better
     # Those below are given by remedies, or by the limits.
     OPTIMAL = 12

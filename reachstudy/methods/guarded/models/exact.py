@@ -179,7 +179,7 @@ class Exact(Program):
         weights = np.ones((self.functions, len(runs)))
         is_finite = np.isfinite(self.code.derivatives(x.T, weights, self.parameters, runs))
         slopes, curvatures, _ = np.split(is_finite, self.pattern.starts[[self.functions, -1]], 1)
-        return slopes.all(axis=1) & ~curvatures.all(axis=1)
+        return np.asarray(slopes.all(axis=1) & ~curvatures.all(axis=1))
 
     def compile_if_due(self) -> None:
         code, more = self.code, self.code.factored.functions if self.code.factored else []
