@@ -128,9 +128,8 @@ class Widths:
     ) -> np.ndarray:
         """In each variable, by more than curvature or noise explains."""
         shares, steepest = self.shares[runs, :, None], changes.linear.max(axis=1, keepdims=True)
-        explained = changes.quadratic * np.maximum(
-            shares, np.where(is_careful, 1 / 64, 1 / 4)[:, None, None]
-        )
+        least = np.where(is_careful, 1 / 64, 1 / 4)  # kinks within the width may all but cancel
+        explained = changes.quadratic * np.maximum(shares, least[:, None, None])
         explained += tunables.ODD * ~is_careful[:, None, None] * steepest
         is_clear = changes.gaps > 2 * tunables.NOISES * noise[:, None] / shares
         return ((changes.gaps > explained) & is_clear).any(axis=2)
