@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from reachstudy.answers import fits
+from reachstudy.answers.arrays import finite
 from reachstudy.answers.flatness import Flatness, flatness, objective_size
 from reachstudy.answers.model import REPEATS, Model
-from reachstudy.answers.point import Point, finite
+from reachstudy.answers.point import Point
 from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges
 from reachstudy.answers.record import LATE, NOISY, STRICT, UNVERIFIED, Answers, Sources, failed
 from reachstudy.answers.rule import SOLVED_TOLERANCE
@@ -81,7 +82,7 @@ def examine(subject: Subject, sources: Sources) -> Answers:
 
 def _refined(subject: Subject, x: np.ndarray, sources: Sources) -> Point:
     """Where that loses a feasible point, the run's own stands, unverified."""
-    is_zero, x, _ = zeros(subject, x, subject.values(x, subject.everyone), 0.0)
+    is_zero, x, *_ = zeros(subject, x, subject.values(x, subject.everyone), 0.0)
     point = Point(subject, solved := subject.refine(x, sources.guesses, is_zero))
     is_lost = sources.is_feasible & ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
     is_lost &= solved.messages != messages.SINGULAR

@@ -3,9 +3,10 @@
 import numpy as np
 
 from reachstudy.answers import remarks
+from reachstudy.answers.arrays import alike, diagonal
 from reachstudy.answers.flatness import Flatness
 from reachstudy.answers.intervals import quantiles
-from reachstudy.answers.point import Point, alike, diagonal
+from reachstudy.answers.point import Point
 from reachstudy.answers.profiles import trace
 from reachstudy.answers.record import Answers
 

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachstudy.answers.point import STIFF, Point, alike, diagonal, finite, quantile
+from reachstudy.answers.arrays import alike, diagonal, finite, quantile
+from reachstudy.answers.point import Point
+from reachstudy.answers.sizes import STIFF
 from reachstudy.answers.zeros import NOISES
 from reachstudy.methods.guarded.scatter import direction
 

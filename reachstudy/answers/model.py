@@ -12,6 +12,8 @@ from reachstudy.engine.interpreted import search_each
 from reachstudy.engine.state import Evaluator, Found, Searches
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.models.survey import survey
+from reachstudy.methods.guarded.safeguards.corners import meet_creases
 from reachstudy.methods.guarded.scatter import scattered
 from reachstudy.problems.calling import Shape, keywords, outputs_of, unpack, unpack_columns
 from reachstudy.problems.problem import Problem
@@ -88,14 +90,15 @@ class Model(Subject):
     def refine(self, x: np.ndarray, guesses: np.ndarray, is_zero: np.ndarray) -> Solved:
         found, program = super().refine(x, guesses, is_zero), self.solver.program
         assert isinstance(program, Differences)
-        self._survey = program.survey(self.solver.its.s, self.everyone)
+        self._survey = survey(self.solver.its.s, program)
+        meet_creases(self.solver.its, self.everyone)  # which no axis shows
         return found
 
     def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
-        return Slopes(*self._survey[:4])
+        return Slopes(*self._survey[:-1])
 
     def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return self._survey.is_kinked
+        return self.solver.program.is_kinked
 
     def residuals(self, x: np.ndarray) -> np.ndarray | None:
         return self._survey.residuals if self.problem.has_residuals else None

@@ -4,44 +4,30 @@ Every size is a change in the problem's own units, found at the point alone. doc
 them. The limits are the constraints, then x - lower, then upper - x.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from reachstudy.answers.subject import Solved, Subject
-from reachstudy.answers.zeros import NOISES, zeros
+from reachstudy.answers.arrays import alike, diagonal, finite
+from reachstudy.answers.sizes import variable_sizes
+from reachstudy.answers.subject import Slopes, Solved, Subject
+from reachstudy.answers.zeros import NOISES
 
-STIFF = 2.0**8  # times a typical term: a larger one, such as a penalty's, sets no size
-_PROBE = 1 / 2  # of a variable's size
-_PASSES = 3  # in which variables at 0 take sizes from their neighbours
 _AT_A_BOUND = 2.0**-40  # of a variable's size
 _SHARPENING = 2.0**-8  # of a size: a longer Newton step is not to be trusted
 _TIED = 2.0**-16  # of the objective's change over the probes: the most that may count as none
 _STATIONARY = 2.0**-16  # of the terms of the Lagrangian's slope
 
 
-def diagonal(matrices: np.ndarray) -> np.ndarray:
-    return matrices.diagonal(0, 1, 2)
+def _with_their_signs(
+    normals: np.ndarray, pull: np.ndarray, is_signed: np.ndarray, accuracy: float
+) -> np.ndarray:
+    """The smallest multipliers that best explain the pull, with none that is marked below 0."""
+    from scipy.optimize import lsq_linear
 
-
-def finite(array: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(array), array, 0.0)
-
-
-def quantile(array: np.ndarray, share: float) -> np.ndarray:
-    """Of the finite, positive entries along the last axis, rounded down; infinite for none."""
-    ordered = np.sort(np.where(array > 0, array, np.inf))
-    last = np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True) - 1, 0)
-    return np.take_along_axis(ordered, (share * last).astype(int), axis=-1)[..., 0]
-
-
-def alike(marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each distinct row, with the numbers of the rows that equal it."""
-    kinds, which = np.unique(np.packbits(marks, axis=1), axis=0, return_inverse=True)
-    for kind in range(len(kinds)):
-        rows = np.flatnonzero(which.ravel() == kind)
-        yield marks[rows[0]], rows
+    unit, box = abs(pull).max(), (np.where(is_signed, 0, -np.inf), np.inf)
+    matrix = np.vstack([normals.T, accuracy * np.eye(len(normals))])
+    return unit * lsq_linear(matrix, np.pad(pull / unit, (0, len(normals))), box, "bvls").x
 
 
 class Point:
@@ -51,9 +37,10 @@ class Point:
         (count, self.n), self.m = self.x.shape, self.values.shape[1] - 1
         self.is_equality = np.arange(self.m + 2 * self.n) < subject.equalities
         self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
-        self._take(none := np.zeros((count, self.m)))
-        self._size_the_variables(none)
-        self._probe()
+        slopes = self._take(np.zeros((count, self.m)))
+        self.sizes, self.is_zero, self.is_guessed = variable_sizes(subject, solved, slopes)
+        self.strides = np.minimum(self.sizes, subject.upper - subject.lower) / 2
+        self.probed = subject.along_the_axes(solved, self.strides)
         self._size_the_constraints()
         self._find_what_binds()
         self._find_multipliers()
@@ -62,52 +49,16 @@ class Point:
         prices = abs(self.multipliers[:, : self.m])
         self.level = self.noise[:, 0] + (prices * self.noise[:, 1:]).sum(axis=1)  # the Lagrangian's
 
-    def _take(self, multipliers: np.ndarray) -> None:
+    def _take(self, multipliers: np.ndarray) -> Slopes:
         slopes = self.subject.slopes(self.x, multipliers)
         self.steep = np.where(np.isinf(slopes.gradients[:, 0]), slopes.gradients[:, 0], 0)
         self.is_smooth = np.isfinite(slopes.gradients).all(axis=(1, 2))
-        self.gradients, self.hessian, self.noise, self.curvature_errors = map(finite, slopes)
-        self.hessian *= abs(self.hessian) > 4 * np.sqrt(
-            self.curvature_errors[:, None] * self.curvature_errors[..., None]
-        )
-
-    def along_the_axes(self, lengths: np.ndarray) -> np.ndarray:
-        return self.subject.changes(self.x, self.values, lengths[:, :, None] * np.eye(self.n))
-
-    def _size_the_variables(self, multipliers: np.ndarray) -> None:
-        """Its value; or, if that is as good as 0, how far it must go to matter to some function."""
-        self.is_zero, x, values = zeros(self.subject, self.x, self.values, self.noise)
-        slopes = self.gradients
-        if (x != self.x).any():  # the slope of x² at 1e-16 would make x seem to matter from 1e16 on
-            slopes = finite(self.subject.slopes(x, multipliers).gradients)
-        x, slopes = abs(x), abs(slopes)
-        sizes, curvatures = np.where(self.is_zero, 0, x), abs(diagonal(self.hessian))
-        for _ in range(_PASSES):
-            each = slopes * sizes[:, None]
-            each[:, 0] += curvatures * sizes * sizes
-            terms = each.sum(axis=2)
-            terms[:, 1:] += np.maximum(values[:, 1:] - (slopes[:, 1:] * x[:, None]).sum(axis=2), 0)
-            each *= each > self.subject.accuracy * terms[..., None]
-            terms = np.minimum(terms, STIFF * quantile(each, 1 / 2))
-            reaches = terms[..., None] / slopes
-            reaches[:, 0] = np.fmin(reaches[:, 0], np.sqrt(terms[:, :1] / curvatures))
-            reaches = finite(np.where(reaches > 0, reaches, np.inf).min(axis=1))
-            sizes = np.where(sizes > 0, sizes, np.maximum(reaches, x * (reaches > 0)))
-        self.is_guessed = sizes == 0
-        self.sizes = np.where(self.is_guessed, np.maximum(self.subject.guesses, x), sizes)
-
-    def _probe(self) -> None:
-        """What the functions do, a little way along each axis. At 0, a size that none of them
-        feels has come from a slope's error, and gives way to a guess."""
-        width, guesses = self.subject.upper - self.subject.lower, self.subject.spans
-        for is_final in (False, True):
-            self.strides = np.minimum(_PROBE * self.sizes, width / 2)
-            self.probed = np.array([self.along_the_axes(sign * self.strides) for sign in (1, -1)])
-            is_felt = (abs(self.probed) > NOISES * self.noise[:, None]).any(axis=(0, 3))
-            is_void = self.is_zero & ~is_felt & (STIFF * self.sizes < guesses)
-            if is_final or not is_void.any():
-                break
-            self.sizes[is_void], self.is_guessed[is_void] = guesses[is_void], True
+        slopes = Slopes._make(map(finite, slopes))
+        self.gradients, self.hessian, self.noise, errors, curvatures = slopes
+        self.hessian *= abs(self.hessian) > 4 * np.sqrt(errors[:, None] * errors[..., None])
+        curvatures *= abs(curvatures) > 4 * errors
+        self.curvature_errors = errors
+        return slopes
 
     def _size_the_constraints(self) -> None:
         """The sum of their terms."""
@@ -139,17 +90,20 @@ class Point:
     def _find_multipliers(self) -> None:
         """By least squares. Where the normals are dependent, these are one choice among many."""
         self.multipliers, pull = np.zeros(self.slack.shape), self.gradients[:, 0] * self.sizes
-        self.left_over, self.terms = pull.copy(), abs(pull)
+        self.left_over, self.terms, accuracy = pull.copy(), abs(pull), self.subject.accuracy
         for limits, cases in alike(self.binds):
-            if limits.any():
-                normals = self.normals(cases, limits)
-                inverse = np.linalg.pinv(normals, rcond=self.subject.accuracy)
-                found = (pull[cases, None] @ inverse)[:, 0]
-                self.left_over[cases] -= (found[:, None] @ normals)[:, 0]
-                self.terms[cases] += abs(found[..., None] * normals).sum(axis=1)
-                self.multipliers[np.ix_(cases, limits)] = finite(
-                    found / self.scales[cases][:, limits]
-                )
+            if not limits.any():
+                continue
+            normals, is_signed = self.normals(cases, limits), ~self.is_equality[limits]
+            inverse = np.linalg.pinv(normals, rcond=accuracy)
+            found, projections = (pull[cases, None] @ inverse)[:, 0], normals @ inverse
+            is_dependent = diagonal(projections).sum(axis=1) < limits.sum() - 1 / 2
+            for k in np.flatnonzero(is_dependent & (found[:, is_signed] < 0).any(axis=1)):
+                exactly_so = projections[k] @ normals[k]
+                found[k] = _with_their_signs(exactly_so, pull[cases[k]], is_signed, accuracy)
+            self.left_over[cases] -= (found[:, None] @ normals)[:, 0]
+            self.terms[cases] += abs(found[..., None] * normals).sum(axis=1)
+            self.multipliers[np.ix_(cases, limits)] = finite(found / self.scales[cases][:, limits])
 
     @property
     def outward_bounds(self) -> np.ndarray:
@@ -225,6 +179,14 @@ class Point:
         allowed = _STATIONARY * self.stakes + NOISES * blur
         allowed += self.subject.accuracy * self.terms.max(axis=1, keepdims=True)
         return self.is_smooth & ~self.is_kinked & (abs(self.left_over) <= allowed).all(axis=1)
+
+    @cached_property
+    def is_priced(self) -> np.ndarray:
+        """Whether the multipliers are the best objective's slopes. One constraint with next to no
+        gradient, as x² <= 0 has, spoils them all."""
+        slopes = (abs(self.gradients[:, 1:]) * self.sizes[:, None]).sum(axis=2)
+        is_vanishing = slopes < np.sqrt(self.subject.accuracy) * self.scales[:, : self.m]
+        return self.is_regular & ~(is_vanishing & self.binds[:, : self.m]).any(axis=1)
 
     def sharpened(self, is_wanted: np.ndarray) -> Solved:
         """After a Newton step on the optimality conditions, which goes on where the objective

@@ -14,7 +14,7 @@ def polished(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ends, their objectives, and which of them have converged."""
     subject = Formulas(problem, parameters)
-    is_zero, points, _ = zeros(subject, x.T, subject.values(x.T, subject.everyone), 0.0)
+    is_zero, points, *_ = zeros(subject, x.T, subject.values(x.T, subject.everyone), 0.0)
     solved = subject.refine(points, sizes.T, is_zero)
     return solved.x.T, -problem.sign * solved.values[:, 0], solved.status == Status.CONVERGED
 

@@ -8,17 +8,18 @@ side.
 
 import numpy as np
 
+from reachstudy.answers.arrays import alike, diagonal, finite
 from reachstudy.answers.flatness import Twins
-from reachstudy.answers.point import Point, alike, diagonal, finite
+from reachstudy.answers.point import Point
 from reachstudy.answers.zeros import NOISES
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded.messages import INFEASIBLE
 from reachstudy.methods.guarded.scatter import direction
+from reachstudy.methods.guarded.tunables import EPSILON
 
 SHIFT = 2.0**-14  # of a scale: small for the curvature, large for a solver's error
 _ALIKE = 2.0**-7  # slopes from such shifts that differ by less are one
 _NEARER, _STEEPER = 1 / 16, 9 / 8  # of a shift, and of the slope over it
-_VANISHING = 2.0**-22  # of a constraint's scale: with less of a slope, its multiplier is chance
 _ASIDE = 2.0**-6  # of a size
 MOST_WORK = 10**8  # solves times variables cubed, for the cases that are examined together
 _BLOCKS, _ENTRIES = 256, 2**15  # the most linear programs that go to HiGHS as one, and their size
@@ -99,9 +100,7 @@ def drifts(point: Point, twins: Twins) -> np.ndarray:
     found, cases = np.zeros(point.slack.shape, bool), twins.cases
     if not len(cases):
         return found
-    subject, here = point.subject, point.x[cases]
-    is_high = subject.upper[cases] - here < here - subject.lower[cases]
-    shares = SHIFT * point.room[cases] * np.where(is_high, -1, 1)
+    subject, here, shares = point.subject, point.x[cases], SHIFT * _inward(point, cases)
     steps, weights = shares * point.sizes[cases], point.weights[cases]
 
     def pull(x: np.ndarray) -> np.ndarray:
@@ -121,15 +120,18 @@ def drifts(point: Point, twins: Twins) -> np.ndarray:
     return found
 
 
+def _inward(point: Point, cases: np.ndarray) -> np.ndarray:
+    """Each variable's room, in sizes, with the sign that leads away from its nearer bound."""
+    is_high = point.subject.upper - point.x < point.x - point.subject.lower
+    return np.where(is_high, -point.room, point.room)[cases]
+
+
 def limit_slopes(
     point: Point, ranges: np.ndarray, is_verified: np.ndarray, is_drifting: np.ndarray
 ) -> np.ndarray:
     """Of the minimum, below and above, for a unit added to each limit; or NaN if not known."""
-    is_known = ((is_verified & point.is_regular)[:, None] & ~is_drifting) | ~point.binds
+    is_known = ((is_verified & point.is_priced)[:, None] & ~is_drifting) | ~point.binds
     found = np.where(is_known, 0.0 - ranges[::-1], np.nan)
-    slopes = (abs(point.gradients[:, 1:]) * point.sizes[:, None]).sum(axis=2)
-    is_vanishing = slopes < _VANISHING * point.scales[:, : point.m]
-    found[..., : point.m][:, is_vanishing & (point.multipliers[:, : point.m] != 0)] = np.nan
     cases, limits = np.nonzero(~is_known & is_verified[:, None])
     if 0 < 2 * len(cases) * point.n**3 <= MOST_WORK:
         room = np.hstack([np.ones((len(point.x), point.m)), point.room, point.room])
@@ -170,35 +172,48 @@ def solved_again(
     parameters: list[np.ndarray],
 ) -> np.ndarray:
     """The slopes below and above. As the step shrinks, one that steepens is infinite, and one that
-    fades is 0."""
+    fades is 0. So is one within a tie, unless the other side or the nearer step bears it out; but
+    that is unknown if a tie would hide a typical slope too."""
     twice, lengths = np.tile(cases, 2), np.append(-steps, steps)
-    shifted, moved, here = (
-        np.vstack(shifts),
-        np.hstack(parameters),
-        point.subject.parameters[:, twice],
-    )
-    rises = _rises(point, twice, shifted, moved)
-    is_far_above = _NEARER * abs(rises) > point.tie[twice]  # so a straight rise would still show
-    if len(rows := np.flatnonzero(np.isfinite(rises) & (rises != 0))):
+    shifted, moved = np.vstack(shifts), np.hstack(parameters)
+    rises, change = _rises(point, twice, shifted, moved), point.change[twice]
+    noise = NOISES * (point.level[twice] + EPSILON * change)
+    tie = np.maximum(point.tie[twice], noise)
+    less = np.full(len(rises), np.nan)
+    if len(rows := np.flatnonzero(np.isfinite(rises) & (abs(rises) > noise))):
+        here = point.subject.parameters[:, twice]
         nearer = (here + _NEARER * (moved - here))[:, rows]
-        less = _rises(point, twice[rows], _NEARER * shifted[rows], nearer)
-        is_clear = np.isfinite(less) & (_NEARER * abs(less) > point.tie[twice[rows]])
-        growth = less / rises[rows] / _NEARER
-        rises[rows[is_clear & (growth > _STEEPER)]] *= np.inf
-        rises[rows[(abs(growth) < 2 * _NEARER) & is_far_above[rows]]] = 0
-    below, above = (rises / lengths + 0.0).reshape(2, -1)
-    mean = (below + above) / 2
-    return np.where(
-        np.isfinite(mean) & (abs(above - below) <= _ALIKE * abs(mean)), mean, [below, above]
-    )
+        less[rows] = _rises(point, twice[rows], _NEARER * shifted[rows], nearer)
+    is_sure = np.tile(_are_alike(*(rises / lengths).reshape(2, -1)), 2)
+    is_sure = (is_sure | _are_alike(rises, less / _NEARER)) & (abs(rises) > noise)
+    growth, is_coarse = less / rises / _NEARER, (tie > _ALIKE * SHIFT * change) & (change > 0)
+    is_steep = np.isfinite(less) & (_NEARER * abs(less) > tie) & (growth > _STEEPER)
+    is_fading = (_NEARER * abs(rises) > tie) & ((abs(growth) < 2 * _NEARER) | (abs(less) <= tie))
+    is_hidden = ~is_sure & is_coarse & (_ALIKE * abs(rises) < tie)
+    is_none = is_fading | (~is_sure & (abs(rises) <= tie))
+    rises = np.select([is_hidden, is_none, is_steep], [np.nan, 0, np.inf * rises], rises)
+    sides = (rises / lengths + 0.0).reshape(2, -1)
+    return np.where(_are_alike(*sides), sides.mean(axis=0), sides)
+
+
+def _are_alike(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.isfinite(mean := (one + other) / 2) & (abs(other - one) <= _ALIKE * abs(mean))
 
 
 def _rises(
     point: Point, cases: np.ndarray, shifts: np.ndarray, parameters: np.ndarray
 ) -> np.ndarray:
     """Of the minimum: infinite if no point is then feasible, and NaN if it is not known."""
-    solved = point.subject.shifted(point.x[cases], cases, point.sizes[cases], shifts, parameters)
+    subject, x, sizes = point.subject, point.x[cases], point.sizes[cases]
+    solved = subject.shifted(x, cases, sizes, shifts, parameters)
+    # Where the objective or a constraint is flat, the point itself may be a trap.
+    if len(rows := np.flatnonzero(solved.status != Status.CONVERGED)):
+        aside = (x + _ASIDE * _inward(point, cases) * sizes * abs(direction(0, point.n)))[rows]
+        again = subject.shifted(aside, cases[rows], sizes[rows], shifts[rows], parameters[:, rows])
+        has_converged = again.status == Status.CONVERGED
+        for whole, part in zip(solved, again, strict=True):
+            whole[rows[has_converged]] = part[has_converged]
     is_sure = (solved.status == Status.CONVERGED) & point.holds(solved.values, cases)
     is_impossible = (solved.messages == INFEASIBLE) | np.isnan(solved.values[:, 0])
     rises = np.where(is_sure, solved.values[:, 0] - point.values[cases, 0], np.nan)
-    return np.where(is_impossible, np.inf, rises * (abs(rises) > point.tie[cases]))
+    return np.where(is_impossible, np.inf, rises)

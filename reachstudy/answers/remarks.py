@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from reachstudy.answers.arrays import alike
 from reachstudy.answers.flatness import echelon
-from reachstudy.answers.point import Point, alike
+from reachstudy.answers.point import Point
 from reachstudy.text import listed, named, short
 
 _MOST_COMBINED = 6  # variables, for what is determined of them to be spelled out

@@ -17,9 +17,9 @@ def parameter_slopes(
     that tie."""
     subject, count = point.subject, len(point.subject.parameters)
     found = np.full((len(point.x), count), np.nan)
-    if count and (is_regular := is_verified & point.is_regular).any():
-        found[is_regular] = _of_the_lagrangian(point, twins, is_drifting)[is_regular]
-    cases = np.flatnonzero(is_verified & ~point.is_regular)
+    if count and (is_priced := is_verified & point.is_priced).any():
+        found[is_priced] = _of_the_lagrangian(point, twins, is_drifting)[is_priced]
+    cases = np.flatnonzero(is_verified & ~point.is_priced)
     for k in range(count if 0 < 2 * count * len(cases) * point.n**3 <= MOST_WORK else 0):
         steps, none = _steps(point, cases, k), np.zeros((len(cases), point.slack.shape[1]))
         moved = [stepped(subject.parameters[:, cases], k, side) for side in (-steps, steps)]

@@ -50,14 +50,14 @@ class Slopes(NamedTuple):
     hessian: np.ndarray  # the Lagrangian's
     noise: np.ndarray  # of each function
     curvature_errors: np.ndarray  # of each diagonal entry of the Hessian
+    curvatures: np.ndarray  # the objective's own along the axes, if no multipliers were given
 
 
 class Subject(ABC):
     accuracy: float  # of a slope, as a share of the largest
     effort = Effort(5000)
     equalities: int
-    guesses: np.ndarray  # of the variables' sizes, for where the refined points give none
-    spans: np.ndarray  # the same, from the starts alone
+    guesses: np.ndarray  # of the sizes, where the points give none: the solver's, and the starts'
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         """`parameters` has a column for each case."""
@@ -117,6 +117,11 @@ class Subject(ABC):
         found[cases, rows] = self.values(points[cases, rows], cases) - values[cases]
         return found
 
+    def along_the_axes(self, at: Solved, lengths: np.ndarray) -> np.ndarray:
+        """The changes over a move up each, and then down."""
+        moves = lengths[:, :, None] * np.eye(lengths.shape[1])
+        return np.array([self.changes(at.x, at.values, sign * moves) for sign in (1, -1)])
+
     def unmet(self, values: np.ndarray) -> np.ndarray:
         own = values[..., 1:]
         is_equality = np.arange(own.shape[-1]) < self.equalities
@@ -125,8 +130,8 @@ class Subject(ABC):
     def refine(self, x: np.ndarray, guesses: np.ndarray, is_zero: np.ndarray) -> Solved:
         """Each case's point, taken as near to a local optimum as rounding allows."""
         sizes, box = guesses * is_zero, (self.lower, self.upper)
-        found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes)
-        self.spans, self.guesses = guesses, np.where(x == 0, self.solver.its.s.first_sizes, guesses)
+        found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes, False)
+        self.guesses = np.array([np.where(x == 0, self.solver.its.s.first_sizes, guesses), guesses])
         return found
 
     def pinned(
@@ -169,6 +174,7 @@ class Subject(ABC):
         box: tuple[np.ndarray, np.ndarray],
         parameters: np.ndarray,
         sizes: np.ndarray,
+        is_sized: bool = True,
         shifts: np.ndarray | None = None,
         effort: Effort | None = None,
     ) -> tuple[Solved, Solver]:
@@ -177,7 +183,7 @@ class Subject(ABC):
         settings = {name: np.full(len(x), value) for name, value in given.items()}
         runs = Runs(x.T.copy(), (box[0].T, box[1].T), settings, 53, self.problem.sign)
         program = self.program(runs, parameters, cases, shifts)
-        solver = Solver(program, np.maximum(sizes, abs(x)), is_local=True)
+        solver = Solver(program, np.maximum(sizes, abs(x)), is_local=True, is_sized=is_sized)
         its, messages = solver.run(), np.full(len(x), "", object)
         messages[list(its.messages)] = list(its.messages.values())
         x = solver.program.points(its.s.at.x, its.s.at.values)
@@ -231,13 +237,15 @@ class Formulas(Subject):
         whole = derivatives.expansion.as_matrices(entries, (functions + n, n + 1))
         lower, program = whole[:, functions:, :n], self.solver.program
         if not program.has_hinges and program.is_kinked.any():
-            sharp = is_sharp(whole[..., :n], lower, self.solver.its.s.sizes)
+            s = self.solver.its.s
+            sharp = is_sharp(lower, s.sizes, s.memory["steepest"])
             lower[(sharp[:, None] | sharp[..., None]) & program.is_kinked[:, None, None]] = 0
         return Slopes(
             whole[:, :functions, :n],
             lower + np.tril(lower, -1).swapaxes(1, 2),
             whole[:, :functions, n] * EPSILON,
             np.zeros(x.shape),
+            lower.diagonal(0, 1, 2),
         )
 
     def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from reachstudy.answers import remarks
+from reachstudy.answers.arrays import finite
 from reachstudy.answers.flatness import Flatness, flatness, objective_size
 from reachstudy.answers.model import Model
-from reachstudy.answers.point import Point, finite
+from reachstudy.answers.point import Point
 from reachstudy.answers.record import (
     INFEASIBLE,
     NOISY,

@@ -16,6 +16,7 @@ class Zeros(NamedTuple):
     is_zero: np.ndarray
     x: np.ndarray  # with 0 for those that are only rounding
     values: np.ndarray  # there
+    changes: np.ndarray  # beyond noise, of each function as each variable is halved, and doubled
 
 
 def zeros(subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray | float) -> Zeros:
@@ -29,7 +30,10 @@ def zeros(subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray
     is_rounding, changes = way.loose(way.floor)
     is_zero = (x == 0) | way.loose(CLEARLY * way.floor)[0] | is_harmless[:, :-1]
     there = np.where(is_rounding.any(axis=1, keepdims=True), values + changes, values)
-    return Zeros(is_zero | is_harmless[:, -1:] | is_rounding, np.where(is_rounding, 0.0, x), there)
+    is_zero |= is_harmless[:, -1:] | is_rounding
+    both = abs(np.array([way.half, way.double]))
+    both = np.where(both <= way.floor, 0, both)[:, :, :-1].swapaxes(2, 3)
+    return Zeros(is_zero, np.where(is_rounding, 0.0, x), there, both)
 
 
 class _WayToZero:

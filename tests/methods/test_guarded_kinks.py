@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import guarded_runs, outcomes, sobol
+from support import either_way, guarded_runs, outcomes, sobol
 
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.batch import solve_batch
@@ -143,3 +143,27 @@ def test_a_start_on_a_tip_that_is_no_optimum_leaves_it():
     table = {"minimize": "sqrt(x1^2 + x2^2) + (x1 + 3)^2 + (x2 - 4)^2"}
     runs = guarded_runs(table, {"points": [[0, 0]]})
     assert (runs["status"][0], runs["x"][0]) == (Status.CONVERGED, pytest.approx([-2.7, 3.6], 1e-4))
+
+
+@either_way
+@pytest.mark.parametrize("output", ["min(a, b/2, 2*c)", "(a^0.25*(b/2)^0.5*(2*c)^0.25)"])
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e-9, 1, 1e9)])
+def test_inputs_that_only_pay_together_are_not_left_at_0(derivatives, output, units):
+    """A unit of output costs 4 at best, and each input alone gives none."""
+    define = {name: f"x{k + 1}/{units[k]}" for k, name in enumerate("abc")}
+    table = {"variables": 3, "define": define, "lower": 0, "upper": [1e3 * u for u in units]}
+    table["maximize"] = f"5*{output} - {output}^2 - a - b - 2*c"
+    runs = guarded_runs(table, {"points": [[0, 0, 0], [units[0], 0, 0]]}, derivatives)
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert runs["objective"] == pytest.approx([1 / 4, 1 / 4], 1e-4)
+
+
+@either_way
+@pytest.mark.parametrize("units", [(1e9, 1), (1e-9, 1e-9), (1e5, 1e-9)])
+@pytest.mark.parametrize("box", [{}, {"lower": 0}])
+def test_an_optimum_on_kinks_from_starts_that_are_wrong_by_powers_of_ten(derivatives, units, box):
+    table = {"variables": 2, "define": {"a": f"x1/{units[0]}", "b": f"x2/{units[1]}"}}
+    table["minimize"] = "3*abs(a - 2*b + 1) + abs(a + b - 5) + 1"
+    runs = guarded_runs(table | box, {"points": [[1, 1], [0, 0]]}, derivatives)
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert runs["x"] / units == pytest.approx(np.tile([3, 2], (2, 1)), 1e-4)

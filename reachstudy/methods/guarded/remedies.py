@@ -10,10 +10,11 @@ import numpy as np
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.safeguards import multipliers, resizing
+from reachstudy.methods.guarded.safeguards.corners import meet_creases
 from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.safeguards.fences import Fences
 from reachstudy.methods.guarded.safeguards.kicks import Kicks
-from reachstudy.methods.guarded.safeguards.looks import look_far
+from reachstudy.methods.guarded.safeguards.looks import look_far, look_near
 from reachstudy.methods.guarded.safeguards.poles import go_to_the_pole, meet_poles
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
 from reachstudy.methods.guarded.safeguards.search import search
@@ -38,6 +39,7 @@ class Remedies:
             Verdict.RIPPLED: self._step_over,
             Verdict.ZIGZAGS: self._look_for_tips,
             Verdict.ON_AN_EDGE: self._meet_an_edge,
+            Verdict.RUNS_OFF: self._doubt_the_run,
             Verdict.STRICT: self._confirm,
             Verdict.STATIONARY: self._test,
             Verdict.DRAWN_BACK: self.kicks.come_back,
@@ -75,16 +77,21 @@ class Remedies:
         self.its.verdicts[runs] = Verdict.GO_ON if self.solve else Verdict.STUCK_ON_AN_EDGE
         self._follow_edges(runs)
 
+    def _doubt_the_run(self, runs: np.ndarray) -> None:
+        """Among kinks, a variable may only be on its way from a start that was far too small."""
+        self._resize(runs[self.program.is_kinked[runs]])
+
     def _confirm(self, runs: np.ndarray) -> None:
         """On a kink, one piece's optimum says nothing of the other's slope. And Newton's steps
         creep only where the curvature fades, as it does towards an inflection."""
         runs = self._afloat(self.fences.inside(runs))
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
-        is_stale = (is_small | resizing.is_negligible(s, runs)).any(axis=1)
+        is_stale = (is_small | resizing.is_negligible(s, self.program, runs)).any(axis=1)
         if is_stale.any():
             self._resize(runs[is_stale])
             runs = self.its.judged(runs, Verdict.STRICT)
+        runs = self._looked_at_closely(runs)
         is_doubtful = self.program.is_kinked[runs] | (s.memory["creep"][runs] >= tunables.CREEPING)
         self.its.verdicts[runs[~is_doubtful]] = Verdict.OPTIMAL
         self.kicks.begin(runs[is_doubtful], is_wide=True)
@@ -97,7 +104,8 @@ class Remedies:
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
         is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * s.first_sizes[runs]).any(axis=1)
-        is_flat = ~s.step["is_strict"][runs] & bool(most) & (not s.alpha.size)
+        is_flat = ~s.step["is_strict"][runs] & ~self.program.is_kinked[runs]
+        is_flat &= bool(most) & (not s.alpha.size)
         is_plateau |= is_far & (is_flat | (self.restarts.counts[runs] < most // 2))
         is_running = s.memory["outward"][runs] >= tunables.RUNAWAY_STEPS
         is_running &= (s.step["length"][runs] > SETTLED) & self.program.is_exact
@@ -105,7 +113,14 @@ class Remedies:
         is_plateau |= is_running
         self.its.verdicts[runs[~went & is_plateau]] = Verdict.ON_A_PLATEAU
         self.fences.doubt_the_stop(runs[~went & ~is_plateau])
-        self.kicks.begin(self.its.judged(runs, Verdict.STATIONARY))
+        self.kicks.begin(self._looked_at_closely(self.its.judged(runs, Verdict.STATIONARY)))
+
+    def _looked_at_closely(self, runs: np.ndarray) -> np.ndarray:
+        """For what slopes would miss. Returns those that have not moved."""
+        meet_creases(self.its, runs)
+        went = look_near(self.s, self.program, runs)
+        self.its.begin_again(runs[went])
+        return runs[~went]
 
     def _doubt_the_fall(self, runs: np.ndarray) -> None:
         self.fences.doubt_the_fall(go_to_the_pole(self.its, runs))
@@ -117,7 +132,10 @@ class Remedies:
         self.its.verdicts[runs[2 * self.runaways[runs] > self.restarts.most]] = Verdict.RUNS_OFF
 
     def _recover(self, runs: np.ndarray) -> None:
-        its, runs = self.its, self._settled(meet_tips(self.its, runs), Verdict.STALLED)
+        its, is_smooth = self.its, ~self.program.is_kinked[runs]
+        meet_creases(its, runs)
+        its.begin_again(runs[is_smooth & self.program.is_kinked[runs]], KICK)
+        runs = self._settled(meet_tips(its, its.judged(runs, Verdict.STALLED)), Verdict.STALLED)
         infeasibility = self.s.step["infeasibility"]
         is_noisier = self.program.look_for_noise(self.s, its.model, runs)
         its.begin_again(runs[is_noisier], KICK)

@@ -24,10 +24,11 @@ class Solver:
         sizes: np.ndarray | None = None,
         is_local: bool = False,
         is_on_an_edge: bool = False,
+        is_sized: bool = False,
     ) -> None:
         stepping.load()
         self.program, self.its = program, Iterates(program)
-        begin(self.its, sizes)
+        begin(self.its, sizes, is_sized)
         self.remedies = Remedies(self.its, is_local, None if is_on_an_edge else _solve_on_an_edge)
 
     def run(self) -> Iterates:

@@ -146,6 +146,8 @@ _REGION = [
 ]
 _MODEL = [
     ("is_stale", bool),  # it is not of the iterate
+    ("is_nudged", bool),  # it is from just beside that, where a derivative is infinite
+    ("is_at_a_tip", bool),  # of a cone: only a curvature is
     ("is_gauss_newton", bool),
     ("resolution", float),  # of a function's scale
     ("slope_error", float),  # by differences, over a size, in noise levels
@@ -179,6 +181,7 @@ _RESTORATION = [
 _SAFEGUARDS = [
     ("undefined", np.int32),  # trial points
     ("ripple", float),  # a scale of the objective that would be suspect
+    ("steepest", float),  # the objective's slope over a size, since a tip was met
     ("to_beat", float),  # the merit at which a kick has paid
     ("away", np.int32),  # steps for which it may still pay
 ]
@@ -193,7 +196,7 @@ MEMORY = np.dtype(
 
 # What it holds at an iterate that no step has led to.
 FRESH: dict[str, float] = {
-    **dict.fromkeys(("error", "rate", "shift", "trial", "stretches"), 0),
+    **dict.fromkeys(("error", "rate", "shift", "trial", "stretches", "steepest"), 0),
     **dict.fromkeys(("creep", "zigzags", "rejections", "idle", "setbacks", "outward"), 0),
     **dict.fromkeys(("contraction", "violation", "is_gauss_newton", "is_stale"), 1),
     "elastic_damping": FIRST_DAMPING,

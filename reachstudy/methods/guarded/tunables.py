@@ -92,6 +92,7 @@ HUGE = 2.0**512  # of an objective: its square would overflow
 UNFELT, FAR_GAIN = 2.0**-26, 2.0**-10  # of a scale: to look along a variable, and to go there
 LOOKS_OUTWARD = -4, -1, 0, 2, 5, 10, 20, 40, 80, 120  # along it, by these powers of 2 of its size
 LOOKS_INWARD = -3, -6, -12, -24  # and to these of its value
+LOOKS_NEAR = -16, -32, -48  # of its size, beside a variable at 0 on a kink
 HIGHEST_POWER = 8  # at the end of a flat stretch: any steeper passes for an exponential's tail
 RIPPLE = 2.0**36  # times the objective at the start: a scale so large may be a ripple's
 KICK, STEPS_AFTER_A_KICK = 1 / 16, 24

@@ -4,8 +4,6 @@ The Hessian follows by symmetric rank-one updates (Nocedal and Wright, 6.2), and
 near a stop or when steps fail. A sum of squares needs them only for its residuals' curvature.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from reachstudy.compiler.packs import new_matrix
@@ -20,17 +18,6 @@ from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.sqp.algebra import factorise
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
 from reachstudy.methods.guarded.tunables import EPSILON
-
-
-class Survey(NamedTuple):
-    """All that is known at some points, with the functions' axis before the variables'."""
-
-    gradients: np.ndarray
-    hessians: np.ndarray  # the Lagrangian's
-    noise: np.ndarray
-    curvature_errors: np.ndarray  # of the Hessians' diagonals
-    is_kinked: np.ndarray
-    residuals: np.ndarray  # their Jacobians' transposes, each with the residuals as its last row
 
 
 class Differences(Program):
@@ -58,7 +45,7 @@ class Differences(Program):
         np.negative(values[0], out=values[0])
         return np.vstack([values[: self.functions], values]) if self.is_distorted else values
 
-    def _weights(self, s: State, runs: np.ndarray) -> np.ndarray:
+    def weights(self, s: State, runs: np.ndarray) -> np.ndarray:
         """Of the values, in the part of the Lagrangian that the Hessian is of."""
         weights = np.zeros((len(runs), self.residuals.stop))
         weights[:, 0] = not self.has_factor
@@ -80,9 +67,9 @@ class Differences(Program):
             runs, is_central = runs[~is_new], is_central[~is_new]
         if len(own := runs[is_central]):
             axes = stencils.parabolas(s, self, own, self.widths.central[own] * s.sizes[own])
-            self._update(s, own, s.at.x[own], s.at.values[own], self._refined(s, own, axes.slopes))
+            self._update(s, own, s.at.x[own], s.at.values[own], self.refined(s, own, axes.slopes))
         if len(own := runs[~is_central]):
-            self._update(s, own, *self._slopes(s, s.at.x[own], s.at.values[own], own))
+            self._update(s, own, *self.jacobians_beside(s, s.at.x[own], s.at.values[own], own))
         if len(runs):
             self._fill(s, model, runs, ~is_central)
 
@@ -90,7 +77,7 @@ class Differences(Program):
         """Where the Hessian has been measured again and again, the problem is ill-conditioned."""
         return self.measurements[runs] > tunables.ONE_SIDED
 
-    def _refined(self, s: State, runs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def refined(self, s: State, runs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Central slopes, extrapolated with those of half the width (Richardson)."""
         chosen = self._is_careful(runs) & ~self.widths.is_noisy(runs)
         own, slopes = runs[chosen], slopes.copy()
@@ -98,7 +85,7 @@ class Differences(Program):
         slopes[chosen] = (4 * finer - slopes[chosen]) / 3
         return slopes
 
-    def _slopes(
+    def jacobians_beside(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         widths = self.widths.forward(runs) * s.sizes[runs]
@@ -125,13 +112,13 @@ class Differences(Program):
     def slopes(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        x, values, jacobians = self._slopes(s, x, values, runs)
+        x, values, jacobians = self.jacobians_beside(s, x, values, runs)
         return x, values, jacobians[..., : self.functions].swapaxes(1, 2)
 
     def _update(
         self, s: State, runs: np.ndarray, x: np.ndarray, values: np.ndarray, jacobians: np.ndarray
     ) -> None:
-        weights, sizes, move = self._weights(s, runs), s.sizes[runs], x - self.x[runs]
+        weights, sizes, move = self.weights(s, runs), s.sizes[runs], x - self.x[runs]
         before, after = (self.weighted(each, weights) for each in (self.jacobians[runs], jacobians))
         miss = after - before - row_sums(self.hessians[runs] * move[:, None])
         along, length = row_sums(miss * move), abs(move / sizes).max(axis=1)
@@ -188,8 +175,8 @@ class Differences(Program):
             runs = runs[~is_sound]
         if not len(runs):
             return
-        axes, is_kinked = self._choose_widths(s, runs)
-        self._meet_kinks(s, runs[is_kinked])
+        axes, is_kinked = self.choose_widths(s, runs)
+        self.meet_kinks(s, runs[is_kinked])
         # With many, a Hessian might straddle the next, and widths would narrow again for each.
         is_kinked |= (has_many := self.kinks[runs] >= tunables.MANY_KINKS)
         self.is_kinked[runs], self.measurements[runs] = is_kinked, self.measurements[runs] + 1
@@ -197,20 +184,22 @@ class Differences(Program):
         for kind in (False, True):
             if (chosen := ~is_kinked & (is_careful == kind)).any():
                 own, part = runs[chosen], axes.of(chosen)
-                self.hessians[own] = self._hessians(s, own, part, is_first, is_symmetric=kind)
-                self.jacobians[own] = self._refined(s, own, part.slopes)
+                self.hessians[own] = self.measured_hessians(
+                    s, own, part, is_first, is_symmetric=kind
+                )
+                self.jacobians[own] = self.refined(s, own, part.slopes)
                 self.x[own], self.values_there[own] = s.at.x[own], s.at.values[own]
         if len(own := runs[is_kinked]):
             self._add_curvatures(s, own, axes.of(is_kinked))
             self.widths.widen_again(runs[has_many])
-            self.x[own], self.values_there[own], self.jacobians[own] = self._slopes(
+            self.x[own], self.values_there[own], self.jacobians[own] = self.jacobians_beside(
                 s, s.at.x[own], s.at.values[own], own
             )
         if not is_first:
             self._trust_again(s, runs)
         self._fill(s, model, runs, is_kinked)
 
-    def _hessians(
+    def measured_hessians(
         self,
         s: State,
         runs: np.ndarray,
@@ -219,7 +208,7 @@ class Differences(Program):
         is_symmetric: bool,
     ) -> np.ndarray:
         """At first only diagonals. A variable that a bound holds is spared its mixed terms."""
-        x, weights = s.at.x[runs], self._weights(s, runs)
+        x, weights = s.at.x[runs], self.weights(s, runs)
         if is_first:
             return self.weighted(axes.curvatures, weights)[..., None] * np.eye(x.shape[1])
         is_priced = abs(s.at.multipliers[runs, self.functions - 1 :]) > tunables.SETTLED
@@ -229,38 +218,13 @@ class Differences(Program):
     def _add_curvatures(self, s: State, runs: np.ndarray, axes: stencils.Parabolas) -> None:
         """Among kinks, the objective's that are missing and hold at half the width too."""
         finer = stencils.parabolas(s, self, runs, abs(axes.steps) / 2)
-        weights = self._weights(s, runs)
+        weights = self.weights(s, runs)
         weights[:, 1 : self.functions] = 0  # multipliers change, and this is not measured again
         one, other = (self.weighted(each.curvatures, weights) for each in (axes, finer))
         rounding = EPSILON * abs(s.at.values[runs, :1]) / np.square(finer.steps)
         is_smooth = abs(one - other) + rounding < tunables.ONE_PIECE * abs(one)
         rows, k = np.nonzero(is_smooth & (self.hessians[runs].diagonal(0, 1, 2) == 0))
         self.hessians[runs[rows], k, k] = one[rows, k]
-
-    def survey(self, s: State, runs: np.ndarray) -> Survey:
-        """At the runs' ends, with every care. On a kink the slopes are one piece's."""
-        self.measurements[runs] += 1 + tunables.ONE_SIDED
-        axes, is_kinked = self._choose_widths(s, runs)
-        self.is_kinked[runs] = is_kinked = is_kinked | self.widths.is_unsettled[runs]
-        slopes, hessians = self._refined(s, runs, axes.slopes), self.hessians[runs]
-        if len(own := runs[is_kinked]):
-            slopes[is_kinked] = self._slopes(s, s.at.x[own], s.at.values[own], own)[2]
-        # Updates, from a fit's steps or from kicks, would make a ridge look like a hollow.
-        stale = ~(s.step["is_strict"][runs] & (s.memory["drift"][runs] == 0)) & ~is_kinked
-        hessians[stale] = self._hessians(s, runs[stale], axes.of(stale), False, is_symmetric=True)
-        noise = self.noise.levels(s, self, runs, slopes)
-        gradients = slopes[..., : self.functions].swapaxes(1, 2)
-        jacobians, residuals = slopes[..., self.residuals], s.at.values[runs, None, self.residuals]
-        if self.has_factor:
-            gradients[:, 0] = 2 * row_sums(jacobians * residuals)
-            hessians = hessians + 2 * jacobians @ jacobians.swapaxes(1, 2)
-        level = noise[:, 0] + row_sums(abs(self._weights(s, runs)[:, : self.functions]) * noise)
-        widths = self.widths.central[runs] * s.sizes[runs]
-        # A slope that is only rounding would give a variable at 0 a size without limit.
-        gradients *= abs(gradients) * widths[:, None] > tunables.NOISES * noise[..., None]
-        errors = tunables.SIGNAL * level[:, None] / np.square(widths)
-        whole = np.concatenate([jacobians, residuals], axis=1)
-        return Survey(gradients, hessians, noise, errors, is_kinked, whole)
 
     def _trust_again(self, s: State, runs: np.ndarray) -> None:
         """The steps that failed had another model, unless measuring it has often been in vain."""
@@ -271,7 +235,7 @@ class Differences(Program):
         self.in_vain[runs] = (self.in_vain[runs] + 1) * (memory["idle"][runs] == tunables.MOST_IDLE)
         memory["rejections"][runs] *= self.in_vain[runs] > tunables.TROUBLE
 
-    def _choose_widths(self, s: State, runs: np.ndarray) -> tuple[stencils.Parabolas, np.ndarray]:
+    def choose_widths(self, s: State, runs: np.ndarray) -> tuple[stencils.Parabolas, np.ndarray]:
         is_here = (self.x[runs] == s.at.x[runs]).all(axis=1)
         chords = np.where(is_here[:, None, None], self.jacobians[runs], np.nan)
         return self.widths.choose(s, self, runs, chords, self.measurements[runs])
@@ -284,12 +248,12 @@ class Differences(Program):
             is_long = s.step["length"][runs] > tunables.WIDTH
             if len(own := runs[is_long]):
                 least = noise[is_long] + EPSILON * s.scales[own]
-                self._meet_kinks(s, own[stencils.is_bent_sharply(s, self, own, least)])
+                self.meet_kinks(s, own[stencils.is_bent_sharply(s, self, own, least)])
             if len(own := runs[is_short := ~is_long & ~self.widths.is_noisy(runs)]):
                 given = s.trial.x[own] - s.at.x[own], noise[is_short]
-                self._meet_kinks(s, own[stencils.is_on_a_kink(s, self, own, *given)])
+                self.meet_kinks(s, own[stencils.is_on_a_kink(s, self, own, *given)])
 
-    def _meet_kinks(self, s: State, runs: np.ndarray) -> None:
+    def meet_kinks(self, s: State, runs: np.ndarray) -> None:
         """Differences and updates have taken them for curvature, so that is forgotten. A size must
         not follow its variable to a kink at 0, or its differences would drown in the rounding."""
         first = runs[self.kinks[runs] == 0]

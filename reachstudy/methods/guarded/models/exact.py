@@ -66,7 +66,7 @@ class Code:
         outputs = [*functions, *reported * bool(self.reported), *self.defined.values()]
         self.values = compiled(algebra.graph_of(outputs), n, parameters)
         self.graph = algebra.graph_of(functions)
-        self.has_kinks = bool(switches(self.graph)[0])
+        self.has_kinks, self.has_roots = bool(switches(self.graph)[0]), _has_roots(self.graph)
 
         curved_graph = algebra.graph_of([curved, *functions[1:]])
         self.derivatives = second_derivatives(self.graph, curved_graph, n, parameters)
@@ -77,6 +77,13 @@ class Code:
             math.ceil(self.factored.work / max(graph.work, 1)) if self.factored else 0
         )
         self.cost += self.jacobian_cost
+
+
+def _has_roots(graph: Graph) -> bool:
+    """At 0, a product of them may have the slopes of a constant."""
+    powers = (graph.nodes[node[2]] for node in graph.nodes if node[0] == "pow")
+    is_fractional = any(power[0] != "number" or power[1] % 1 for power in powers)
+    return is_fractional or any(node[0] in ("sqrt", "cbrt") for node in graph.nodes)
 
 
 @lru_cache(maxsize=64)
@@ -154,6 +161,7 @@ class Exact(Program):
         self.parameters, self.has_factor = parameters, code.factored is not None
         self.pattern, self.owners, self.reported = code.pattern, code.owners, code.reported
         self.is_kinked[:] = self.has_hinges = code.has_kinks
+        self.may_crease = code.has_roots
         self.defined = list(code.defined)
         n, squares = len(problem.variables), code.factored.count if code.factored else 0
         self.tapes = Tapes(
@@ -174,12 +182,6 @@ class Exact(Program):
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         return self.code.values(x, self.parameters, runs)
-
-    def is_at_a_tip(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        weights = np.ones((self.functions, len(runs)))
-        is_finite = np.isfinite(self.code.derivatives(x.T, weights, self.parameters, runs))
-        slopes, curvatures, _ = np.split(is_finite, self.pattern.starts[[self.functions, -1]], 1)
-        return np.asarray(slopes.all(axis=1) & ~curvatures.all(axis=1))
 
     def compile_if_due(self) -> None:
         code, more = self.code, self.code.factored.functions if self.code.factored else []

@@ -10,6 +10,7 @@ from reachstudy.engine.merit import FULL_PRECISION, rounded
 from reachstudy.engine.state import Evaluator
 from reachstudy.methods.guarded.sqp.taped import Tapes
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State
+from reachstudy.methods.guarded.tunables import LEAST_SIZE
 
 
 class Program(ABC):
@@ -20,6 +21,7 @@ class Program(ABC):
     residuals = slice(0)  # in a row of values, if a sum of squares gives them
     has_factor = False
     has_hinges = False  # it is known to have pieces, which may truly be flat
+    may_crease = True  # in a corner of the box, with no sign in its derivatives
     is_exact = False
     tapes = Tapes()
 
@@ -107,10 +109,6 @@ class Program(ABC):
     ) -> tuple[np.ndarray, ...]:
         """Points at or beside these, their values, and the gradients of one smooth piece each."""
 
-    def is_at_a_tip(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        """Of a cone, as far as is known: there a formula has slopes, but no finite curvature."""
-        return np.zeros(len(runs), bool)
-
     def compile_if_due(self) -> None:  # noqa: B027
         """Its tapes."""
 
@@ -119,6 +117,10 @@ class Program(ABC):
 
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """For runs whose trial points were rejected. It may set `is_kinked`."""
+
+    def meet_kinks(self, s: State, runs: np.ndarray) -> None:
+        """A size must not follow its variable to a kink at 0."""
+        s.least_sizes[runs], self.is_kinked[runs] = LEAST_SIZE * s.sizes[runs], True
 
     def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
         """For runs that have stalled. Says where there is more than was known."""

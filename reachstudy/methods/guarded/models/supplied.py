@@ -17,17 +17,17 @@ class Supplied(Differences):
             found[row] = exact.matrix(x[row], np.ones(self.functions)).T
         return np.tile(found, 1 + self.is_distorted)
 
-    def _slopes(
+    def jacobians_beside(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         if np.isfinite(jacobians := self._jacobians(x, runs)).all():
             return x, values, jacobians
-        return super()._slopes(s, x, values, runs)
+        return super().jacobians_beside(s, x, values, runs)
 
     def measure(self, s: State, model: Model, runs: np.ndarray, is_first: bool = False) -> None:
         """The Hessian, by forward differences of the gradients."""
-        x, weights = s.at.x[runs], self._weights(s, runs)
-        self._update(s, runs, *self._slopes(s, x, s.at.values[runs], runs))
+        x, weights = s.at.x[runs], self.weights(s, runs)
+        self._update(s, runs, *self.jacobians_beside(s, x, s.at.values[runs], runs))
         here, rows = self.weighted(self.jacobians[runs], weights), []
         for k, axis in enumerate(np.eye(x.shape[1])):
             beside = inside(s, runs, x, axis * s.sizes[runs] * tunables.WIDTH**2)

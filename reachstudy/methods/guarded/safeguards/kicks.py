@@ -17,11 +17,13 @@ class Kicks:
         self.its, self.s, runs = its, its.s, len(its.status)
         self.counts, self.is_widened = np.zeros(runs, int), np.zeros(runs, bool)
         self.is_close = np.zeros(runs, bool)  # not kicked yet, but taking its cuts again
+        self.was_kinked = np.zeros(runs, bool)
         # Each variable, at the candidate.
         self.is_unfelt, self.is_held = np.zeros((2, *self.s.sizes.shape), bool)
 
     def begin(self, runs: np.ndarray, is_wide: bool = False) -> None:
         s, self.is_widened[runs] = self.s, False
+        self.was_kinked[runs] = self.its.program.is_kinked[runs]
         self.is_unfelt[runs] = s.influences[runs] == 0
         self.is_held[runs] = _is_held_by_a_bound(s, runs)
         if is_wide:
@@ -39,7 +41,8 @@ class Kicks:
         self._kick(runs[~is_close])
 
     def come_back(self, runs: np.ndarray) -> None:
-        """For the next kick. After the last, the point is optimal."""
+        """For the next kick. After the last, the point is optimal; but if kinks have come to light,
+        it is tested again."""
         s, is_last = self.s, (self.counts[runs] % 2 == 0) & ~self.is_close[runs]
         self.is_close[runs] = False
         s.at.take(s.candidate, runs)
@@ -47,6 +50,9 @@ class Kicks:
         s.step["error"][runs] = s.at.values[runs, 0] - s.memory["to_beat"][runs]
         is_last[is_last] = ~self._widen(runs[is_last])
         self.its.verdicts[runs[is_last]] = Verdict.OPTIMAL
+        self.its.begin_again(
+            runs[is_last & self.its.program.is_kinked[runs] & ~self.was_kinked[runs]]
+        )
         self._kick(runs[~is_last])
 
     def _kick(self, runs: np.ndarray) -> None:

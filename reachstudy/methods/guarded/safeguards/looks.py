@@ -1,4 +1,4 @@
-"""Far along idle variables, where a better point may lie that no slope shows."""
+"""Along the axes, far off or very near, where a better point may lie that no slope shows."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from reachstudy.methods.guarded.state import State
 
 _OUTWARD = np.outer(np.ldexp(1.0, tunables.LOOKS_OUTWARD), [1, -1]).ravel()
 _INWARD = np.ldexp(1.0, tunables.LOOKS_INWARD)
+_NEAR = np.outer(np.ldexp(1.0, tunables.LOOKS_NEAR), [1, -1]).ravel()
 
 
 def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,6 +31,25 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         if len(rows) and not s.alpha.size:
             went[rows] = _look_off_the_bounds(s, program, runs[rows], k, spans[rows, k, None])
     return went, is_plateau
+
+
+def look_near(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
+    """Beside each variable at 0, whose size may be so far too large that differences take all that
+    it does for one kink. Says which runs have found a better point."""
+    is_tried = (s.at.x[runs] == 0) & program.is_kinked[runs, None] & (not program.is_exact)
+    went, equalities = np.zeros(len(runs), bool), program.pattern.equalities
+    for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
+        own = runs[rows := is_tried[:, k] & ~went]
+        x = s.at.x[own, None].repeat(len(_NEAR), axis=1)
+        x[..., k] = np.clip(
+            s.sizes[own, k, None] * _NEAR, s.lower[own, k, None], s.upper[own, k, None]
+        )
+        values, here = program.values(x, own), merit(s, own, s.at.values[own], equalities)
+        gains = here[:, None] - merit(s, own, values, equalities)
+        best = np.arange(len(own)), gains.argmax(axis=1)
+        went[rows] = has_gone = s.go_to(own, x[best], values[best], gains[best] > _floor(s, own))
+        s.sizes[own[has_gone], k], s.least_sizes[own[has_gone], k] = abs(x[best][has_gone, k]), 0
+    return went
 
 
 def _points(s: State, runs: np.ndarray, k: int, spans: np.ndarray) -> np.ndarray:

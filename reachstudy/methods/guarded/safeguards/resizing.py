@@ -67,12 +67,13 @@ def _shares(
     return np.where(terms[..., None] > 0, changes / terms[..., None], 0).max(axis=1)
 
 
-def is_negligible(s: State, runs: np.ndarray) -> np.ndarray:
+def is_negligible(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
     """Each variable: it hardly counts, as after a start of 1e-9 for 0, and has room to.
 
-    Without constraints, `look_far` tries such a one more surely.
+    Without constraints or kinks, `look_far` tries such a one more surely.
     """
-    found = s.priced_influences[runs] < NEGLIGIBLE * bool(s.alpha.size)
+    is_tied = program.is_kinked[runs, None] | bool(s.alpha.size)
+    found = s.priced_influences[runs] < NEGLIGIBLE * is_tied
     if found.any():
         found &= STALE * s.sizes[runs] < s.upper[runs] - s.lower[runs]
     return found
@@ -80,7 +81,7 @@ def is_negligible(s: State, runs: np.ndarray) -> np.ndarray:
 
 def _size_the_negligible(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """As if they had started at 0. Says which runs had one that has far to go."""
-    is_tried, has_grown = is_negligible(s, runs), np.zeros(len(runs), bool)
+    is_tried, has_grown = is_negligible(s, program, runs), np.zeros(len(runs), bool)
     if not len(own := runs[rows := np.flatnonzero(is_tried.any(axis=1))]):
         return has_grown
     (slopes, curvatures, terms), is_tried = terms_of(s, program, model, own), is_tried[rows]

@@ -21,8 +21,9 @@ from reachstudy.methods.guarded.tunables import (
 )
 
 
-def begin(its: Iterates, sizes: np.ndarray | None) -> None:
-    """At a defined point, with these sizes or with its own."""
+def begin(its: Iterates, sizes: np.ndarray | None, is_sized: bool) -> None:
+    """At a defined point, with these sizes or with its own. Unless `is_sized`, those of the
+    variables at 0 are only guesses."""
     s, program, everyone = its.s, its.program, np.arange(len(its.status))
     step = program.runs.settings["step"]
     s.sizes[:] = _first_sizes(s, step, sizes)
@@ -31,7 +32,8 @@ def begin(its: Iterates, sizes: np.ndarray | None) -> None:
     rounded = _round_to_zero(s, program, step * (sizes is None))
     its.begin_again(everyone)
     its.linearise(its.judged(everyone, Verdict.GO_ON))
-    _size_the_zeros(s, program, its.model)
+    if not is_sized:
+        _size_the_zeros(s, program, its.model)
     s.at.take(s.trial, rounded)  # back at their starts
     s.sizes[rounded] = np.maximum(s.sizes[rounded], abs(s.at.x[rounded]))
     its.begin_again(rounded)
@@ -99,7 +101,7 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     if not len(runs := np.flatnonzero(is_zero.any(axis=1))):
         return
     (slopes, curvatures, terms), is_zero = terms_of(s, program, model, runs), is_zero[runs]
-    curvatures[program.is_at_a_tip(s.at.x[runs], runs)] = 0  # they are those of a nudge
+    curvatures[s.memory["is_at_a_tip"][runs]] = 0  # they are those of a nudge
     if not program.is_exact:  # noise alone is neither a term nor a slope
         noise = program.pattern.noise(model.entries)[runs]
         terms *= terms > 4 * NOISES * noise

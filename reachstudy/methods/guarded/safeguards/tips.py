@@ -22,22 +22,23 @@ def meet_tips(its: Iterates, runs: np.ndarray) -> np.ndarray:
     noise = program.pattern.noise(its.model.entries)[own]
     is_met[is_met] = is_tip = is_on_a_kink(s, program, own, moves, noise)
     s.sizes[tipped := own[is_tip]] = sizes[is_tip]
-    s.least_sizes[tipped], program.is_kinked[tipped] = tunables.LEAST_SIZE * sizes[is_tip], True
+    program.meet_kinks(s, tipped)
     its.begin_again(tipped, tunables.KICK)
     return runs[~is_met]
 
 
-def is_sharp(gradients: np.ndarray, hessians: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def is_sharp(hessians: np.ndarray, sizes: np.ndarray, steepest: np.ndarray) -> np.ndarray:
     """Each variable, of runs that have met a tip: its curvature is that tip's, and has no limit."""
-    steepest = abs(gradients[:, 0] * sizes).max(axis=1, keepdims=True)
-    return abs(hessians.diagonal(0, 1, 2)) * sizes * sizes > tunables.CLEARLY * steepest
+    return abs(hessians.diagonal(0, 1, 2)) * sizes * sizes > tunables.CLEARLY * steepest[:, None]
 
 
 def blunt(its: Iterates, runs: np.ndarray) -> None:
     """Such a curvature would feign a stop. Cuts take its place."""
     pattern, functions, sizes = its.program.pattern, its.program.functions, its.s.sizes[runs]
     entries, starts = its.model.entries[runs], pattern.starts[functions:]
-    gradients = pattern.gradients(entries, functions)
-    sharp = is_sharp(gradients, pattern.hessians(entries, functions), sizes)
+    # Not the present slope alone: a run may go on to a smooth optimum, where that is 0.
+    slopes, steepest = pattern.gradients(entries, functions)[:, 0], its.s.memory["steepest"]
+    steepest[runs] = np.maximum(steepest[runs], abs(slopes * sizes).max(axis=1))
+    sharp = is_sharp(pattern.hessians(entries, functions), sizes, steepest[runs])
     rows, own = np.arange(sizes.shape[1]).repeat(np.diff(starts)), slice(starts[0], starts[-1])
     its.model.entries[runs, own] *= ~(sharp[:, rows] | sharp[:, pattern.columns[own]])

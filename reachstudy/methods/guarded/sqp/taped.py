@@ -87,9 +87,15 @@ def linearise(
         if t.squares:
             _factorise(model, t, chosen)
         for signed in chosen:
-            run, total = np.uint32(signed), 0.0
-            for entry in range(model.entries.shape[1]):
+            run, total, slopes = np.uint32(signed), 0.0, pattern.starts[s.scales.shape[1]]
+            for entry in range(slopes):
                 total += model.entries[run, entry] * 0
+            has_slopes = total == 0
+            for entry in range(slopes, np.uint32(model.entries.shape[1])):
+                total += model.entries[run, entry] * 0
+            s.memory[run].is_nudged = nudge != 0
+            if not nudge:
+                s.memory[run].is_at_a_tip = has_slopes and total != 0
             for v in range(s.scales.shape[1]):
                 noise = np.uint32(pattern.starts[-1] + v)
                 model.entries[run, noise] *= EPSILON / 2

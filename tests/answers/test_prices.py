@@ -1,0 +1,60 @@
+"""Prices where slopes mislead: at 0, on kinks, and beside a limit that has none."""
+
+import numpy as np
+import pytest
+from support import studied
+
+UNIT = 1e9
+# Each has its function or formula, and some limits with their exact slopes down and up.
+FUNCTIONS = {
+    "slack-limit": (
+        lambda x: ((x[0] + 2) ** 2, [], [1 + 3 * np.log(1 + x[0] ** 2)]),
+        {"lower": 0, "upper": 3, "start": [1]},
+        {"x1 lower bound": [4, 4]},
+    ),
+    "kink-at-a-vertex": (
+        lambda x: (max(3 * x[0] - x[1] - 1, x[0] - 2 * x[1] + 2), [x[1] - 3], []),
+        {"lower": [0, -2], "upper": [3, 10], "start": [0, 3]},
+        {"1": [-2, -1]},
+    ),
+    "crease-in-a-corner": (
+        lambda x: (3 * x[0] + x[1] + abs(x[0] - x[1]) / 2, [], []),
+        {"lower": 0, "upper": 3, "start": [1, 2]},
+        {"x1 lower bound": [2.5, 3.5]},
+    ),
+    "blind-limit": (
+        lambda x: (np.exp(3 * x[0] + 1) + x[1], [], [1 - (x[0] * x[1] - 1) ** 2]),
+        {"lower": 0, "upper": 3, "start": [0, 0]},
+        {"x2 lower bound": [1, 1], "x1 lower bound": [3 * np.e, 3 * np.e]},
+    ),
+}
+FORMULAS = {
+    "flat-limit": (
+        "(x2 - 3)^2 - x1",
+        {"constraints": "cosh(x1 - x2) <= 1", "upper": {"x1": 1}, "start": [0.5, 2]},
+        {"x1 upper bound": [-5, -5]},
+    ),
+    "quartic-at-rest": (
+        f"x2/{UNIT}*x3 + (x1 - 1)^4",
+        {"lower": [-5, 0, 1], "upper": [3, 9 * UNIT, 5], "start": [0, UNIT, 2]},
+        {"x2 lower bound": [5 / UNIT, 1 / UNIT]},
+    ),
+}
+
+
+def test_prices_against_exact_ones(client, tmp_path):
+    problems = {name: {"function": f} | table for name, (f, table, _) in FUNCTIONS.items()}
+    problems |= {name: {"minimize": f} | table for name, (f, table, _) in FORMULAS.items()}
+    results, wrong = studied(tmp_path, None, problem=problems, client=client), {}
+    for name, (*_, exact) in (FUNCTIONS | FORMULAS).items():
+        prices = results.prices().query("problem == @name").set_index("name")
+        for limit, slopes in exact.items():
+            if (found := prices.loc[limit, ["down", "up"]].tolist()) != pytest.approx(slopes, 5e-3):
+                wrong[name, limit] = found
+    assert not wrong
+
+
+def test_a_multiplier_of_the_wrong_sign_makes_no_ridge_strict(tmp_path):
+    """Any x2 will do. The least multipliers, 1/2 and -1/2, would bend the Lagrangian along it."""
+    table = {"minimize": "x1", "constraints": ["x1 >= 0", "x2^2 >= x1"], "start": [0, 0]}
+    assert studied(tmp_path, table).best()["optimality"].tolist() == ["not unique"]
