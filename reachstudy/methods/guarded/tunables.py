@@ -28,6 +28,7 @@ SUMMED_TO_ZERO = 2.0**-20  # of a variable: if a sum of steps leaves less, it le
 
 # Sizes and scales.
 STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 gives a size of 1
+CUT, MOST_GUESSES = 2.0**-8, 12  # of such a guess, until differences are smooth
 SIZING_TRIALS = 6  # of a variable that starts at 0, where no function has a slope in it
 NEGLIGIBLE = 2.0**-14  # of a function's scale: before a stop, such a variable is sized so
 INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow

@@ -5,6 +5,7 @@ import numpy as np
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.safeguards.domain import find_a_defined_point
+from reachstudy.methods.guarded.safeguards.guesses import cut_the_guesses
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.sqp.stepping import HOLD
 from reachstudy.methods.guarded.state import Model, State, Verdict
@@ -18,6 +19,7 @@ from reachstudy.methods.guarded.tunables import (
     STALE,
     STEPS_IN_A_SIZE,
     UNFELT,
+    WIDTH,
 )
 
 
@@ -30,6 +32,8 @@ def begin(its: Iterates, sizes: np.ndarray | None, is_sized: bool) -> None:
     its.advance(everyone, HOLD)
     find_a_defined_point(s, program, everyone)
     rounded = _round_to_zero(s, program, step * (sizes is None))
+    if not (is_sized or program.is_exact):
+        cut_the_guesses(s, program)
     its.begin_again(everyone)
     its.linearise(its.judged(everyone, Verdict.GO_ON))
     if not is_sized:
@@ -106,12 +110,19 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
         noise = program.pattern.noise(model.entries)[runs]
         terms *= terms > 4 * NOISES * noise
         slopes *= slopes * s.sizes[runs, None] > CLEARLY * noise[..., None]
+        rounding = EPSILON * abs(s.at.values[runs, :1])
+        curvatures *= curvatures * np.square(WIDTH * s.sizes[runs]) > 4 * NOISES * rounding
     widths, reaches = (s.upper - s.lower)[runs], reaches_of(slopes, curvatures, terms)
     if (ties := slopes[:, 1:] * (terms[:, 1:, None] == 0) * is_zero[:, None]).any():
         reaches = _passed_along(reaches, widths, ties)
     is_known = is_zero & np.isfinite(reaches)
     s.sizes[runs] = np.where(is_known, np.minimum(reaches, widths), s.sizes[runs])
     size_by_trial(s, program, runs, is_zero & ~(is_known & program.is_exact), terms)
+    if not program.is_exact:  # with no terms to go by, it must at least stand out from the rounding
+        is_lost, guesses = is_zero & ~is_known & ~terms.any(axis=1, keepdims=True), s.sizes[runs]
+        terms[:, 0] = abs(s.at.values[runs, 0]) / CLEARLY
+        size_by_trial(s, program, runs, is_lost, terms)
+        s.sizes[runs] = np.maximum(s.sizes[runs], guesses)
 
 
 def _passed_along(reaches: np.ndarray, widths: np.ndarray, ties: np.ndarray) -> np.ndarray:
