@@ -28,7 +28,7 @@ SUMMED_TO_ZERO = 2.0**-20  # of a variable: if a sum of steps leaves less, it le
 
 # Sizes and scales.
 STEPS_IN_A_SIZE = 5  # at a start of 0 with nothing else to go by, `step` = 0.2 gives a size of 1
-CUT, MOST_GUESSES = 2.0**-8, 12  # of such a guess, until differences are smooth
+CUT, MOST_GUESSES = 2.0**-6, 16  # of such a guess, until differences are smooth
 SIZING_TRIALS = 6  # of a variable that starts at 0, where no function has a slope in it
 NEGLIGIBLE = 2.0**-14  # of a function's scale: before a stop, such a variable is sized so
 INFLUENTIAL, FAINT = 1 / 16, 1 / 64  # of a function's scale: a size may then shrink, or grow
@@ -111,6 +111,7 @@ AT_THE_TRAP = 3  # one in so many restarts is around an infeasible trap, not aro
 MOST_SEARCHES, SWEEPS = 4, 40  # of Hooke and Jeeves's
 LOOK_RADII = 2.0**-4, 1, 2.0**-10, 4, 1 / 2, 32, 2, 1024  # for a defined point, the likeliest first
 LOOKS_FOR_A_START = 12 * len(LOOK_RADII)
+LOOKS_TOWARDS_ZERO = range(-4, -68, -4)  # after those, by these powers of 2 of the start
 NUDGE = 2.0**-26
 # In turn, from a point where a slope is infinite; and whether each is for all the variables.
 NUDGES = (0.0, True), (NUDGE, False), (NUDGE, True), (-2 * NUDGE, True)

@@ -73,6 +73,10 @@ class Differences(Program):
         if len(runs):
             self._fill(s, model, runs, ~is_central)
 
+    def forget(self, s: State, runs: np.ndarray) -> None:
+        self.x[runs], self.hessians[runs], s.memory["is_stale"][runs] = np.nan, 0, True
+        self.measurements[runs], self.widths.central[runs] = 0, tunables.WIDTH
+
     def _is_careful(self, runs: np.ndarray) -> np.ndarray:
         """Where the Hessian has been measured again and again, the problem is ill-conditioned."""
         return self.measurements[runs] > tunables.ONE_SIDED

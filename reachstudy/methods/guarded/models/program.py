@@ -115,6 +115,9 @@ class Program(ABC):
     def measure(self, s: State, model: Model, runs: np.ndarray) -> None:  # noqa: B027
         """The Hessian and the noise, if a model does not come with them."""
 
+    def forget(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
+        """What was measured over sizes that have proved far too small: it was mostly noise."""
+
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """For runs whose trial points were rejected. It may set `is_kinked`."""
 

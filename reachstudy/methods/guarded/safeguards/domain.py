@@ -30,9 +30,31 @@ def _meet_the_inequalities(s: State, program: Program, runs: np.ndarray) -> None
 
 
 def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
-    """Inside the constraints; above the start in every variable, below it, or anywhere near it."""
     if program.is_exact:
         _meet_the_inequalities(s, program, runs[~s.is_defined(s.at.values[runs])])
+    _look_around(s, program, runs)
+    _look_towards_zero(s, program, runs[~s.is_defined(s.at.values[runs])])
+
+
+def _look_towards_zero(s: State, program: Program, runs: np.ndarray) -> None:
+    """A start that is far too large overflows, as a rate of 1 does over 1e9 seconds. All the
+    variables shrink, and then each that did no harm goes back."""
+    starts, is_open = s.at.x[runs], s.at.x[runs].any(axis=1)
+    for power in tunables.LOOKS_TOWARDS_ZERO:
+        if not len(own := runs[is_open]):
+            break
+        x = np.clip(np.ldexp(starts[is_open], power), s.lower[own], s.upper[own])
+        is_open[is_open] = ~s.go_to(own, x, program.values(x, own))
+    went = s.is_defined(s.at.values[runs])
+    runs, starts = runs[went], starts[went]
+    for axis in np.eye(starts.shape[1], dtype=bool) if len(runs) else ():
+        x = np.where(axis, starts, s.at.x[runs])
+        s.go_to(runs, x, program.values(x, runs))
+    s.sizes[runs] *= np.where(starts == 0, 1, s.at.x[runs] / starts)
+
+
+def _look_around(s: State, program: Program, runs: np.ndarray) -> None:
+    """Above the start in every variable, below it, or anywhere near it."""
     for look in range(tunables.LOOKS_FOR_A_START):
         runs = runs[~s.is_defined(s.at.values[runs]) & ~program.is_exhausted[runs]]
         if not len(runs):

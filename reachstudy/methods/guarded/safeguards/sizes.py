@@ -37,7 +37,9 @@ def begin(its: Iterates, sizes: np.ndarray | None, is_sized: bool) -> None:
     its.begin_again(everyone)
     its.linearise(its.judged(everyone, Verdict.GO_ON))
     if not is_sized:
+        guesses = s.sizes.copy()
         _size_the_zeros(s, program, its.model)
+        program.forget(s, np.flatnonzero((s.sizes > CLEARLY * guesses).any(axis=1)))
     s.at.take(s.trial, rounded)  # back at their starts
     s.sizes[rounded] = np.maximum(s.sizes[rounded], abs(s.at.x[rounded]))
     its.begin_again(rounded)
@@ -120,7 +122,8 @@ def _size_the_zeros(s: State, program: Program, model: Model) -> None:
     size_by_trial(s, program, runs, is_zero & ~(is_known & program.is_exact), terms)
     if not program.is_exact:  # with no terms to go by, it must at least stand out from the rounding
         is_lost, guesses = is_zero & ~is_known & ~terms.any(axis=1, keepdims=True), s.sizes[runs]
-        terms[:, 0] = abs(s.at.values[runs, 0]) / CLEARLY
+        others = (slopes[:, 0] * guesses * is_known).max(axis=1)
+        terms[:, 0] = np.maximum(abs(s.at.values[runs, 0]) / CLEARLY, others)
         size_by_trial(s, program, runs, is_lost, terms)
         s.sizes[runs] = np.maximum(s.sizes[runs], guesses)
 
@@ -149,7 +152,7 @@ def size_by_trial(
     for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
         rows, sizes = np.flatnonzero(is_tried[:, k]), s.sizes[runs, k]
         widths, axis = s.upper[runs, k] - s.lower[runs, k], np.arange(s.sizes.shape[1]) == k
-        for _ in range(SIZING_TRIALS):
+        for trial in range(2 * SIZING_TRIALS):  # out of noise, the way is longer
             own = runs[rows]
             there = program.values(inside(s, own, s.at.x[own], np.outer(sizes[rows], axis)), own)
             changes = abs(there[:, : program.functions] - here[rows])
@@ -159,5 +162,6 @@ def size_by_trial(
             s.sizes[own[fits], k] = sizes[rows[fits]]
             sizes[rows] /= np.sqrt(np.clip(np.nan_to_num(shares, nan=np.inf), EPSILON, 1 / EPSILON))
             np.minimum(sizes, widths, out=sizes)
-            if not len(rows := rows[~fits & ~(is_whole & (shares == 0))]):
+            is_in_vain = (shares == 0) & (is_whole | (trial + 1 >= SIZING_TRIALS))
+            if not len(rows := rows[~fits & ~is_in_vain]):
                 break
