@@ -29,6 +29,7 @@ class Remedies:
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
         self.fences = Fences(its, self.restarts)
+        self.is_coarse = np.zeros(len(its.status), bool)
         self.searches, self.resizings, self.edges, self.runaways = np.zeros(
             (4, len(its.status)), int
         )
@@ -142,8 +143,16 @@ class Remedies:
         its.verdicts[runs := runs[~is_noisier]] = Verdict.INFEASIBLE
         runs = self._search(runs[~(infeasibility[runs] > SETTLED)])
         runs = runs[~(infeasibility[runs] > tunables.NEARLY_FEASIBLE)]
-        its.verdicts[runs] = Verdict.STUCK
+        its.verdicts[runs := self._coarsened(runs)] = Verdict.STUCK
         self.restarts.counts[runs] += MOST_RESTARTS // 4
+
+    def _coarsened(self, runs: np.ndarray) -> np.ndarray:
+        """Cuts by differences are taken beside their points, so they may miss a piece that holds
+        only in between. Such a run is asked, once, for less. Returns the others."""
+        is_new = self.program.is_kinked[runs] & ~self.is_coarse[runs] & (not self.program.is_exact)
+        self.is_coarse[runs[is_new]] = True
+        self.its.begin_again(runs[is_new], KICK)
+        return runs[~is_new]
 
     def _recall_the_best(self, runs: np.ndarray) -> None:
         """If a feasible point on the way was better."""

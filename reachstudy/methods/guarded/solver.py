@@ -88,10 +88,13 @@ class Solver:
 
     def _add_the_cuts(self, runs: np.ndarray) -> None:
         its, memory, program = self.its, self.its.s.memory, self.program
-        finest = tunables.KINK_RESOLUTION[not program.is_exact]
-        memory["resolution"][runs] = np.maximum(
-            memory["tolerance"][runs] ** 2 / tunables.MARGIN, finest
-        )
+        finest = np.full(len(runs), tunables.KINK_RESOLUTION[not program.is_exact])
+        if isinstance(program, Differences):
+            finest[self.remedies.is_coarse[runs]] = tunables.COARSE_KINKS
+            noise = program.noise.measured[runs, 0] / its.s.scales[runs, 0]
+            finest = np.maximum(finest, tunables.SIGNAL * noise)
+        asked = memory["tolerance"][runs] ** 2 / tunables.MARGIN
+        memory["resolution"][runs] = np.maximum(asked, finest)
         if program.is_exact and not program.has_hinges:
             blunt(its, runs)
         its.model = its.bundle.at_the_iterates(its.s, program, its.model, runs)

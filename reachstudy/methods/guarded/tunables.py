@@ -133,6 +133,10 @@ MANY_KINKS = 2  # times that differences meet one: the run then counts as among 
 ONE_PIECE = 2.0**-13  # of a curvature: two ways to find it differ by more across a kink
 AFTER_A_CUT = 0.9  # of the radius, so that cuts cannot go on for ever
 KINK_RESOLUTION = 2.0**-40, 2.0**-30  # of the objective's scale: with exact slopes, and without
+COARSE_KINKS = 2.0**-22  # the latter after a stall: about how far beside its point a cut is taken
+ROUGH_SIGNAL, ROUGHLY_BESIDE = 512.0, 2.0  # under noise: its levels in a difference, and `BESIDE`
+FADING = 7 / 8  # of a slope that sets such a difference's width, with each later one
+KINKED_GROWTH = 10.0  # of a bend over four times its length: 4 for one kink, and more for several
 
 # Differences.
 WIDTH = 2.0**-13  # the rounding's fourth root, where it equals a second difference's truncation

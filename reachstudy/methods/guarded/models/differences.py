@@ -13,11 +13,12 @@ from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models import stencils
 from reachstudy.methods.guarded.models.noise import Noise
 from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.models.roughness import Roughness
 from reachstudy.methods.guarded.models.widths import Widths
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.sqp.algebra import factorise
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
-from reachstudy.methods.guarded.tunables import EPSILON
+from reachstudy.methods.guarded.tunables import BESIDE, EPSILON, ROUGHLY_BESIDE
 
 
 class Differences(Program):
@@ -38,6 +39,7 @@ class Differences(Program):
         self.jacobians = np.zeros((count, n, self.residuals.stop))  # transposed, of all the values
         self.hessians, self.noise = np.zeros((count, n, n)), Noise(count, functions)
         self.widths = Widths(count, n, self.noise, evaluator.equalities)
+        self.roughness = Roughness(self.widths, self.is_kinked)
         self.measurements, self.rejections, self.in_vain, self.kinks = np.zeros((4, count), int)
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -92,12 +94,11 @@ class Differences(Program):
     def jacobians_beside(
         self, s: State, x: np.ndarray, values: np.ndarray, runs: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        widths = self.widths.forward(runs) * s.sizes[runs]
+        widths = self.roughness.forward(s, runs) * s.sizes[runs]
         if (is_kinked := self.is_kinked[runs]).any():  # so that the differences seldom straddle it
             own, x, values = runs[is_kinked], x.copy(), values.copy()
-            offsets = (
-                tunables.BESIDE * widths[is_kinked] * direction(self.spent[own] % 997, x.shape[1])
-            )
+            reach = np.where(self.roughness.is_rough(s, own), ROUGHLY_BESIDE, BESIDE)[:, None]
+            offsets = reach * widths[is_kinked] * direction(self.spent[own] % 997, x.shape[1])
             # A short step is followed further, or that offset would choose the piece.
             moves = x[is_kinked] - s.at.x[own]
             stretches = tunables.CLOSE_CUTS / abs(moves / s.sizes[own]).max(axis=1, keepdims=True)
@@ -111,6 +112,8 @@ class Differences(Program):
         bias, sizes = steps / 2 * self.hessians[runs].diagonal(0, 1, 2), s.sizes[runs]
         most = tunables.STALE * abs(jacobians[..., 0] * sizes).max(axis=1, keepdims=True) / sizes
         jacobians[..., 0] -= np.clip(bias, -most, most)
+        if len(own := runs[is_kinked]):
+            self.roughness.note(s, own, jacobians[is_kinked])
         return x, values, jacobians
 
     def slopes(
@@ -127,7 +130,7 @@ class Differences(Program):
         miss = after - before - row_sums(self.hessians[runs] * move[:, None])
         along, length = row_sums(miss * move), abs(move / sizes).max(axis=1)
         is_sound = abs(along) > tunables.OBLIQUE * abs(miss * sizes).max(axis=1) * length
-        is_sound &= (abs(move / sizes) > tunables.BESIDE * self.widths.forward(runs)).any(axis=1)
+        is_sound &= (abs(move / sizes) > BESIDE * self.widths.forward(runs)).any(axis=1)
         if (is_kinked := self.is_kinked[runs]).any():  # on one piece, the trapezoidal rule holds
             rise = row_sums((values - self.values_there[runs]) * weights)
             excess = rise - row_sums((before + after) * move) / 2
@@ -140,7 +143,8 @@ class Differences(Program):
     def _fill(self, s: State, model: Model, runs: np.ndarray, is_forward: np.ndarray) -> None:
         jacobians = self.jacobians[runs]
         gradients = jacobians[..., : self.functions].swapaxes(1, 2).copy()
-        widths = np.where(is_forward[:, None], self.widths.forward(runs), self.widths.central[runs])
+        forward = self.roughness.forward(s, runs)
+        widths = np.where(is_forward[:, None], forward, self.widths.central[runs])
         noise = self.noise.levels(s, self, runs, jacobians)
         rises = abs(gradients * (widths * s.sizes[runs])[:, None])
         # Far enough off, a slope that is only noise would meet any constraint.
@@ -151,9 +155,9 @@ class Differences(Program):
             factorise(residuals, new_matrix(*residuals.shape[1:]), model.factor, runs)
         hessians = self.hessians[runs][:, *self.lower]
         model.entries[runs] = np.hstack([gradients.reshape(len(runs), -1), hessians, noise])
-        s.memory["slope_error"][runs] = (
-            1 / np.maximum(widths.max(axis=1), tunables.WIDTH**2) / tunables.NOISES
-        )
+        errors = 1 / np.maximum(widths.max(axis=1), tunables.WIDTH**2) / tunables.NOISES
+        # A valley between kinks may fall more gently than that, so its steps are tried.
+        s.memory["slope_error"][runs] = errors * ~self.roughness.is_rough(s, runs)
         is_noisy = self.widths.is_noisy(runs)
         s.memory["resolution"][runs] = np.where(
             is_noisy, tunables.KINK_RESOLUTION[1], tunables.RESOLUTION
@@ -180,7 +184,10 @@ class Differences(Program):
         if not len(runs):
             return
         axes, is_kinked = self.choose_widths(s, runs)
+        if not is_first:
+            is_kinked |= np.isin(runs, self.roughness.hidden_kinks(s, self, runs[~is_kinked]))
         self.meet_kinks(s, runs[is_kinked])
+        is_kinked |= self.roughness.is_rough(s, runs)  # or the noise would hide them again
         # With many, a Hessian might straddle the next, and widths would narrow again for each.
         is_kinked |= (has_many := self.kinks[runs] >= tunables.MANY_KINKS)
         self.is_kinked[runs], self.measurements[runs] = is_kinked, self.measurements[runs] + 1
@@ -196,6 +203,7 @@ class Differences(Program):
         if len(own := runs[is_kinked]):
             self._add_curvatures(s, own, axes.of(is_kinked))
             self.widths.widen_again(runs[has_many])
+            self.roughness.enlarge(s, own)
             self.x[own], self.values_there[own], self.jacobians[own] = self.jacobians_beside(
                 s, s.at.x[own], s.at.values[own], own
             )
@@ -225,8 +233,9 @@ class Differences(Program):
         weights = self.weights(s, runs)
         weights[:, 1 : self.functions] = 0  # multipliers change, and this is not measured again
         one, other = (self.weighted(each.curvatures, weights) for each in (axes, finer))
-        rounding = EPSILON * abs(s.at.values[runs, :1]) / np.square(finer.steps)
-        is_smooth = abs(one - other) + rounding < tunables.ONE_PIECE * abs(one)
+        noise = np.maximum(EPSILON * abs(s.at.values[runs, :1]), self.noise.measured[runs, :1])
+        misses = abs(one - other) + noise / np.square(finer.steps)
+        is_smooth = misses < tunables.ONE_PIECE * abs(one)
         rows, k = np.nonzero(is_smooth & (self.hessians[runs].diagonal(0, 1, 2) == 0))
         self.hessians[runs[rows], k, k] = one[rows, k]
 

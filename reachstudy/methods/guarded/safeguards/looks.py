@@ -47,7 +47,8 @@ def look_near(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
         values, here = program.values(x, own), merit(s, own, s.at.values[own], equalities)
         gains = here[:, None] - merit(s, own, values, equalities)
         best = np.arange(len(own)), gains.argmax(axis=1)
-        went[rows] = has_gone = s.go_to(own, x[best], values[best], gains[best] > _floor(s, own))
+        least = np.maximum(_floor(s, own), tunables.UNFELT * abs(here))  # less is another's error
+        went[rows] = has_gone = s.go_to(own, x[best], values[best], gains[best] > least)
         s.sizes[own[has_gone], k], s.least_sizes[own[has_gone], k] = abs(x[best][has_gone, k]), 0
     return went
 

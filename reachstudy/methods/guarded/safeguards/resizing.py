@@ -44,7 +44,9 @@ def _reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray)
         own = np.where(curvatures * np.square(x) > clear, x, own)
         # At a kink at 0 all sizes look alike, until the differences drown in the rounding.
         is_steep = program.is_kinked[runs, None] & (slopes[:, 0] > 0)
-        least = np.minimum(STALE * clear / slopes[:, 0], s.first_sizes[runs])
+        # But from far off many kinks pass for noise, which must not keep the sizes large.
+        ample = np.maximum(abs(s.at.values[runs, :1]), STALE * clear / CLEARLY**2)
+        least = np.minimum(np.minimum(STALE * clear, ample) / slopes[:, 0], s.first_sizes[runs])
         own = np.where(is_steep, np.maximum(own, least), own)
     is_stale = (s.sizes[runs] > STALE * own) & (s.lower < s.upper)[runs] & (own > 0)
     s.sizes[runs] = np.where(is_stale, own, s.sizes[runs])
