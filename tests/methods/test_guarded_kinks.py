@@ -28,14 +28,28 @@ def solved(objective, count, derivatives="exact", variables=N):
     return batch, found["guarded"].runs
 
 
-@pytest.mark.parametrize("derivatives", ["exact", "differences"])
-def test_least_absolute_deviations_agree_with_a_linear_program(derivatives):
+DEVIATIONS = " + ".join(f"abs({miss})" for miss in MISSES)
+
+
+def least_deviations():
     each = np.eye(ROWS)
     rows, costs = np.block([[A, -each], [-A, -each]]), np.append(np.zeros(N), np.ones(ROWS))
-    least = linprog(costs, rows, np.append(Y, -Y), bounds=(None, None)).fun
-    _, runs = solved(" + ".join(f"abs({miss})" for miss in MISSES), 8, derivatives)
+    return linprog(costs, rows, np.append(Y, -Y), bounds=(None, None)).fun
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "differences"])
+def test_least_absolute_deviations_agree_with_a_linear_program(derivatives):
+    _, runs = solved(DEVIATIONS, 8, derivatives)
     objectives = runs["objective"][runs["status"] == Status.CONVERGED]
-    assert len(objectives) > 4 and objectives == pytest.approx(least, 1e-5)
+    assert len(objectives) > 4 and objectives == pytest.approx(least_deviations(), 1e-5)
+
+
+def test_kinks_that_pass_for_noise_from_afar_do_not_keep_the_sizes_large():
+    starts = 1e5 * np.array([[-4, 4, -7, -13, -22, -8], [-6, -1, 0, 11, -5, 6]])
+    table = {"minimize": DEVIATIONS, "variables": N}
+    runs = guarded_runs(table, {"points": starts.tolist()}, "differences")
+    assert (runs["status"] == Status.CONVERGED).all()
+    assert runs["objective"] == pytest.approx(least_deviations(), 1e-5)
 
 
 def test_a_lasso_converges_where_its_conditions_hold():
