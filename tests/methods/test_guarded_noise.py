@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
-from support import guarded_runs, sobol
+from support import guarded_runs, outcomes, sobol
 
 import reachstudy
 from reachstudy.engine.outcome import Status
@@ -107,3 +107,10 @@ def test_variables_that_go_to_their_bounds_in_turn_do_not_run_off():
     table = {"function": model, "variables": 4, "lower": 0, "upper": 20}
     found = guarded_runs(table, sobol(64, 0.1, 1), "differences")
     assert (found["status"] == Status.CONVERGED).all()
+
+
+def test_noise_in_proportion_to_the_constraints_is_not_taken_for_a_kink():
+    study = {"problems": ["hs52"], "schemes": "guarded", "noise": 1e-4}
+    study["starts"] = {"kind": "sobol", "count": 16, "radius": 0.5}
+    found = outcomes(study)[1]["guarded"].runs["objective"]
+    assert np.count_nonzero(abs(found / (1859 / 349) - 1) < 1e-4) >= 14

@@ -4,7 +4,7 @@ import numpy as np
 
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.models.stencils import bends
+from reachstudy.methods.guarded.models.stencils import both_ways
 from reachstudy.methods.guarded.models.widths import Widths
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.state import State
@@ -30,9 +30,11 @@ class Roughness:
             return runs
         least = np.minimum(self._narrowest(runs), KICK / 4)
         moves = least * s.sizes[runs] * direction(0, s.sizes.shape[1])
-        found = abs(bends(s, program, runs, moves, _LENGTHS))
+        rises, bends = np.abs(both_ways(s, program, runs, moves, _LENGTHS))
         floor = tunables.SIGNAL * self.noise.measured[runs] + tunables.COARSE * s.scales[runs]
-        is_clear, growth = (found > floor[:, None])[:, :-1], found[:, 1:] / found[:, :-1]
+        # Noise in proportion to a constraint grows with the length too.
+        is_clear = (bends > floor[:, None] + tunables.FAINT * rises)[:, :-1]
+        growth = bends[:, 1:] / bends[:, :-1]
         is_clear &= (is_clear.cumsum(axis=1) == 1) | (least * _LENGTHS[:-1] < SETTLED)[..., None]
         return runs[(is_clear & (growth > 2) & (growth < tunables.KINKED_GROWTH)).any(axis=(1, 2))]
 

@@ -160,17 +160,17 @@ def is_on_a_kink(
 ) -> np.ndarray:
     """Both ways along each short move, at three lengths. A second difference then grows with the
     length; where a function is smooth, with its square; and from noise or a jump, not at all."""
-    found = bends(s, program, runs, moves, np.array([4, 16, 64]))
-    is_linear = (abs(found[:, 1:] / found[:, :-1] - 4.5) < 1).all(axis=1)
-    return (is_linear & (abs(found[:, 0]) > CLEARLY * noise)).any(axis=1)
+    bends = both_ways(s, program, runs, moves, np.array([4, 16, 64]))[1]
+    is_linear = (abs(bends[:, 1:] / bends[:, :-1] - 4.5) < 1).all(axis=1)
+    return (is_linear & (abs(bends[:, 0]) > CLEARLY * noise)).any(axis=1)
 
 
-def bends(
+def both_ways(
     s: State, program: Program, runs: np.ndarray, moves: np.ndarray, lengths: np.ndarray
-) -> np.ndarray:
-    """Each function's second differences over these multiples, in the variables that have room."""
-    x = s.at.x[runs]
+) -> tuple[np.ndarray, np.ndarray]:
+    """First and second differences over these multiples, in the variables that have room."""
+    x, own = s.at.x[runs], slice(program.functions)
     moves = moves * (lengths[-1] * abs(moves) < np.minimum(x - s.lower[runs], s.upper[runs] - x))
     offsets = lengths[:, None] * moves[:, None]
-    ends = (program.values(x[:, None] + sign * offsets, runs) for sign in (1, -1))
-    return (sum(ends) - 2 * s.at.values[runs, None])[..., : program.functions]
+    ahead, behind = (program.values(x[:, None] + sign * offsets, runs) for sign in (1, -1))
+    return (ahead - behind)[..., own], (ahead + behind - 2 * s.at.values[runs, None])[..., own]
