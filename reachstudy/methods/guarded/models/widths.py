@@ -131,6 +131,10 @@ class Widths:
         least = np.where(is_careful, 1 / 64, 1 / 4)  # kinks within the width may all but cancel
         explained = changes.quadratic * np.maximum(shares, least[:, None, None])
         explained += tunables.ODD * ~is_careful[:, None, None] * steepest
+        # Noise in proportion to a constraint is far larger a width away than it measures at 0.
+        terms = (changes.linear / self.central[runs, :, None]).max(axis=1, keepdims=True)
+        is_noisy = self.noise.measured[runs, None, 1:] > tunables.CLEARLY * EPSILON * terms[..., 1:]
+        explained[..., 1:] += tunables.FAINT * changes.linear[..., 1:] * is_noisy
         is_clear = changes.gaps > 2 * tunables.NOISES * noise[:, None] / shares
         return ((changes.gaps > explained) & is_clear).any(axis=2)
 
