@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 import tomllib
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -125,6 +126,11 @@ def outcomes(document):
 
 
 either_way = pytest.mark.parametrize("derivatives", ["exact", "differences"])
+
+
+def jitter(x):
+    """Noise from -1 to 1, which is the same at each call."""
+    return zlib.crc32(np.asarray(x).tobytes()) / 2**31 - 1
 
 
 def guarded_runs(table, starts, derivatives="exact"):

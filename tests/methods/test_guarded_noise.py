@@ -1,11 +1,9 @@
 """Noise in some of a model's functions must not spoil the differences of the others."""
 
-import zlib
-
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
-from support import guarded_runs, outcomes, sobol
+from support import guarded_runs, jitter, outcomes, sobol
 
 import reachstudy
 from reachstudy.engine.outcome import Status
@@ -21,7 +19,7 @@ def wall(x):
 
 
 def noisy(function, level):
-    return lambda x: function(x) + level * (zlib.crc32(np.asarray(x).tobytes()) / 2**31 - 1)
+    return lambda x: function(x) + level * jitter(x)
 
 
 def ends(objective, limit):

@@ -1,10 +1,9 @@
 """Regressions with kinks, as Python functions, against linear programs."""
 
-import zlib
-
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from support import jitter
 
 import reachstudy
 
@@ -20,7 +19,7 @@ def sparse_classifier(rows, y):
     return normals, np.append(np.ones(len(y)), np.zeros(2 * n))
 
 
-def excesses(loss, seeds, noise=0.0, unit=1.0, distance=1.0):
+def excesses(loss, seeds, noise=0.0, unit=1.0):
     """Over the least, as shares of it, of the runs that converge."""
     found = []
     for seed in seeds:
@@ -35,8 +34,7 @@ def excesses(loss, seeds, noise=0.0, unit=1.0, distance=1.0):
             return np.maximum(sides - normals @ (x / unit), 0).sum() / least
 
         run = reachstudy.minimize(
-            lambda x: share(x) + noise * (zlib.crc32(x.tobytes()) / 2**31 - 1),
-            distance * unit * random.normal(size=5),
+            lambda x: share(x) + noise * jitter(x), unit * random.normal(size=5)
         )
         found += [share(run.x) - 1] * run.success
     return np.array(found)

@@ -1,10 +1,8 @@
 """A start of 0 says nothing of a variable's size, and neither its units nor its box may."""
 
-import zlib
-
 import numpy as np
 import pytest
-from support import either_way
+from support import either_way, jitter
 
 import reachstudy
 
@@ -70,9 +68,9 @@ LOSSES = {  # of residuals that are 0 at (0.4, -0.7); each misleads a difference
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_regression_from_zero_in_any_units(loss, units, noise):
     def misfit(x):
-        (a, b), jitter = x / units, zlib.crc32(x.tobytes()) / 2**31 - 1
+        a, b = x / units
         with np.errstate(all="ignore"):
-            return LOSSES[loss](a - 0.4 + (b + 0.7) * T) * (1 + noise * jitter)
+            return LOSSES[loss](a - 0.4 + (b + 0.7) * T) * (1 + noise * jitter(x))
 
     run = reachstudy.solve({"function": misfit}, start=[0, 0])
     assert run.status == "converged"
