@@ -19,6 +19,7 @@ from reachstudy.methods.guarded.safeguards.poles import go_to_the_pole, meet_pol
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
 from reachstudy.methods.guarded.safeguards.search import search
 from reachstudy.methods.guarded.safeguards.tips import meet_tips
+from reachstudy.methods.guarded.safeguards.valleys import Valleys
 from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, SETTLED
 
@@ -28,7 +29,7 @@ class Remedies:
         """`is_local` keeps the runs from restarting elsewhere. `solve` serves along an edge."""
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
-        self.fences = Fences(its, self.restarts)
+        self.fences, self.valleys = Fences(its, self.restarts), Valleys(its)
         self.is_coarse = np.zeros(len(its.status), bool)
         self.searches, self.resizings, self.edges, self.runaways = np.zeros(
             (4, len(its.status)), int
@@ -61,6 +62,8 @@ class Remedies:
                 remedy(own)
 
     def _measure(self, runs: np.ndarray) -> None:
+        self.valleys.follow_if_crawling(runs)
+        runs = self.its.judged(runs, Verdict.UNMEASURED)
         self.program.measure(self.s, self.its.model, runs)
         self.s.memory["is_stale"][runs], self.its.verdicts[runs] = False, Verdict.GO_ON
         self.its.bundle.clear(runs[~self.program.is_kinked[runs]])
@@ -79,8 +82,9 @@ class Remedies:
         self._follow_edges(runs)
 
     def _doubt_the_run(self, runs: np.ndarray) -> None:
-        """Among kinks, a variable may only be on its way from a start that was far too small."""
+        """Among kinks or in a valley, a variable may only have come from far too small a start."""
         self._resize(runs[self.program.is_kinked[runs]])
+        self.valleys.follow(self.its.judged(runs, Verdict.RUNS_OFF))
 
     def _confirm(self, runs: np.ndarray) -> None:
         """On a kink, one piece's optimum says nothing of the other's slope. And Newton's steps
@@ -92,7 +96,7 @@ class Remedies:
         if is_stale.any():
             self._resize(runs[is_stale])
             runs = self.its.judged(runs, Verdict.STRICT)
-        runs = self._looked_at_closely(runs)
+        runs = self._looked_at_closely(self.valleys.follow(runs))
         is_doubtful = self.program.is_kinked[runs] | (s.memory["creep"][runs] >= tunables.CREEPING)
         self.its.verdicts[runs[~is_doubtful]] = Verdict.OPTIMAL
         self.kicks.begin(runs[is_doubtful], is_wide=True)
@@ -101,6 +105,7 @@ class Remedies:
         """A stationary point is an optimum once looks and kicks have found nothing better."""
         s, most = self.s, self.restarts.most
         runs = self._settled(self._afloat(self.fences.inside(runs)), Verdict.STATIONARY)
+        runs = self.valleys.follow(runs)
         went, is_plateau = look_far(s, self.program, runs)
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
@@ -137,7 +142,7 @@ class Remedies:
         meet_creases(its, runs)
         its.begin_again(runs[is_smooth & self.program.is_kinked[runs]], KICK)
         runs = self._settled(meet_tips(its, its.judged(runs, Verdict.STALLED)), Verdict.STALLED)
-        infeasibility = self.s.step["infeasibility"]
+        runs, infeasibility = self.valleys.follow(runs), self.s.step["infeasibility"]
         is_noisier = self.program.look_for_noise(self.s, its.model, runs)
         its.begin_again(runs[is_noisier], KICK)
         its.verdicts[runs := runs[~is_noisier]] = Verdict.INFEASIBLE

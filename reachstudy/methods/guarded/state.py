@@ -225,6 +225,10 @@ class State(NamedTuple):
     def is_defined(self, values: np.ndarray) -> np.ndarray:
         return np.isfinite(values[..., : self.scales.shape[1]]).all(axis=-1)
 
+    def is_free(self, runs: np.ndarray) -> np.ndarray:
+        """Each variable is off its bounds."""
+        return (self.lower[runs] < self.at.x[runs]) & (self.at.x[runs] < self.upper[runs])
+
     def go_to(
         self, runs: np.ndarray, x: np.ndarray, values: np.ndarray, wanted: np.ndarray | bool = True
     ) -> np.ndarray:

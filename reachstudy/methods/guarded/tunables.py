@@ -138,6 +138,14 @@ ROUGH_SIGNAL, ROUGHLY_BESIDE = 512.0, 2.0  # under noise: its levels in a differ
 FADING = 7 / 8  # of a slope that sets such a difference's width, with each later one
 KINKED_GROWTH = 10.0  # of a bend over four times its length: 4 for one kink, and more for several
 
+# Narrow valleys, by differences.
+STEEP = 2.0**12  # the objective's scale over its value: even a strict stop is then put in doubt
+CRAWLING = 8  # measurements of the Hessian, after which a run looks for one
+BEND = 2.0**20  # noise levels in a second difference along a conjugate direction
+NARROW = 1 / 16  # of that: where elimination leaves less, the directions are not yet conjugate
+VALLEY_STEPS, MOST_BACKTRACKS = 12, 8
+MOST_DEPARTURES = 4  # from stops, down a valley: after more, the run is stuck
+
 # Differences.
 WIDTH = 2.0**-13  # the rounding's fourth root, where it equals a second difference's truncation
 LEAST_WIDTH, WIDE_WIDTH = 2.0**-44, 1 / 4

@@ -38,6 +38,13 @@ def _level(values: np.ndarray) -> np.ndarray:
     return found
 
 
+def on_a_line(program: Program, runs: np.ndarray, x: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The objective's, over these moves; 0 or NaN where none shows."""
+    values = program.values(x[:, None] + _PLACES[:, None] / _POINTS * moves[:, None], runs)[..., :1]
+    powers = np.frexp(abs(values).max(axis=1))[1]
+    return np.ldexp(_level(np.ldexp(values, -powers[:, None])), powers)[:, 0]
+
+
 def _on_two_lines(
     s: State, program: Program, runs: np.ndarray, spacing: float, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -176,7 +176,7 @@ class Widths:
         terms += abs(s.at.values[runs, None, : noise.shape[1]])
         is_noisy = self.noise.measured[runs, None] > tunables.CLEARLY * EPSILON * terms
         # So is the rounding of a large constant, or of a steep term that a bound holds.
-        is_inside = ((s.lower < s.at.x) & (s.at.x < s.upper))[runs, :, None]
+        is_inside = s.is_free(runs)[..., None]
         felt = (signals / np.square(widths[..., None]) * is_inside).max(axis=1, keepdims=True)
         is_noisy |= (felt > 0) & (noise[:, None] > tunables.COARSE * felt)
         is_noisy &= ~is_slack
