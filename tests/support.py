@@ -14,6 +14,9 @@ import psutil
 import pytest
 
 import reachstudy
+from reachstudy.answers.examine import examine, examine_formulas
+from reachstudy.answers.model import Model
+from reachstudy.answers.record import Sources
 from reachstudy.methods.batch import solve_batch
 from reachstudy.store.schema import PROGRESS
 from reachstudy.study.plan import plan
@@ -136,6 +139,16 @@ def jitter(x):
 def guarded_runs(table, starts, derivatives="exact"):
     study = {"problem": {"p": table}, "schemes": "guarded", "derivatives": derivatives}
     return outcomes(study | {"starts": starts})[1]["guarded"].runs
+
+
+def examined(table, x):
+    """The answer from this point, in this process."""
+    (problem,) = load_study({"problem": {"p": table | {"start": list(x)}}}).problems
+    x, no, none = np.array([x], float), np.array([False]), np.zeros((0, 1))
+    sources = Sources(x, x, np.where(x == 0, 1, abs(x)), no, no, no, no, ~no, is_few=True)
+    if problem.graph:
+        return examine_formulas(problem, none, sources)
+    return examine(Model(problem, none, table["function"], time_limit=1e6), sources)
 
 
 def case(name, **changes):

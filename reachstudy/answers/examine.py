@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from reachstudy.answers import fits
-from reachstudy.answers.arrays import finite
+from reachstudy.answers.arrays import diagonal, finite
 from reachstudy.answers.flatness import Flatness, flatness, objective_size
 from reachstudy.answers.model import REPEATS, Model
 from reachstudy.answers.point import Point
@@ -26,6 +26,7 @@ _MOST_MOVES = 2  # to a better point that a probe has met
 _FIT_SIZE = 10  # sums of squares: so a fit is solved within 0.01%
 _ROUNDED_TO_ZERO = (2.0**8 * EPSILON) ** 2  # a sum of squares, as a share of its terms'
 _MOST_VALUES = 2**23  # in the arrays of the cases that are examined together
+_JITTER = 2.0**-12  # of each variable: noise that repeats at one point does not at these
 _AVERAGING_SECONDS = 60  # for a case: a slower noisy model is averaged only at its last point
 
 
@@ -128,11 +129,20 @@ def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Fla
 
 def _averaged(model: Model, point: Point, is_noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points and their values, from means of repeated calls."""
-    model.is_averaged, x = is_noisy, point.x
+    model.is_averaged, model.jitters, x = is_noisy, _jitters(point), point.x
     if (2 * REPEATS * model.seconds[is_noisy] < min(_AVERAGING_SECONDS, model.time_limit)).all():
         x = np.where(is_noisy[:, None], Subject.refine(model, x, point.sizes, point.is_zero).x, x)
     values, model.is_averaged = model.values(x, model.everyone), np.zeros(len(x), bool)
     return x, values
+
+
+def _jitters(point: Point) -> np.ndarray:
+    """So short that a mean is hardly biased: by the curvature, or by a bound that cuts one side."""
+    bias, subject = point.level[:, None] / point.n / 4, point.subject
+    gaps = np.minimum(point.x - subject.lower, subject.upper - point.x)
+    one_sided = np.fmin.reduce(point.noise[..., None] / abs(point.gradients), axis=1) / point.n
+    most = np.fmin(np.sqrt(bias / abs(diagonal(point.hessian))), np.maximum(gaps, one_sided))
+    return np.fmin(most, _JITTER * abs(point.x))
 
 
 def _size_the_fit(answers: Answers, point: Point, whole: np.ndarray) -> None:

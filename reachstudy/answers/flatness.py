@@ -20,6 +20,7 @@ _FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge
 _STEEPEST = 2.0**18  # from near to far, a quartic would rise by a quarter of this
 _NEARLY_TIED = 2.0**9  # ties: a solve among kinks may end so far above a ridge
 _MOVED = 1 / 64  # of the move of the variable that was held
+_CLEARLY_MOVED = 2.0**10  # ties, that a variable's move would cost alone
 _MOST_WORK = 10**9  # probes times variables cubed; beyond it, the weakest directions are tried
 
 
@@ -89,9 +90,13 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
     is_held = point.is_equality | (point.binds & (ranges[1] > 0))
     is_held[:, point.m :] |= fixed
     inverse, spaces = _curvatures(point, is_held)
+    is_known = point.is_in_a_valley & (is_held == point.binds).all(axis=1)
+    inverse[is_known] = (point.subject.spreads / np.square(point.sizes))[is_known]
+    spaces = [(case, space) for case, space in spaces if not is_known[case]]
     # The quadratic model is corrected by what the Lagrangian really does along each axis.
     real = np.fmin(*abs((point.probed * point.weights[:, None]).sum(axis=3)))
     ratios = real / (abs(diagonal(point.hessian)) * np.square(point.strides) / 2)
+    ratios[is_known] = 1
     costs = np.where((real > NOISES * point.level[:, None]) & np.isfinite(ratios), ratios, 1) / (
         2 * inverse
     )
@@ -149,6 +154,12 @@ def _probe(
                 np.where(point.holds(solved.values, cases[own]), rise, np.inf),
             )
     is_tied, has_moved = abs(rises) <= tie, abs(x - here) > _MOVED * lengths[:, None] * sizes
+    # A variable's size says nothing of its part if its 0 is arbitrary, as an energy's is.
+    parts = (
+        abs(diagonal(point.hessian))[cases] * np.square(x - here) * ~point.is_kinked[cases, None]
+    )
+    least = np.maximum(_MOVED**2 * parts[np.arange(len(x)), pivots], _CLEARLY_MOVED * tie)
+    has_moved |= parts > least[:, None]
     np.logical_or.at(found.is_loose, cases[is_tied], has_moved[is_tied])
     found.better[cases[rises < -tie]] = x[rises < -tie]
     is_flat = is_tied.reshape(4, -1).any(axis=0)

@@ -20,7 +20,6 @@ from reachstudy.problems.problem import Problem
 from reachstudy.usercode.code import AFTER_CALL, describe_error
 
 REPEATS = 16  # of a noisy function, for a mean
-_JITTER = 2.0**-12  # of each variable: noise that repeats at one point does not at these
 
 
 class Model(Subject):
@@ -40,6 +39,7 @@ class Model(Subject):
         self.function, self.time_limit, self.beat = function, time_limit, beat
         self.calls = np.zeros(len(self.everyone), int)
         self.is_averaged, self.errors = np.zeros(len(self.everyone), bool), dict[int, str]()
+        self.jitters = np.zeros(self.lower.shape)  # how far off the points of a mean may be
         self.shape: Shape | None = None
         self.has_outputs = False
 
@@ -91,6 +91,13 @@ class Model(Subject):
         found, program = super().refine(x, guesses, is_zero), self.solver.program
         assert isinstance(program, Differences)
         self._survey = survey(self.solver.its.s, program)
+        valleys = self.solver.remedies.valleys
+        is_there = (valleys.optima == found.x).all(axis=1)
+        self.spreads = np.where(is_there[:, None], valleys.spreads, np.nan)
+        self._survey.noise[is_there, 0], program.is_kinked[is_there] = (
+            valleys.noise[is_there],
+            False,
+        )
         meet_creases(self.solver.its, self.everyone)  # which no axis shows
         return found
 
@@ -127,10 +134,8 @@ class _Calls:
         model, case = self.model, self.cases[run]
         points = x[None]
         if model.is_averaged[case]:
-            offsets = _JITTER * x * scattered(np.arange(REPEATS // 2), len(x))
-            points = np.clip(
-                x + np.vstack([offsets, -offsets]), model.lower[case], model.upper[case]
-            )
+            offsets = model.jitters[case] * scattered(np.arange(REPEATS // 2), len(x))
+            points = (x + np.vstack([offsets, -offsets])).clip(model.lower[case], model.upper[case])
         rows = [model.call(point, case, self.given[run])[0] for point in points]
         if any(row is None for row in rows):
             return np.full(1 + self.constraints + self.residuals, np.nan)

@@ -9,11 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from reachstudy.answers.arrays import alike, diagonal, finite
+from reachstudy.answers.model import Model
 from reachstudy.answers.sizes import variable_sizes
 from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.answers.zeros import NOISES
+from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
 
 _AT_A_BOUND = 2.0**-40  # of a variable's size
+_BENT = 16.0  # times a constraint's slopes or its value, in its size
 _SHARPENING = 2.0**-8  # of a size: a longer Newton step is not to be trusted
 _TIED = 2.0**-16  # of the objective's change over the probes: the most that may count as none
 _STATIONARY = 2.0**-16  # of the terms of the Lagrangian's slope
@@ -37,17 +40,28 @@ class Point:
         (count, self.n), self.m = self.x.shape, self.values.shape[1] - 1
         self.is_equality = np.arange(self.m + 2 * self.n) < subject.equalities
         self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
+        self.is_in_a_valley = np.isfinite(subject.spreads).all(axis=1)  # too narrow for its slopes
         slopes = self._take(np.zeros((count, self.m)))
         self.sizes, self.is_zero, self.is_guessed = variable_sizes(subject, solved, slopes)
         self.strides = np.minimum(self.sizes, subject.upper - subject.lower) / 2
         self.probed = subject.along_the_axes(solved, self.strides)
-        self._size_the_constraints()
+        by_slopes, by_values = self._constraint_sizes()
+        self._explain(by_slopes)
+        if (by_slopes != by_values)[~self.is_regular].any():
+            self._explain(np.where(self.is_regular[:, None], by_slopes, by_values))
+
+    def _explain(self, scales: np.ndarray) -> None:
+        """By the limits that bind, if the constraints have these sizes. The level of the noise, the
+        curvature and the stakes are the Lagrangian's, with each variable in its size."""
+        self.scales = np.hstack([scales, self.sizes, self.sizes])
         self._find_what_binds()
         self._find_multipliers()
-        if self.multipliers[:, : self.m].any():
-            self._take(self.multipliers[:, : self.m])
-        prices = abs(self.multipliers[:, : self.m])
-        self.level = self.noise[:, 0] + (prices * self.noise[:, 1:]).sum(axis=1)  # the Lagrangian's
+        if (multipliers := self.multipliers[:, : self.m]).any():
+            self._take(multipliers)
+        self.level = self.noise[:, 0] + (abs(multipliers) * self.noise[:, 1:]).sum(axis=1)
+        self.curvature = self.hessian * self.sizes[:, None] * self.sizes[..., None]
+        self.stakes = self.terms + abs(self.curvature).sum(axis=2)  # all that each slope is made of
+        self.is_regular = self._is_regular()
 
     def _take(self, multipliers: np.ndarray) -> Slopes:
         slopes = self.subject.slopes(self.x, multipliers)
@@ -60,11 +74,29 @@ class Point:
         self.curvature_errors = errors
         return slopes
 
-    def _size_the_constraints(self) -> None:
-        """The sum of their terms."""
-        bends = finite(np.fmin(*abs(self.probed))).swapaxes(1, 2)  # for one as flat as x² <= 0
-        own = np.maximum(abs(self.gradients) * self.sizes[:, None], bends)[:, 1:].sum(axis=2)
-        self.scales = np.hstack([own, self.sizes, self.sizes])
+    def _constraint_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of each one's terms: by its slopes, where those hold; and by its values too.
+
+        One as flat as x² <= 0 has only its values to go by. But so far from the point, those of a
+        small circle about a far centre would drown its slopes.
+        """
+        slopes, values = self.gradients[:, 1:] * self.sizes[:, None], abs(self.values[:, 1:])
+        bends = finite(np.fmin(*abs(self.probed))).swapaxes(1, 2)[:, 1:]
+        linear, whole = abs(slopes).sum(axis=2), np.maximum(abs(slopes), bends).sum(axis=2)
+        most = _BENT * np.maximum(linear, values)
+        is_sound = values > self.subject.accuracy * linear
+        is_sound &= self.subject.unmet(self.values) == 0
+        if (is_open := (whole > most) & ~is_sound).any():
+            rises = CLEARLY * (values + self.noise[:, 1:])
+            moves = (
+                finite(rises / linear * is_open)[..., None] * np.sign(slopes) * self.sizes[:, None]
+            )
+            ahead, behind = (
+                diagonal(self.subject.changes(self.x, self.values, sign * moves)[..., 1:]) * sign
+                for sign in (1, -1)
+            )
+            is_sound |= np.fmax(abs(ahead - rises), abs(behind - rises)) < rises / 2
+        return np.where(is_sound, np.minimum(whole, most), whole), whole
 
     def _find_what_binds(self) -> None:
         subject, rest = self.subject, slice(self.m, None)
@@ -115,6 +147,12 @@ class Point:
         """The multiple of each variable at which it would do so."""
         return abs(self.outward_bounds / self.x)
 
+    @property
+    def is_beyond_rounding(self) -> np.ndarray:
+        """Each function's noise. A formula's never is."""
+        terms = abs(self.values) + abs(self.gradients * self.x[:, None]).sum(axis=2)
+        return (self.noise > CLEARLY * EPSILON * terms) & isinstance(self.subject, Model)
+
     @cached_property
     def is_on_a_bound(self) -> np.ndarray:
         below, above = np.split(self.binds[:, self.m :], 2, axis=1)
@@ -132,16 +170,6 @@ class Point:
         return np.where(width > 0, np.minimum(width / self.sizes, 1), 1)
 
     @cached_property
-    def curvature(self) -> np.ndarray:
-        """The Lagrangian's Hessian, with each variable in its size."""
-        return self.hessian * self.sizes[:, None] * self.sizes[..., None]
-
-    @cached_property
-    def stakes(self) -> np.ndarray:
-        """For each variable, all that its slope of the Lagrangian is made of."""
-        return self.terms + abs(self.curvature).sum(axis=2)
-
-    @cached_property
     def slope_errors(self) -> np.ndarray:
         """Of the Lagrangian. A variable that is on a bound is exact, and blurs no other's."""
         blurs = abs(self.curvature) * (~self.is_on_a_bound[:, None] | np.eye(self.n, dtype=bool))
@@ -156,6 +184,7 @@ class Point:
     def tie(self) -> np.ndarray:
         """Two solves whose objectives differ by less have found the same value."""
         resolution = self.subject.accuracy**2 * 2.0**-12 * self.stakes.max(axis=1)
+        resolution *= ~self.is_in_a_valley
         on_a_kink = self.terms.max(axis=1) / 4 * ~self.is_regular + self.change * self.is_kinked
         on_a_kink *= self.subject.accuracy / 16
         # On an edge, slopes have no limit.
@@ -172,8 +201,7 @@ class Point:
         allowed = self.subject.accuracy / 64 * self.stakes
         return self.is_regular & (abs(self.left_over) <= allowed).all(axis=1)
 
-    @cached_property
-    def is_regular(self) -> np.ndarray:
+    def _is_regular(self) -> np.ndarray:
         """Whether multipliers explain the point. On a kink or an edge they do not."""
         blur = np.sqrt(self.level[:, None] * self.stakes) + self.level[:, None]
         allowed = _STATIONARY * self.stakes + NOISES * blur
@@ -213,7 +241,7 @@ class Point:
         is_kept = self.holds(values, subject.everyone) & (
             values[:, 0] <= self.values[:, 0] + self.tie + 2 * gain
         )
-        kept = (is_kept & is_wanted)[:, None]
+        kept = (is_kept & is_wanted & ~self.is_in_a_valley)[:, None]
         return self.solved._replace(
             x=np.where(kept, x, self.x), values=np.where(kept, values, self.values)
         )

@@ -81,13 +81,15 @@ def undetermined(point: Point, case: int, is_loose: np.ndarray, directions: np.n
     if idle := _names(point, is_idle):
         found.append(
             f"Nothing here depends on {listed(idle)}; remove or fix "
-            f"{'it' if len(idle) == 1 else 'them'}."
+            f"{'it' if len(idle) == 1 else 'them'}, or start where that is not so."
         )
     if tied := _names(point, is_tied):
         known = _names(point, ~is_loose) + _combinations(point, case, is_tied, directions)
         moves = "can move" if len(tied) == 1 else "can move together"
+        blur = f" that shows above a noise of {short(point.level[case], 2)}"
+        blur *= bool(point.is_beyond_rounding[case, 0])
         found.append(
-            f"The optimum is not unique: {listed(tied)} {moves} at no cost, so the point "
+            f"The optimum is not unique: {listed(tied)} {moves} at no cost{blur}, so the point "
             "shown is one of many. "
             + f"Only {listed(known)} {'is' if len(known) == 1 else 'are'} determined. "
             * bool(known)

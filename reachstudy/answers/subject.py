@@ -65,6 +65,8 @@ class Subject(ABC):
         self.everyone = np.arange(parameters.shape[1])
         shape = len(self.everyone), len(problem.variables)
         self.lower, self.upper = (np.broadcast_to(b.T, shape) for b in problem.box(parameters))
+        # The diagonal of the Hessian's inverse, where only `refine` could measure it; else NaN.
+        self.spreads = np.full(shape, np.nan)
         self.seconds, self.time_limit = np.zeros(len(self.everyone)), np.inf  # of a model's calls
 
     @property

@@ -4,14 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import brentq, curve_fit, minimize_scalar
-from support import studied, write_model
+from support import examined, studied, write_model
 
 from reachstudy.answers import fits
-from reachstudy.answers.examine import examine
-from reachstudy.answers.model import Model
 from reachstudy.answers.profiles import trace
-from reachstudy.answers.record import Sources
-from reachstudy.study.study import load_study
 
 T = np.linspace(0, 4, 15)
 SD = 0.02 + 0.02 * T
@@ -147,11 +143,7 @@ def test_time_that_runs_out_for_an_interval_leaves_the_answer(monkeypatch):
         return trace(point, *rest)
 
     monkeypatch.setattr(fits, "trace", slow_trace)
-    table = {"function": residuals, "residuals": True, "start": [3, 0.7]}
-    (problem,) = load_study({"problem": {"p": table}}).problems
-    x, no = np.array([table["start"]]), np.array([False])
-    model = Model(problem, np.zeros((0, 1)), residuals, time_limit=1e6)
-    found = examine(model, Sources(x, x, x, no, no, no, no, ~no, is_few=True))
+    found = examined({"function": residuals, "residuals": True}, [3, 0.7])
     assert found.optimality.tolist() == ["strict"]
     assert np.sqrt(found.covariance[0].diagonal()) == pytest.approx(scipys()[2:], rel=1e-4)
     assert np.isnan([found.low, found.high]).all()

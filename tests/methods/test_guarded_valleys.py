@@ -1,0 +1,95 @@
+"""Functions in narrow valleys: fits whose predictor is far from 0."""
+
+import numpy as np
+import pytest
+from numpy.polynomial import Polynomial
+from scipy.optimize import least_squares, minimize
+from support import examined, guarded_runs, sobol
+
+import reachstudy
+
+CENTRED = np.linspace(-1, 1, 40)
+PREDICTORS = {  # with the degree of each polynomial
+    "years": (2000 + 20 * CENTRED, 3),
+    "seconds": (1.7e9 + 3600 * CENTRED, 1),
+    "milliseconds": (1.7e12 + 3e4 * CENTRED, 1),
+}
+DRAWS = np.random.default_rng(5)
+TREND = 0.4 + CENTRED - CENTRED**3 / 2
+MEASURED = TREND + 0.1 * DRAWS.normal(size=40)
+COUNTS, EVENTS = DRAWS.poisson(np.exp(2 + TREND)), DRAWS.random(40) < 1 / (1 + np.exp(-TREND))
+LOSSES = {
+    "squares": lambda fitted: np.square(MEASURED - fitted).sum(),
+    "poisson": lambda fitted: (np.exp(fitted) - COUNTS * fitted).sum(),
+    "logistic": lambda fitted: (np.logaddexp(0, fitted) - EVENTS * fitted).sum(),
+}
+
+
+def regression(loss, predictor, unit=1.0):
+    """The function, a fair start, and the optimum, which is easy to find about the centre."""
+    t, degree = PREDICTORS[predictor]
+    easy, raw = np.vander(CENTRED, degree + 1, True), np.vander(t, degree + 1, True) / unit
+    best = minimize(lambda q: LOSSES[loss](easy @ q), np.zeros(degree + 1), tol=1e-9)
+    start = Polynomial(best.x / 3 + 0.2, domain=t[[0, -1]]).convert().coef * unit
+    return lambda x: LOSSES[loss](raw @ x), start, best.fun
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS)
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("share", "unit"), [(0, 1), (1, 1e-9), (1, 1e9)])
+def test_a_regression_reaches_the_floor(loss, predictor, share, unit):
+    function, start, best = regression(loss, predictor, unit)
+    run = reachstudy.solve(function, start=share * start)
+    assert (run.status, run.objective) == ("converged", pytest.approx(best, abs=1e-5))
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_its_answer_is_strict(loss, predictor):
+    function, start, best = regression(loss, predictor)
+    found = examined({"function": function}, reachstudy.solve(function, start=start).x)
+    assert (found.optimality[0], found.objective[0]) == ("strict", pytest.approx(best, abs=1e-5))
+
+
+def test_residuals_in_years_get_their_errors():
+    t, _ = PREDICTORS["years"]
+    table = {"function": lambda x: np.vander(t, 4) @ x - MEASURED, "residuals": True}
+    found = examined(table, reachstudy.solve(table, start=[1, 1, 1, 1]).x)
+    values, covariance = np.polyfit(t - 2000, MEASURED, 3, cov=True)  # the same cubic term
+    assert found.optimality[0] == "strict"
+    assert found.x[0, 0] == pytest.approx(values[0], rel=1e-4)
+    assert found.covariance[0, 0, 0] == pytest.approx(covariance[0, 0], rel=1e-3)
+
+
+def test_a_constraint_that_is_clear_of_the_floor_changes_nothing():
+    function, start, best = regression("logistic", "seconds")
+    run = reachstudy.solve(lambda x: (function(x), [], [5 - x[0] - 1.7e9 * x[1]]), start=start)
+    assert (run.status, run.objective) == ("converged", pytest.approx(best, abs=1e-5))
+
+
+def test_a_level_valley_is_still_not_unique():
+    function, start, best = regression("squares", "seconds")
+    table = {"function": lambda x: function([x[0] + x[2], x[1]])}
+    found = examined(table, reachstudy.solve(table, start=[*start, 1e3]).x)
+    assert (found.optimality[0], found.objective[0]) == ("not unique", pytest.approx(best, 1e-4))
+
+
+def test_runs_in_a_valley_keep_their_bits_in_any_batch():
+    data = {"t": PREDICTORS["years"][0], "y": MEASURED}
+    table = {"variables": 3, "data": data, "minimize": "sum(sqrt(1 + (x1 + x2*t + x3*t^2 - y)^2))"}
+    few, many = (guarded_runs(table, sobol(n, -1e-3, 1e-3), "differences") for n in (1, 8))
+    assert few["x"][0].tolist() in many["x"].tolist()
+
+
+YEARS = np.linspace(1950, 2020, 36)
+
+
+def growth(x):
+    measured = 300 / (1 + np.exp(199 - YEARS / 10)) + 0.03 * np.sin(YEARS)
+    return x[0] / (1 + np.exp(-x[1] * (YEARS - x[2]))) - measured
+
+
+def test_a_smooth_step_is_not_taken_for_noise():
+    best = least_squares(growth, [300, 0.1, 1990], x_scale="jac", xtol=1e-15, ftol=1e-15)
+    found = examined({"function": lambda x: np.square(growth(x)).sum()}, best.x)
+    assert (found.optimality[0], found.objective[0]) == ("strict", pytest.approx(2 * best.cost))
