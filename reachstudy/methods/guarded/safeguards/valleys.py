@@ -59,7 +59,8 @@ class Valleys:
         is_sound = program.has_factor | (objectives < 16 * step["error"])  # on its way to 0
         is_doubtful = (step["verdict"] != Verdict.STRICT) | (found & ~is_sound)
         found = np.where(program.is_kinked[runs], found, is_doubtful)
-        found &= s.is_free(runs).sum(axis=1) > 1
+        free = s.is_free(runs).sum(axis=1)
+        found &= (free > 1) & (free <= tunables.MOST_CONJUGATES)
         found &= ~s.at.multipliers[runs, : s.alpha.shape[1]].any(axis=1)
         found &= _is_inside(program, s.at.values[runs])
         return found & (step["noise"] < tunables.ROUGH * scales)
