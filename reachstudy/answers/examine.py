@@ -57,7 +57,8 @@ def examine(subject: Subject, sources: Sources) -> Answers:
             point = Point(subject, solved := sharper)
         ranges, is_feasible = multiplier_ranges(point), point.holds(point.values, subject.everyone)
         has_converged = solved.status == Status.CONVERGED
-        has_converged |= (solved.messages == messages.STALLED) & point.is_stationary
+        is_at_rest = point.is_stationary | (point.is_in_a_valley & point.is_regular)
+        has_converged |= (solved.messages == messages.STALLED) & is_at_rest
         is_settled = has_converged | (solved.messages == messages.PLATEAU)
         flat = flatness(point, ranges, is_settled & is_feasible & ~is_rough(point, ranges))
         has_converged |= is_settled & point.is_stationary & ~flat.is_loose.any(axis=1)

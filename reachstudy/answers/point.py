@@ -9,11 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from reachstudy.answers.arrays import alike, diagonal, finite
-from reachstudy.answers.model import Model
 from reachstudy.answers.sizes import variable_sizes
 from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.answers.zeros import NOISES
-from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
+from reachstudy.methods.guarded.tunables import CLEARLY
 
 _AT_A_BOUND = 2.0**-40  # of a variable's size
 _BENT = 16.0  # times a constraint's slopes or its value, in its size
@@ -147,12 +146,6 @@ class Point:
         """The multiple of each variable at which it would do so."""
         return abs(self.outward_bounds / self.x)
 
-    @property
-    def is_beyond_rounding(self) -> np.ndarray:
-        """Each function's noise. A formula's never is."""
-        terms = abs(self.values) + abs(self.gradients * self.x[:, None]).sum(axis=2)
-        return (self.noise > CLEARLY * EPSILON * terms) & isinstance(self.subject, Model)
-
     @cached_property
     def is_on_a_bound(self) -> np.ndarray:
         below, above = np.split(self.binds[:, self.m :], 2, axis=1)
@@ -238,10 +231,8 @@ class Point:
         x = np.where(below, subject.lower, np.where(above, subject.upper, x))
         values = subject.values(x, subject.everyone)
         gain = (abs(self.multipliers[:, : self.m]) * self.subject.unmet(self.values)).sum(axis=1)
-        is_kept = self.holds(values, subject.everyone) & (
-            values[:, 0] <= self.values[:, 0] + self.tie + 2 * gain
-        )
-        kept = (is_kept & is_wanted & ~self.is_in_a_valley)[:, None]
+        is_kept = values[:, 0] <= self.values[:, 0] + 4 * NOISES * self.level + 2 * gain
+        kept = (is_kept & is_wanted & self.holds(values, subject.everyone))[:, None]
         return self.solved._replace(
             x=np.where(kept, x, self.x), values=np.where(kept, values, self.values)
         )

@@ -86,8 +86,7 @@ def undetermined(point: Point, case: int, is_loose: np.ndarray, directions: np.n
     if tied := _names(point, is_tied):
         known = _names(point, ~is_loose) + _combinations(point, case, is_tied, directions)
         moves = "can move" if len(tied) == 1 else "can move together"
-        blur = f" that shows above a noise of {short(point.level[case], 2)}"
-        blur *= bool(point.is_beyond_rounding[case, 0])
+        blur = "" if point.subject.problem.graph else f" above {short(point.tie[case], 1)}"
         found.append(
             f"The optimum is not unique: {listed(tied)} {moves} at no cost{blur}, so the point "
             "shown is one of many. "

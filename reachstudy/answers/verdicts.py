@@ -23,6 +23,7 @@ from reachstudy.answers.subject import Solved
 from reachstudy.answers.valleys import has_left_along_a_valley
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
 from reachstudy.methods.guarded import messages
+from reachstudy.methods.guarded.tunables import EPSILON
 
 DEGENERATE = "the constraints are degenerate there, and refining it lost them"
 _BEATEN = "each refinement has a better point beside it"
@@ -34,9 +35,10 @@ def noisy_functions(point: Point, size: np.ndarray) -> np.ndarray:
         point.terms.max(axis=1), finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1)
     )
     scales = np.column_stack([np.where(size > 0, size, 4 * stakes), point.scales[:, : point.m]])
-    is_noisy = point.is_beyond_rounding & (point.noise > SOLVED_TOLERANCE / 4 * scales)
+    terms = abs(point.values) + abs(point.gradients * point.x[:, None]).sum(axis=2)
+    is_noisy = point.noise > np.maximum(SOLVED_TOLERANCE / 4 * scales, 2**10 * EPSILON * terms)
     is_noisy[:, 1:] &= point.binds[:, : point.m] & (scales[:, 1:] > 0)
-    return is_noisy
+    return is_noisy & isinstance(point.subject, Model)
 
 
 def is_rough(point: Point, ranges: np.ndarray) -> np.ndarray:

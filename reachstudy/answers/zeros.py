@@ -9,6 +9,7 @@ from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
 
 NOISES = 16  # a change of fewer noise levels is none
 _LITTLE = 2.0**-20  # of a function's terms
+_NEAR = 2.0**-6  # of the way to 0
 _MOST_ROUNDS = 8
 
 
@@ -48,6 +49,8 @@ class _WayToZero:
         self.subject, self.x, self.values, self.noise = subject, x, values, noise
         self.moves = x[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
         self.half, self.double = self.changes(-self.moves / 2), self.changes(self.moves)
+        # An exponential or a high power would be far larger on the way than it is here.
+        self.most_terms = abs(self.changes(-self.moves[:, :-1] * _NEAR)) / _NEAR**2
         self._set_margins(straight := 2 * self.half)
         is_tried = self.is_harmless(self.half)
         is_tried[:, :-1] |= self._unheld(straight, CLEARLY * self.floor, [1 / 2])[0]
@@ -59,7 +62,8 @@ class _WayToZero:
 
     def _set_margins(self, gone: np.ndarray) -> None:
         """The changes of each function that are none, and that are little."""
-        terms = np.nan_to_num(abs(gone[:, :-1]), posinf=0).sum(axis=1)
+        terms = np.nan_to_num(abs(gone[:, :-1]), posinf=0)
+        terms = np.fmin(terms, self.most_terms).sum(axis=1)
         self.floor = NOISES * np.maximum(self.noise, EPSILON * (abs(self.values) + terms))[:, None]
         terms[:, 1:] += abs(self.values[:, 1:])
         self.little = _LITTLE * terms[:, None] + self.floor

@@ -1,7 +1,10 @@
 """Variables whose 0 is arbitrary and far off, as that of a map, a calendar or an energy is."""
 
+import re
+
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 from support import examined, jitter
 
 import reachstudy
@@ -53,4 +56,38 @@ def test_a_cost_that_the_noise_may_hide_is_not_called_none():
         return (x[0] - 2000) ** 2 + (x[1] - 1) ** 2 + 1e-3 * jitter(x)
 
     (remark,) = examined({"function": model}, [2000, 1]).remarks
-    assert "no cost that shows above a noise of" in remark
+    assert float(re.search(r"x2 can move at no cost above (\S+),", remark)[1]) > (1 / 8) ** 2
+
+
+YEARS, HERTZ = np.linspace(1950, 2020, 36), 5e9 + np.linspace(-5e6, 5e6, 61)
+VOLTS = np.linspace(0.3, 0.7, 15)
+CURVES = {
+    "step": (lambda x: x[0] / (1 + np.exp(-x[1] * (YEARS - x[2]))), [300, 0.1, 1990]),
+    "resonance": (lambda x: x[0] / (1 + ((HERTZ - x[2]) / x[1]) ** 2), [1e-3, 8e5, 5.0003e9]),
+    "diode": (lambda x: x[1] * np.expm1(VOLTS / (0.02585 * x[0])), [1.4, 1e-12]),
+}
+
+
+@pytest.mark.parametrize("curve", CURVES)
+@pytest.mark.parametrize("limit", ["none", "bound", "constraint"])
+@pytest.mark.parametrize("has_residuals", [False, True])
+def test_a_sharp_curve_is_neither_noisy_nor_a_ridge(curve, limit, has_residuals):
+    model, truth = CURVES[curve][0], np.array(CURVES[curve][1])
+    measured = model(truth) + 1e-4 * np.ptp(model(truth)) * np.sin(np.arange(len(model(truth))))
+    upper = np.full(len(truth), np.inf)
+    upper[0] = np.inf if limit == "none" else 0.999 * truth[0]
+
+    def function(x):
+        misses = model(x) - measured
+        limits = [upper[0] - x[0]] * (limit == "constraint")
+        return misses if has_residuals else misses @ misses, [], limits
+
+    def scaled(shares):
+        return (model(shares * truth) - measured) / np.ptp(measured)
+
+    start = np.minimum(upper / truth, 1)
+    best = least_squares(scaled, start, "cs", (0, upper / truth), x_scale="jac", gtol=None)
+    table = {"function": function, "residuals": has_residuals}
+    found = examined(table | {"upper": list(upper)} if limit == "bound" else table, best.x * truth)
+    assert found.optimality[0] == "strict"
+    assert found.objective[0] / np.ptp(measured) ** 2 == pytest.approx(2 * best.cost, rel=1e-5)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import minimize
 from support import examined, guarded_runs, sobol
 
 import reachstudy
@@ -81,15 +81,8 @@ def test_runs_in_a_valley_keep_their_bits_in_any_batch():
     assert few["x"][0].tolist() in many["x"].tolist()
 
 
-YEARS = np.linspace(1950, 2020, 36)
-
-
-def growth(x):
-    measured = 300 / (1 + np.exp(199 - YEARS / 10)) + 0.03 * np.sin(YEARS)
-    return x[0] / (1 + np.exp(-x[1] * (YEARS - x[2]))) - measured
-
-
-def test_a_smooth_step_is_not_taken_for_noise():
-    best = least_squares(growth, [300, 0.1, 1990], x_scale="jac", xtol=1e-15, ftol=1e-15)
-    found = examined({"function": lambda x: np.square(growth(x)).sum()}, best.x)
-    assert (found.optimality[0], found.objective[0]) == ("strict", pytest.approx(2 * best.cost))
+def test_a_stall_from_wide_differences_is_not_put_down_to_noise():
+    table = {"variables": 2, "define": {"u": "x1 - 3000"}, "constraints": ["x2 >= 1.5"]}
+    table["minimize"] = "exp(u) - 2*u + (x2 - 1)^2 + x2*u/2"
+    runs = guarded_runs(table, sobol(32, [2999, 1], [3001, 2]), "differences")
+    assert runs["objective"] == pytest.approx([1.5 - 1.25 * np.log(1.25)] * 32, rel=1e-7)

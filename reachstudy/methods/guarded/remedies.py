@@ -143,9 +143,9 @@ class Remedies:
         its.begin_again(runs[is_smooth & self.program.is_kinked[runs]], KICK)
         runs = self._settled(meet_tips(its, its.judged(runs, Verdict.STALLED)), Verdict.STALLED)
         runs, infeasibility = self.valleys.follow(runs), self.s.step["infeasibility"]
-        is_noisier = self.program.look_for_noise(self.s, its.model, runs)
-        its.begin_again(runs[is_noisier], KICK)
-        its.verdicts[runs := runs[~is_noisier]] = Verdict.INFEASIBLE
+        is_mended = self.program.look_for_errors(self.s, its.model, runs)
+        its.begin_again(runs[is_mended], KICK)
+        its.verdicts[runs := runs[~is_mended]] = Verdict.INFEASIBLE
         runs = self._search(runs[~(infeasibility[runs] > SETTLED)])
         runs = runs[~(infeasibility[runs] > tunables.NEARLY_FEASIBLE)]
         its.verdicts[runs := self._coarsened(runs)] = Verdict.STUCK

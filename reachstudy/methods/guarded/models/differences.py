@@ -18,7 +18,7 @@ from reachstudy.methods.guarded.models.widths import Widths
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.sqp.algebra import factorise
 from reachstudy.methods.guarded.state import Model, Pattern, State, Trial
-from reachstudy.methods.guarded.tunables import BESIDE, EPSILON, ROUGHLY_BESIDE
+from reachstudy.methods.guarded.tunables import BESIDE, EPSILON, MOST_NARROWINGS, ROUGHLY_BESIDE
 
 
 class Differences(Program):
@@ -40,6 +40,7 @@ class Differences(Program):
         self.hessians, self.noise = np.zeros((count, n, n)), Noise(count, functions)
         self.widths = Widths(count, n, self.noise, evaluator.equalities)
         self.roughness = Roughness(self.widths, self.is_kinked)
+        self.narrowings = np.zeros(count, int)  # after stalls
         self.measurements, self.rejections, self.in_vain, self.kinks = np.zeros((4, count), int)
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -276,10 +277,14 @@ class Differences(Program):
         s.memory["radius"][new] = np.maximum(s.memory["radius"][new], tunables.SETTLED)
         self.is_kinked[runs], self.kinks[runs] = True, self.kinks[runs] + 1
 
-    def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
-        """Not among kinks, which pass for noise from further off."""
-        own = runs[is_noisier := ~self.is_kinked[runs]]
+    def look_for_errors(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
+        """Truncation first, as a narrow feature passes for noise from further off. So do kinks."""
+        is_smooth, found = ~self.is_kinked[runs], np.zeros(len(runs), bool)
+        rows = is_smooth & ~self.widths.is_noisy(runs) & (self.narrowings[runs] < MOST_NARROWINGS)
+        found[rows] = self.widths.narrow_if_biased(s, self, runs[rows])
+        self.narrowings[runs] += found
+        own = runs[rows := is_smooth & ~found]
         known = self.noise.levels(s, self, own, self.jacobians[own])
-        is_noisier[is_noisier] = self.noise.look_further(s, self, own, self.widths.central, known)
-        self.x[runs[is_noisier]] = np.nan
-        return is_noisier
+        found[rows] = self.noise.look_further(s, self, own, self.widths.central, known)
+        self.x[runs[found]] = np.nan
+        return found

@@ -125,8 +125,8 @@ class Program(ABC):
         """A size must not follow its variable to a kink at 0."""
         s.least_sizes[runs], self.is_kinked[runs] = LEAST_SIZE * s.sizes[runs], True
 
-    def look_for_noise(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
-        """For runs that have stalled. Says where there is more than was known."""
+    def look_for_errors(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
+        """For runs that have stalled. Says where it has found, and allowed for, a slope's error."""
         return np.zeros(len(runs), bool)
 
 

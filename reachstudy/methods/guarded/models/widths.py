@@ -59,6 +59,20 @@ class Widths:
     def widen_again(self, runs: np.ndarray) -> None:
         self.central[runs] = np.maximum(self.central[runs], WIDTH)
 
+    def narrow_if_biased(self, s: State, program: Program, runs: np.ndarray) -> np.ndarray:
+        """Where truncation could explain the gain that a stalled step has promised. Unlike noise,
+        it falls to a quarter as a width is halved. Says which runs have narrowed."""
+        weights = np.insert(-s.at.multipliers[runs, : s.alpha.shape[1]], 0, 1, axis=1)
+        widths, own = self.central[runs] * s.sizes[runs], slice(program.functions)
+        found = [stencils.parabolas(s, program, runs, widths / k) for k in (1, 2, 4)]
+        slopes = [program.weighted(axes.slopes[..., own], weights) for axes in found]
+        bias, less = np.diff(slopes, axis=0)
+        gains = bias * bias / abs(program.weighted(found[0].curvatures[..., own], weights))
+        is_biased = abs(bias - 4 * less) < abs(bias) / 4
+        is_biased &= tunables.CLEARLY * gains > s.step["error"][runs, None]
+        self.central[runs] /= np.where(is_biased, NARROWING, 1)
+        return is_biased.max(axis=1)
+
     def choose(
         self,
         s: State,
