@@ -1,4 +1,4 @@
-"""Functions in narrow valleys: fits whose predictor is far from 0."""
+"""Differences in narrow valleys, as where a predictor or a variable is far from 0."""
 
 import numpy as np
 import pytest
@@ -86,3 +86,13 @@ def test_a_stall_from_wide_differences_is_not_put_down_to_noise():
     table["minimize"] = "exp(u) - 2*u + (x2 - 1)^2 + x2*u/2"
     runs = guarded_runs(table, sobol(32, [2999, 1], [3001, 2]), "differences")
     assert runs["objective"] == pytest.approx([1.5 - 1.25 * np.log(1.25)] * 32, rel=1e-7)
+
+
+def test_a_kick_far_off_a_resonance_leaves_no_sizes_behind():
+    hertz = 5e9 + np.linspace(-5e6, 5e6, 61)
+    measured = 1 / (1 + ((hertz - 5.0003e9) / 8e5) ** 2) + 1e-3 * np.sin(np.arange(61))
+    table = {"variables": 3, "data": {"t": hertz, "y": measured}, "constraints": ["x1 <= 0.99"]}
+    table["minimize"] = "sum((x1/(1 + ((t - x3)/x2)^2) - y)^2)"
+    table["start"] = [0.9552855174988508, 883143.8073888421, 5000291566.0001335]
+    found = reachstudy.solve(table, derivatives="differences")
+    assert found.objective == pytest.approx(reachstudy.solve(table).objective, rel=1e-4)

@@ -20,11 +20,12 @@ class Kicks:
         self.was_kinked = np.zeros(runs, bool)
         # Each variable, at the candidate.
         self.is_unfelt, self.is_held = np.zeros((2, *self.s.sizes.shape), bool)
+        self.sizes = self.s.sizes.copy()
 
     def begin(self, runs: np.ndarray, is_wide: bool = False) -> None:
         s, self.is_widened[runs] = self.s, False
         self.was_kinked[runs] = self.its.program.is_kinked[runs]
-        self.is_unfelt[runs] = s.influences[runs] == 0
+        self.is_unfelt[runs], self.sizes[runs] = s.influences[runs] == 0, s.sizes[runs]
         self.is_held[runs] = _is_held_by_a_bound(s, runs)
         if is_wide:
             self._widen(runs)
@@ -50,9 +51,9 @@ class Kicks:
         s.step["error"][runs] = s.at.values[runs, 0] - s.memory["to_beat"][runs]
         is_last[is_last] = ~self._widen(runs[is_last])
         self.its.verdicts[runs[is_last]] = Verdict.OPTIMAL
-        self.its.begin_again(
-            runs[is_last & self.its.program.is_kinked[runs] & ~self.was_kinked[runs]]
-        )
+        again = runs[is_last & self.its.program.is_kinked[runs] & ~self.was_kinked[runs]]
+        s.sizes[again] = self.sizes[again]  # those of a far kick would throw it off
+        self.its.begin_again(again)
         self._kick(runs[~is_last])
 
     def _kick(self, runs: np.ndarray) -> None:
