@@ -55,10 +55,13 @@ class Valleys:
         """Walls that are steep beside the objective may pass for a strict optimum, or a kink."""
         s, program, step = self.s, self.program, self.s.step[runs]
         objectives, scales = abs(s.at.values[runs, 0]), s.scales[runs, 0]
-        found = tunables.STEEP * objectives < scales
-        is_sound = program.has_factor | (objectives < 16 * step["error"])  # on its way to 0
-        is_doubtful = (step["verdict"] != Verdict.STRICT) | (found & ~is_sound)
-        found = np.where(program.is_kinked[runs], found, is_doubtful)
+        is_steep, is_kinked = tunables.STEEP * objectives < scales, program.is_kinked[runs]
+        is_strict = (step["verdict"] == Verdict.STRICT) & ~is_kinked
+        if program.has_factor:  # its Jacobian sees twice as many digits down a valley
+            found = is_steep & ~is_strict
+        else:
+            is_vanishing = objectives < 16 * step["error"]
+            found = np.where(is_strict, is_steep & ~is_vanishing, is_steep | ~is_kinked)
         free = s.is_free(runs).sum(axis=1)
         found &= (free > 1) & (free <= tunables.MOST_CONJUGATES)
         found &= ~s.at.multipliers[runs, : s.alpha.shape[1]].any(axis=1)
