@@ -155,9 +155,8 @@ def _probe(
             )
     is_tied, has_moved = abs(rises) <= tie, abs(x - here) > _MOVED * lengths[:, None] * sizes
     # A variable's size says nothing of its part if its 0 is arbitrary, as an energy's is.
-    parts = (
-        abs(diagonal(point.hessian))[cases] * np.square(x - here) * ~point.is_kinked[cases, None]
-    )
+    curvatures = abs(diagonal(point.hessian)) * ~point.is_kinked[:, None]
+    parts = curvatures[cases] * np.square(x - here)
     least = np.maximum(_MOVED**2 * parts[np.arange(len(x)), pivots], _CLEARLY_MOVED * tie)
     has_moved |= parts > least[:, None]
     np.logical_or.at(found.is_loose, cases[is_tied], has_moved[is_tied])

@@ -94,10 +94,8 @@ class Model(Subject):
         valleys = self.solver.remedies.valleys
         is_there = (valleys.optima == found.x).all(axis=1)
         self.spreads = np.where(is_there[:, None], valleys.spreads, np.nan)
-        self._survey.noise[is_there, 0], program.is_kinked[is_there] = (
-            valleys.noise[is_there],
-            False,
-        )
+        self._survey.noise[is_there, 0] = valleys.noise[is_there]
+        program.is_kinked[is_there] = False  # its walls may have passed for a kink, or for noise
         meet_creases(self.solver.its, self.everyone)  # which no axis shows
         return found
 

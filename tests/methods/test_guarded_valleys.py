@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
-from scipy.optimize import minimize
+from scipy.optimize import minimize, rosen
 from support import examined, guarded_runs, sobol
 
 import reachstudy
@@ -96,3 +96,12 @@ def test_a_kick_far_off_a_resonance_leaves_no_sizes_behind():
     table["start"] = [0.9552855174988508, 883143.8073888421, 5000291566.0001335]
     found = reachstudy.solve(table, derivatives="differences")
     assert found.objective == pytest.approx(reachstudy.solve(table).objective, rel=1e-4)
+
+
+@pytest.mark.parametrize(("height", "frequency"), [(1e-8, 1e5), (1e-11, 1e9), (1e-6, 1e7)])
+def test_a_ripples_curvature_does_not_widen_what_counts_as_solved(height, frequency):
+    def model(x):
+        return 1e-4 + rosen(x) + height * np.sin(frequency * x[0]) * np.cos(1.3 * frequency * x[1])
+
+    for start in np.random.default_rng(0).uniform(0.2, 3, (4, 2)):
+        assert examined({"function": model}, reachstudy.solve(model, start=start).x).size[0] < 10

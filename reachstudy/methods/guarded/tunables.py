@@ -143,6 +143,7 @@ STEEP = 2.0**12  # the objective's scale over its value: even a strict stop is t
 CRAWLING = 8  # measurements of the Hessian, after which a run looks for one
 BEND = 2.0**20  # noise levels in a second difference along a conjugate direction
 NARROW = 1 / 16  # of that: where elimination leaves less, the directions are not yet conjugate
+FURTHER = 8.0  # in turn, to see a bend grow until it is so many times the objective
 MOST_CONJUGATES = 64  # directions: each model costs their number squared
 VALLEY_STEPS, MOST_BACKTRACKS = 12, 8
 MOST_DEPARTURES = 4  # from stops, down a valley: after more, the run is stuck

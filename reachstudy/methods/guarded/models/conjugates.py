@@ -13,7 +13,7 @@ from reachstudy.methods.guarded.models.noise import on_a_line
 from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.state import State
-from reachstudy.methods.guarded.tunables import BEND, CLEARLY, EPSILON
+from reachstudy.methods.guarded.tunables import BEND, CLEARLY, EPSILON, FURTHER
 
 
 class Conjugates(NamedTuple):
@@ -73,13 +73,21 @@ def _measure(
     return Conjugates(directions, noise, slopes, left, shares.min(axis=1), is_resized.max(axis=1))
 
 
-def is_quadratic(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
-    """And clearly convex, along each direction. Along a level valley that bends, it is quartic."""
-    is_held = ~s.is_free(runs)
-    found = (is_held | (model.bends > CLEARLY * model.noise[:, None])).all(axis=1)
-    rows, k = np.nonzero(found[:, None] & ~is_held)
-    near = _both_ways(s, program, runs[rows], model.directions[rows, k] / 4)[1]
-    found[rows[~(abs(16 * near / model.bends[rows, k] - 1) < 1 / 4)]] = False
+def is_a_bowl(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
+    """Along each direction. From close by it is a parabola, where a level valley that bends is a
+    quartic; and further off it goes on rising, where a ripple does not."""
+    is_free = s.is_free(runs)
+    found = (~is_free | (model.bends > CLEARLY * model.noise[:, None])).all(axis=1)
+    rows, k = np.nonzero(found[:, None] & is_free)
+    moves, bends = model.directions[rows, k], model.bends[rows, k]
+    near = _both_ways(s, program, runs[rows], moves / 4)[1]
+    found[rows[~(abs(16 * near / bends - 1) < 1 / 4)]] = False
+    while len(rows):
+        is_open = found[rows] & (bends < FURTHER * abs(s.at.values[runs[rows], 0]))
+        is_open &= _room(s, runs[rows], moves[:, None])[:, 0] > FURTHER
+        rows, moves, before = rows[is_open], FURTHER * moves[is_open], bends[is_open]
+        bends = _both_ways(s, program, runs[rows], moves)[1]
+        found[rows[bends < FURTHER / 2 * before]] = False
     return found
 
 

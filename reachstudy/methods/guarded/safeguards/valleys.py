@@ -18,8 +18,8 @@ class Valleys:
     def __init__(self, its: Iterates) -> None:
         self.its, self.s, self.program = its, its.s, its.program
         self.departures, self.measurements = np.zeros((2, len(its.status)), int)
-        # Each run's last strict optimum of its free variables; and there, the noise and the
-        # diagonal of the Hessian's inverse.
+        # For whoever examines the ends: each run's last strict optimum of its free variables; and
+        # there, the noise and the diagonal of the Hessian's inverse.
         self.optima, self.spreads = np.full((2, *its.s.sizes.shape), np.nan)
         self.noise = np.zeros(len(its.status))
 
@@ -36,10 +36,10 @@ class Valleys:
             return runs
         before, verdicts = s.at.x[own], its.verdicts[own]
         sizes = np.maximum(s.sizes[own], s.first_sizes[own] / CLEARLY)  # or 0 is never reached
-        is_strict, last = _descend(s, self.program, own)
-        x, found = s.at.x[own], own[is_strict]
-        self.optima[found], self.noise[found] = x[is_strict], last.noise[is_strict]
-        self.spreads[found] = last.of(is_strict).spreads
+        first = conjugates.along_the_axes(s, self.program, own)
+        is_strict, last = _descend(s, self.program, own, first)
+        self._note(own[is_strict], first.of(is_strict), last.of(is_strict))
+        x = s.at.x[own]
         s.memory["is_stale"][own] |= (x != before).any(axis=1)
 
         is_strict &= ((x == s.lower[own]) == (x == s.upper[own])).all(axis=1)  # no bound has a say
@@ -50,6 +50,15 @@ class Valleys:
         its.verdicts[left[self.departures[left] > tunables.MOST_DEPARTURES]] = Verdict.STUCK
         its.verdicts[own[is_strict]] = Verdict.OPTIMAL
         return np.setdiff1d(runs, own[is_strict | has_left])
+
+    def _note(self, runs: np.ndarray, first: Conjugates, last: Conjugates) -> None:
+        """Only where the walls are so much steeper than the floor that no ripple made them."""
+        sizes, spreads = self.s.sizes[runs], last.spreads
+        walls = first.bends / np.square(first.directions / sizes[:, None]).max(axis=2)
+        is_narrow = np.fmax.reduce(walls, axis=1) * (spreads / sizes**2).max(axis=1) > CLEARLY**2
+        own = runs[is_narrow]
+        self.optima[own], self.noise[own] = self.s.at.x[own], last.noise[is_narrow]
+        self.spreads[own] = spreads[is_narrow]
 
     def _may_be_in_one(self, runs: np.ndarray) -> np.ndarray:
         """Walls that are steep beside the objective may pass for a strict optimum, or a kink."""
@@ -75,12 +84,13 @@ def _is_inside(program: Program, values: np.ndarray) -> np.ndarray:
     return (least > 0) & (not program.pattern.equalities)
 
 
-def _descend(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, Conjugates]:
+def _descend(
+    s: State, program: Program, runs: np.ndarray, first: Conjugates
+) -> tuple[np.ndarray, Conjugates]:
     """Says which runs it has left at a strict optimum of their free variables."""
-    last, is_strict = conjugates.along_the_axes(s, program, runs), np.zeros(len(runs), bool)
-    rows = np.flatnonzero(
-        (last.least_share < NARROW) | (s.step["verdict"][runs] == Verdict.STALLED)
-    )
+    last, is_strict = Conjugates(*map(np.copy, first)), np.zeros(len(runs), bool)
+    has_stalled = s.step["verdict"][runs] == Verdict.STALLED  # any valley was too narrow for it
+    rows = np.flatnonzero((last.least_share < NARROW) | has_stalled)
     for _ in range(tunables.VALLEY_STEPS):
         if not len(rows):
             break
@@ -90,7 +100,7 @@ def _descend(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         went, is_level = _step(s, program, runs[rows], model)
         is_over = ~went & ~(model.is_resized & is_level) & (model.least_share >= NARROW)
         own = rows[is_over & is_level]
-        is_strict[own] = conjugates.is_quadratic(s, program, runs[own], last.of(own))
+        is_strict[own] = conjugates.is_a_bowl(s, program, runs[own], last.of(own))
         rows = rows[~is_over & np.isfinite(model.bends).all(axis=1)]
     return is_strict, last
 
