@@ -28,7 +28,9 @@ from reachstudy.usercode.sandbox import close_all
 from reachstudy.usercode.terms import Terms
 
 log = logging.getLogger("reachstudy")
-_MOST_KILLED = 3  # Dask itself tries a task on four workers before each of these
+# For a task whose workers die, or whose result is lost on its way. Dask itself tries a task on
+# four workers before it calls them killed.
+_MOST_RETRIES = 3
 # Beyond this many, tasks go out at a pace, so that early results can size the rest.
 _AT_ONCE, _PACE_SECONDS = 16, 0.005
 _AGAIN = "what is stored is safe, and the same command goes on from there"
@@ -39,7 +41,7 @@ _LOST = f"the scheduler was lost; {_AGAIN}"
 class _Flight:
     work: Callable[[Any], Any]
     task: Any
-    killed: int = 0
+    retries: int = 0
     future: Any = None
 
 
@@ -137,8 +139,9 @@ class Dispatcher:
             return None
         in_task = flight.future.status == "error"
         flight.future.release()
-        if isinstance(error, KilledWorker) and flight.killed < _MOST_KILLED:
-            self._submit(_Flight(flight.work, flight.task, flight.killed + 1))
+        is_mislaid = error and not in_task and self.client.status == "running"
+        if (is_mislaid or isinstance(error, KilledWorker)) and flight.retries < _MOST_RETRIES:
+            self._submit(_Flight(flight.work, flight.task, flight.retries + 1))
             return None
         if error:
             raise self._explained(error, in_task) from None

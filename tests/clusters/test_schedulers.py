@@ -38,9 +38,30 @@ def test_a_running_scheduler_with_a_worker_killed(dask, local, tmp_path):
     process = launch("run", local[0], "--out", out, "--scheduler", file, "--chunk-size", 10)
     wait_until(lambda: stored_parts(out) > 10)
     workers[0].kill()
-    assert process.wait(PATIENCE) == 0
+    errors = process.communicate(timeout=PATIENCE)[1]
+    assert process.returncode == 0, errors
     assert_same_results(out, local[1])
     assert scheduler.poll() is workers[1].poll() is None
+
+
+SPOIL_TWO_GATHERS = """
+import asyncio, itertools
+def dask_setup(scheduler):
+    usual, count = scheduler.handlers["gather"], itertools.count(1)
+    async def gather(keys):
+        if fault := {3: asyncio.CancelledError, 6: RuntimeError}.get(next(count)):
+            raise fault
+        return await usual(keys)
+    scheduler.handlers["gather"] = gather
+"""
+
+
+def test_a_result_lost_on_its_way_is_computed_again(dask, local, tmp_path):
+    """The scheduler drops that connection, or answers with an error, and lives on."""
+    dask("scheduler", "--preload", SPOIL_TWO_GATHERS), dask("worker")
+    out, file = tmp_path / "out", str(tmp_path / "scheduler.json")
+    reachstudy.run(local[0], out, scheduler=file, chunk_size=50)
+    assert_same_results(out, local[1])
 
 
 DIE_AT_REQUEST = """
