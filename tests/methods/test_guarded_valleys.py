@@ -67,6 +67,46 @@ def test_a_constraint_that_is_clear_of_the_floor_changes_nothing():
     assert (run.status, run.objective) == ("converged", pytest.approx(best, abs=1e-5))
 
 
+def limited(loss, limit, unit=1.0):
+    """The cubic in years under a limit, and its optimum, by SLSQP about the centre."""
+    (t, _), (function, *_) = PREDICTORS["years"], regression(loss, "years", unit)
+    easy, raw = np.vander(CENTRED, 4, True), np.vander(t, 4, True) / unit
+    powers = (Polynomial.basis(k, t[[0, -1]]).convert().coef for k in range(4))
+    to_raw = unit * np.transpose([np.pad(each, (0, 4 - len(each))) for each in powers])
+    free = minimize(lambda q: LOSSES[loss](easy @ q), np.zeros(4), tol=1e-9).x
+    cubic, forecast = (to_raw @ free)[3], easy[30] @ free
+    lower, upper = np.full(4, -np.inf), np.full(4, np.inf)
+    slack = {
+        "equality": lambda fitted, x: fitted[30] - forecast - 0.3,
+        "curved": lambda fitted, x: 0.09 - (fitted[30] - forecast - 0.6) ** 2 - fitted[5] ** 2 / 99,
+        "bound": lambda fitted, x: 0.6 - x[3] / cubic,
+        "sign": lambda fitted, x: x[3] / cubic,
+    }[limit]
+    if limit in ("bound", "sign"):
+        (upper if (cubic > 0) == (limit == "bound") else lower)[3] = (
+            0.6 * cubic * (limit == "bound")
+        )
+
+    def model(x):
+        assert ((lower <= x) & (x <= upper)).all()
+        own = [slack(raw @ x, x)]
+        return function(x), own * (limit == "equality"), own * (limit == "curved")
+
+    kind = "eq" if limit == "equality" else "ineq"
+    constraint = {"type": kind, "fun": lambda q: slack(easy @ q, to_raw @ q)}
+    best = minimize(lambda q: LOSSES[loss](easy @ q), free, constraints=constraint, tol=1e-12)
+    return {"function": model, "lower": list(lower), "upper": list(upper)}, best.fun
+
+
+@pytest.mark.parametrize("limit", ["equality", "curved", "bound", "sign"])
+@pytest.mark.parametrize(("loss", "unit"), [("squares", 1), ("poisson", 1e-9), ("logistic", 1e9)])
+def test_a_limit_across_the_valley(loss, limit, unit):
+    table, best = limited(loss, limit, unit)
+    run = reachstudy.solve(table, start=[0, 0, 0, 0])
+    assert (run.status, run.objective) == ("converged", pytest.approx(best, abs=1e-5))
+    assert examined(table, run.x).optimality[0] == "strict"
+
+
 def test_a_level_valley_is_still_not_unique():
     function, start, best = regression("squares", "seconds")
     table = {"function": lambda x: function([x[0] + x[2], x[1]])}
@@ -74,9 +114,13 @@ def test_a_level_valley_is_still_not_unique():
     assert (found.optimality[0], found.objective[0]) == ("not unique", pytest.approx(best, 1e-4))
 
 
-def test_runs_in_a_valley_keep_their_bits_in_any_batch():
+@pytest.mark.parametrize(
+    "limits", [{}, {"constraints": ["x1 + 2e3*x2 + 4e6*x3 <= 0"], "lower": -1}]
+)
+def test_runs_in_a_valley_keep_their_bits_in_any_batch(limits):
     data = {"t": PREDICTORS["years"][0], "y": MEASURED}
     table = {"variables": 3, "data": data, "minimize": "sum(sqrt(1 + (x1 + x2*t + x3*t^2 - y)^2))"}
+    table |= limits
     few, many = (guarded_runs(table, sobol(n, -1e-3, 1e-3), "differences") for n in (1, 8))
     assert few["x"][0].tolist() in many["x"].tolist()
 

@@ -26,10 +26,10 @@ from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, SETTLED
 
 class Remedies:
     def __init__(self, its: Iterates, is_local: bool, solve: Solve | None) -> None:
-        """`is_local` keeps the runs from restarting elsewhere. `solve` serves along an edge."""
+        """`is_local` keeps the runs from restarting elsewhere. `solve` serves edges and valleys."""
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
-        self.fences, self.valleys = Fences(its, self.restarts), Valleys(its)
+        self.fences, self.valleys = Fences(its, self.restarts), Valleys(its, solve)
         self.is_coarse = np.zeros(len(its.status), bool)
         self.searches, self.resizings, self.edges, self.runaways = np.zeros(
             (4, len(its.status)), int

@@ -23,13 +23,13 @@ class Solver:
         program: Program,
         sizes: np.ndarray | None = None,
         is_local: bool = False,
-        is_on_an_edge: bool = False,
+        is_inner: bool = False,
         is_sized: bool = False,
     ) -> None:
         stepping.load()
         self.program, self.its = program, Iterates(program)
         begin(self.its, sizes, is_sized)
-        self.remedies = Remedies(self.its, is_local, None if is_on_an_edge else _solve_on_an_edge)
+        self.remedies = Remedies(self.its, is_local, None if is_inner else _solve_within)
 
     def run(self) -> Iterates:
         its, program = self.its, self.program
@@ -114,6 +114,6 @@ class Solver:
             s.memory["rejections"][cut] -= 1
 
 
-def _solve_on_an_edge(program: Program, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
-    its = Solver(program, sizes, is_local=True, is_on_an_edge=True).run()
+def _solve_within(program: Program, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    its = Solver(program, sizes, is_local=True, is_inner=True).run()
     return its.s.at.x, its.s.at.multipliers, its.status

@@ -115,7 +115,8 @@ LOOKS_TOWARDS_ZERO = range(-4, -68, -4)  # after those, by these powers of 2 of 
 NUDGE = 2.0**-26
 # In turn, from a point where a slope is infinite; and whether each is for all the variables.
 NUDGES = (0.0, True), (NUDGE, False), (NUDGE, True), (-2 * NUDGE, True)
-UNDEFINED_TRIALS, EDGE_CYCLES = 12, 9  # before a run follows the edge of its domain, and for that
+UNDEFINED_TRIALS = 12  # before a run follows the edge of its domain
+INNER_CYCLES = 9  # of a solve along an edge, or a valley
 MOST_EDGES = 8  # times that a run follows one
 EDGE_REACHES = 2.0**-8, 2.0**-4, 0.5, 2.0  # how far off the edge may be
 EDGE_APPROACH = 2.0**-16, 2.0**-28, 2.0**-40  # where it is seen whether the objective falls to it
@@ -145,7 +146,8 @@ BEND = 2.0**20  # noise levels in a second difference along a conjugate directio
 NARROW = 1 / 16  # of that: where elimination leaves less, the directions are not yet conjugate
 FURTHER = 8.0  # in turn, to see a bend grow until it is so many times the objective
 MOST_CONJUGATES = 64  # directions: each model costs their number squared
-VALLEY_STEPS, MOST_BACKTRACKS = 12, 8
+MOST_ELIMINATIONS, MOST_SOLVES = 6, 4  # to find such directions; and along them, in a row
+BESIDE_A_BOUND = 2.0**-20  # a length: a variable so close is tried only inward
 MOST_DEPARTURES = 4  # from stops, down a valley: after more, the run is stuck
 
 # Differences.

@@ -175,6 +175,7 @@ class Differences(Program):
             s.memory["drift"][runs] = 0
         if self.has_factor and self.functions == 1:  # its Jacobian is enough, unless steps fail
             is_sound = s.step["is_strict"][runs] & (s.memory["rejections"][runs] < tunables.TROUBLE)
+            is_sound &= s.step["length"][runs] < tunables.SETTLED  # or its errors hide a gain
             is_sound &= self.measurements[runs] == 0  # or its widths are from elsewhere
             is_blind = ~self.jacobians[runs].any(axis=2) & (s.lower < s.upper)[runs]
             is_sound &= ~is_blind.any(axis=1)  # as within the last digit of a printed value

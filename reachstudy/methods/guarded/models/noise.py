@@ -38,9 +38,10 @@ def _level(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def on_a_line(program: Program, runs: np.ndarray, x: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """The objective's, over these moves; 0 or NaN where none shows."""
-    values = program.values(x[:, None] + _PLACES[:, None] / _POINTS * moves[:, None], runs)[..., :1]
+def on_a_line(s: State, program: Program, runs: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The Lagrangian's, over these moves; 0 or NaN where none shows."""
+    points = s.at.x[runs, None] + (1 + _PLACES[:, None]) / _POINTS * moves[:, None]
+    values = program.lagrangians(s, runs, program.values(points, runs))[..., None]
     powers = np.frexp(abs(values).max(axis=1))[1]
     return np.ldexp(_level(np.ldexp(values, -powers[:, None])), powers)[:, 0]
 

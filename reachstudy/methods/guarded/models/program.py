@@ -10,7 +10,7 @@ from reachstudy.engine.merit import FULL_PRECISION, rounded
 from reachstudy.engine.state import Evaluator
 from reachstudy.methods.guarded.sqp.taped import Tapes
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State
-from reachstudy.methods.guarded.tunables import LEAST_SIZE
+from reachstudy.methods.guarded.tunables import INNER_CYCLES, LEAST_SIZE
 
 
 class Program(ABC):
@@ -72,6 +72,11 @@ class Program(ABC):
         """The sum over the last axis, for each run and each place on the axis between."""
         return row_sums(np.where(weights[:, None] == 0, 0.0, values * weights[:, None]))
 
+    def lagrangians(self, s: State, runs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Of several points for each run, with its iterate's multipliers."""
+        multipliers = s.at.multipliers[runs, : self.functions - 1]
+        return values[..., 0] - self.weighted(values[..., 1 : self.functions], multipliers)
+
     def has_a_floor(self, values: np.ndarray) -> np.ndarray:
         """Each point's objective is a sum of squares, and no weight has proved negative."""
         return self.has_factor & (values[:, 0] >= 0)
@@ -88,6 +93,12 @@ class Program(ABC):
         if self.defined:
             x[:, self.defined] = values[:, -len(self.defined) :]
         return x
+
+    def inner(self, runs: np.ndarray, x: np.ndarray, box: tuple[np.ndarray, ...]) -> Runs:
+        """The inputs of a short solve within each of these."""
+        settings = {name: values[runs] for name, values in self.runs.settings.items()}
+        settings["max_cycles"] = np.full(len(runs), INNER_CYCLES)
+        return Runs(x.T, (box[0].T, box[1].T), settings, FULL_PRECISION, self.runs.sign)
 
     def new_model(self, n: int) -> Model:
         runs, side = len(self.budget), n * self.has_factor

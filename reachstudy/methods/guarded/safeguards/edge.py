@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reachstudy.engine.merit import FULL_PRECISION
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.differences import Differences
@@ -124,12 +123,8 @@ def follow_the_edge(
     if not len(own := runs[rows]):
         return unbounded, own, unbounded
     is_held = np.arange(n) == (inward[rows] != 0).argmax(axis=1)[:, None]  # it would change nothing
-    box = tuple(np.where(is_held, s.at.x[own], side[own]).T for side in (s.lower, s.upper))
-    settings = {name: values[own] for name, values in program.runs.settings.items()}
-    settings["max_cycles"] = np.full(len(own), tunables.EDGE_CYCLES)
-    given = program.runs._replace(
-        x0=s.at.x[own].T, box=box, settings=settings, precision=FULL_PRECISION, watch=None
-    )
+    box = tuple(np.where(is_held, s.at.x[own], side[own]) for side in (s.lower, s.upper))
+    given = program.inner(own, s.at.x[own], box)
     along = Differences(given, _OnTheEdge(s, program, own, inward[rows]))  # type: ignore[arg-type]
     along.noise.measured[:] = np.finfo(float).tiny  # so that it looks: a root has half of the bits
     ends, multipliers, statuses = solve(along, s.sizes[own])

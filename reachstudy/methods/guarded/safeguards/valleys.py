@@ -1,4 +1,4 @@
-"""Newton's steps along a valley that is too narrow for differences along the axes.
+"""A valley that is too narrow for differences along the axes.
 
 A fit has one wherever its predictor is far from 0, as a year or a timestamp is.
 """
@@ -10,16 +10,18 @@ from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models import conjugates
 from reachstudy.methods.guarded.models.conjugates import Conjugates
 from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.safeguards.coordinates import solve_along
+from reachstudy.methods.guarded.safeguards.edge import Solve
 from reachstudy.methods.guarded.state import State, Verdict
-from reachstudy.methods.guarded.tunables import CLEARLY, NARROW, NOISES
+from reachstudy.methods.guarded.tunables import CLEARLY, NOISES
 
 
 class Valleys:
-    def __init__(self, its: Iterates) -> None:
-        self.its, self.s, self.program = its, its.s, its.program
+    def __init__(self, its: Iterates, solve: Solve | None) -> None:
+        self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.departures, self.measurements = np.zeros((2, len(its.status)), int)
-        # For whoever examines the ends: each run's last strict optimum of its free variables; and
-        # there, the noise and the diagonal of the Hessian's inverse.
+        # For whoever examines the ends: each run's last strict optimum; and there, the noise and
+        # the diagonal of the reduced Hessian's inverse.
         self.optima, self.spreads = np.full((2, *its.s.sizes.shape), np.nan)
         self.noise = np.zeros(len(its.status))
 
@@ -36,14 +38,8 @@ class Valleys:
             return runs
         before, verdicts = s.at.x[own], its.verdicts[own]
         sizes = np.maximum(s.sizes[own], s.first_sizes[own] / CLEARLY)  # or 0 is never reached
-        first = conjugates.along_the_axes(s, self.program, own)
-        is_strict, last = _descend(s, self.program, own, first)
-        self._note(own[is_strict], first.of(is_strict), last.of(is_strict))
-        x = s.at.x[own]
-        s.memory["is_stale"][own] |= (x != before).any(axis=1)
-
-        is_strict &= ((x == s.lower[own]) == (x == s.upper[own])).all(axis=1)  # no bound has a say
-        has_left = (abs(x - before) > tunables.SETTLED * sizes).any(axis=1)
+        has_left, is_solved, is_strict = self._descend(own)
+        has_left &= ~is_solved | (abs(s.at.x[own] - before) > tunables.SETTLED * sizes).any(axis=1)
         has_left &= ~is_strict & (verdicts != Verdict.RUNS_OFF)
         self.departures[own] += has_left & (verdicts != Verdict.UNMEASURED)
         its.begin_again(left := own[has_left], tunables.KICK)
@@ -51,14 +47,40 @@ class Valleys:
         its.verdicts[own[is_strict]] = Verdict.OPTIMAL
         return np.setdiff1d(runs, own[is_strict | has_left])
 
-    def _note(self, runs: np.ndarray, first: Conjugates, last: Conjugates) -> None:
-        """Only where the walls are so much steeper than the floor that no ripple made them."""
-        sizes, spreads = self.s.sizes[runs], last.spreads
-        walls = first.bends / np.square(first.directions / sizes[:, None]).max(axis=2)
-        is_narrow = np.fmax.reduce(walls, axis=1) * (spreads / sizes**2).max(axis=1) > CLEARLY**2
-        own = runs[is_narrow]
-        self.optima[own], self.noise[own] = self.s.at.x[own], last.noise[is_narrow]
-        self.spreads[own] = spreads[is_narrow]
+    def _descend(self, runs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Says which runs have clearly gained, which have converged, and which at a strict optimum.
+        The directions are measured again after each solve, as the valley may have turned."""
+        s, program, rows = self.s, self.program, np.arange(len(runs))
+        has_gained, is_solved, is_strict = np.zeros((3, len(runs)), bool)
+        for _ in range(tunables.MOST_SOLVES):
+            model = conjugates.measure(s, program, own := runs[rows])
+            is_sound = (model.steepness > 0) | has_gained[rows] | is_solved[rows]
+            is_sound &= np.isfinite(model.bends).all(axis=1)
+            is_level = (model.gains(s.is_free(own)) < NOISES) & ~_is_held(s, program, own)
+            is_solved[rows] |= is_sound & is_level
+            is_over = is_sound & is_solved[rows]
+            is_strict[rows[is_over]] = self._is_at_the_bottom(own[is_over], model.of(is_over))
+            if not (self.solve and len(rows := rows[is_due := is_sound & ~is_over])):
+                break
+            is_better, is_solved[rows] = solve_along(
+                self.its, own[is_due], model.of(is_due), self.solve
+            )
+            has_gained[rows] |= is_better
+            if not len(rows := rows[is_better | is_solved[rows]]):
+                break
+        return has_gained, is_solved, is_strict
+
+    def _is_at_the_bottom(self, runs: np.ndarray, model: Conjugates) -> np.ndarray:
+        """It is noted only between walls so steep that no ripple has made them."""
+        s, program, is_free = self.s, self.program, self.s.is_free(runs)
+        reaches = row_sums(abs(model.slopes[..., 1:]).swapaxes(1, 2))
+        along = model.tangent(is_free, s.at.values[runs, 1 : program.functions] < reaches)
+        found = along.gains(is_free) < CLEARLY
+        found[found] = conjugates.is_a_bowl(s, program, runs[found], model.of(found))
+        own = runs[is_noted := found & (model.steepness > CLEARLY**2)]
+        self.optima[own], self.noise[own] = s.at.x[own], model.noise[is_noted]
+        self.spreads[own] = along.spreads(is_free)[is_noted]
+        return found
 
     def _may_be_in_one(self, runs: np.ndarray) -> np.ndarray:
         """Walls that are steep beside the objective may pass for a strict optimum, or a kink."""
@@ -72,54 +94,13 @@ class Valleys:
             is_vanishing = objectives < 16 * step["error"]
             found = np.where(is_strict, is_steep & ~is_vanishing, is_steep | ~is_kinked)
         free = s.is_free(runs).sum(axis=1)
-        found &= (free > 1) & (free <= tunables.MOST_CONJUGATES)
-        found &= ~s.at.multipliers[runs, : s.alpha.shape[1]].any(axis=1)
-        found &= _is_inside(program, s.at.values[runs])
+        found &= (free > 1 - is_steep) & (free <= tunables.MOST_CONJUGATES)
+        found &= is_steep | ~_is_held(s, program, runs)
         return found & (step["noise"] < tunables.ROUGH * scales)
 
 
-def _is_inside(program: Program, values: np.ndarray) -> np.ndarray:
-    """Clear of every constraint."""
-    least = values[:, 1 : program.functions].min(axis=1, initial=np.inf)
-    return (least > 0) & (not program.pattern.equalities)
-
-
-def _descend(
-    s: State, program: Program, runs: np.ndarray, first: Conjugates
-) -> tuple[np.ndarray, Conjugates]:
-    """Says which runs it has left at a strict optimum of their free variables."""
-    last, is_strict = Conjugates(*map(np.copy, first)), np.zeros(len(runs), bool)
-    has_stalled = s.step["verdict"][runs] == Verdict.STALLED  # any valley was too narrow for it
-    rows = np.flatnonzero((last.least_share < NARROW) | has_stalled)
-    for _ in range(tunables.VALLEY_STEPS):
-        if not len(rows):
-            break
-        model = conjugates.anew(s, program, runs[rows], last.of(rows))
-        for whole, part in zip(last, model, strict=True):
-            whole[rows] = part
-        went, is_level = _step(s, program, runs[rows], model)
-        is_over = ~went & ~(model.is_resized & is_level) & (model.least_share >= NARROW)
-        own = rows[is_over & is_level]
-        is_strict[own] = conjugates.is_a_bowl(s, program, runs[own], last.of(own))
-        rows = rows[~is_over & np.isfinite(model.bends).all(axis=1)]
-    return is_strict, last
-
-
-def _step(
-    s: State, program: Program, runs: np.ndarray, model: Conjugates
-) -> tuple[np.ndarray, np.ndarray]:
-    """With a backtracking line search. Says which runs went, and which had no clear gain."""
-    lengths = -model.slopes / np.maximum(abs(model.bends), CLEARLY * model.noise[:, None])
-    gains, moves = -row_sums(lengths * model.slopes) / 2, model.combined(lengths)
-    x, lower, upper = s.at.x[runs], s.lower[runs], s.upper[runs]
-    shares = np.fmin.reduce(np.where(moves < 0, x - lower, upper - x) / abs(moves), 1, initial=1)
-    went, floor = np.zeros(len(runs), bool), NOISES * model.noise
-    for _ in range(tunables.MOST_BACKTRACKS):
-        if not len(rows := np.flatnonzero(~went & (shares * gains > floor))):
-            break
-        own, points = runs[rows], (x + shares[:, None] * moves).clip(lower, upper)[rows]
-        values = program.values(points, own)
-        is_better = (values[:, 0] < s.at.values[own, 0] - floor[rows]) & _is_inside(program, values)
-        went[rows], shares = s.go_to(own, points, values, is_better), shares / 4
-    s.sizes[runs[went]] = np.maximum(s.sizes, abs(s.at.x))[runs[went]]
-    return went, gains < CLEARLY * model.noise
+def _is_held(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
+    """By a constraint."""
+    is_priced = s.at.multipliers[runs, : s.alpha.shape[1]].any(axis=1)
+    least = s.at.values[runs, 1 : program.functions].min(axis=1, initial=np.inf)
+    return is_priced | ~(least > 0) | bool(program.pattern.equalities)

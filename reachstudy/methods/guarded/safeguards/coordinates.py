@@ -1,0 +1,81 @@
+"""A change of variables: with its conjugate directions for axes, a narrow valley is a bowl."""
+
+import numpy as np
+
+from reachstudy.engine.outcome import Status
+from reachstudy.methods.guarded import tunables
+from reachstudy.methods.guarded.iterates import Iterates
+from reachstudy.methods.guarded.models.conjugates import Conjugates, is_at_a_bound
+from reachstudy.methods.guarded.models.differences import Differences
+from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.edge import Solve
+from reachstudy.methods.guarded.safeguards.penalty import merit
+from reachstudy.methods.guarded.state import State
+from reachstudy.methods.guarded.tunables import WIDTH
+
+
+class _Coordinates:
+    """It takes the place of an evaluator. All that it evaluates is charged to the outer runs.
+
+    The iterates are at z = 1, where a central difference spans one direction. Only a variable that
+    is at a bound keeps its box; beyond another's, the problem is undefined.
+    """
+
+    failure, halted = None, False
+
+    def __init__(self, s: State, program: Program, runs: np.ndarray, model: Conjugates) -> None:
+        self.s, self.program, self.runs, self.model = s, program, runs, model
+        self.equalities, self.constraints = program.pattern.equalities, program.functions - 1
+        self.residuals, self.is_boxed = program.evaluator.residuals, is_at_a_bound(s, runs)
+        gaps = np.array([s.lower[runs], s.upper[runs]]) - s.at.x[runs]
+        sides = 1 + WIDTH * np.where(gaps == 0, 0, gaps / model.directions.diagonal(0, 1, 2))
+        self.sides = np.where(self.is_boxed, sides, [[[-np.inf]], [[np.inf]]])
+
+    def at(
+        self, z: np.ndarray, rows: np.ndarray, is_clipped: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points, and their values."""
+        s, runs = self.s, self.runs[rows]
+        lower, upper = s.lower[runs], s.upper[runs]
+        x = s.at.x[runs] + self.model.of(rows).combined((z - 1) / WIDTH)
+        x = np.where(self.is_boxed[rows] | is_clipped, x.clip(lower, upper), x)
+        x = np.select(z == self.sides[:, rows], [lower, upper], x)
+        values = np.full((len(x), s.at.values.shape[1]), np.nan)
+        fits = ((lower <= x) & (x <= upper)).all(axis=1)
+        values[fits] = self.program.values(x[fits], runs[fits])
+        return x, values
+
+    def stretches(self, z: np.ndarray) -> np.ndarray:
+        """Of the way to each, that would meet the bound of a variable that is not boxed."""
+        s, runs, moves = self.s, self.runs, self.model.combined((z - 1) / WIDTH)
+        gaps = np.where(moves < 0, s.lower[runs], s.upper[runs]) - s.at.x[runs]
+        return np.where(self.is_boxed, np.inf, abs(gaps / moves)).min(axis=1)
+
+    def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
+        values = self.at(x.T, runs)[1].T
+        constraints = values[1 : 1 + self.constraints]
+        return np.vstack([-values[:1], constraints, values[self.program.residuals]])
+
+
+def solve_along(
+    its: Iterates, runs: np.ndarray, model: Conjugates, solve: Solve
+) -> tuple[np.ndarray, np.ndarray]:
+    """Says which runs have clearly gained, and which have converged."""
+    s, program = its.s, its.program
+    coordinates, ones = _Coordinates(s, program, runs, model), np.ones(s.sizes[runs].shape)
+    box = coordinates.sides.min(axis=0), coordinates.sides.max(axis=0)
+    along = Differences(program.inner(runs, ones, box), coordinates)  # type: ignore[arg-type]
+    along.noise.measured[:] = program.pattern.noise(its.model.entries[runs])
+    along.noise.measured[:, 0] = model.noise
+    ends, multipliers, statuses = solve(along, ones)
+    is_optimal, stretches = statuses == Status.CONVERGED, coordinates.stretches(ends)
+    is_short = ~is_optimal & (stretches < 2)  # of a bound, that was an edge to it
+    ends[is_short] = 1 + (ends - 1)[is_short] * (stretches[is_short, None] + tunables.NUDGE)
+    x, values = coordinates.at(ends, np.arange(len(runs)), is_clipped=True)
+    before, after = (merit(s, runs, v, coordinates.equalities) for v in (s.at.values[runs], values))
+    is_better = before - after > tunables.NOISES * model.noise
+    went, m = s.go_to(runs, x, values, is_better | is_optimal), coordinates.constraints
+    s.at.multipliers[runs[went], :m] = multipliers[went, :m]
+    s.sizes[runs[went]] = np.maximum(s.sizes, abs(s.at.x))[runs[went]]
+    s.memory["is_stale"][runs[went]] = True
+    return went & is_better, went & is_optimal
