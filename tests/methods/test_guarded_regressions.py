@@ -48,4 +48,4 @@ def test_kinks_under_noise(loss, noise, unit):
 
 
 def test_many_pieces_that_meet_at_an_optimum_do_not_stall_it():
-    assert excesses(sparse_classifier, [17, 24]) == pytest.approx([0, 0], abs=1e-5)
+    assert excesses(sparse_classifier, [17, 24, 31, 65]) == pytest.approx([0] * 4, abs=1e-5)

@@ -47,7 +47,7 @@ def look_near(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
         values, here = program.values(x, own), merit(s, own, s.at.values[own], equalities)
         gains = here[:, None] - merit(s, own, values, equalities)
         best = np.arange(len(own)), gains.argmax(axis=1)
-        least = np.maximum(_floor(s, own), tunables.UNFELT * abs(here))  # less is another's error
+        least = _least_gain(s, program, own)
         went[rows] = has_gone = s.go_to(own, x[best], values[best], gains[best] > least)
         s.sizes[own[has_gone], k], s.least_sizes[own[has_gone], k] = abs(x[best][has_gone, k]), 0
     return went
@@ -65,6 +65,12 @@ def _floor(s: State, runs: np.ndarray) -> np.ndarray:
     return 4 * tunables.NOISES * np.maximum(s.step["noise"][runs], s.step["floor"][runs])
 
 
+def _least_gain(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
+    """Differences end only near a kink, and to go nearer would cost a variable its size."""
+    is_near = program.is_kinked[runs] & (not program.is_exact)
+    return np.maximum(_floor(s, runs), is_near * tunables.UNFELT * abs(s.at.values[runs, 0]))
+
+
 def _look_along(
     s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +85,9 @@ def _look_along(
     is_same = abs(rises) <= floor[:, None]
     is_flat = is_same[:, :2].all(axis=1) & (~is_same & s.is_defined(values)).any(axis=1)
     best = np.arange(len(runs)), gains.argmax(axis=1)
-    least = np.maximum(floor, is_flat * tunables.FAR_GAIN * s.scales[runs, 0])
+    least = np.maximum(
+        _least_gain(s, program, runs), is_flat * tunables.FAR_GAIN * s.scales[runs, 0]
+    )
     went, found = s.go_to(runs, x[best], values[best], gains[best] > least), x[best][:, k]
     if (is_flat := is_flat & ~went & may_be_a_plateau(s, program, runs, k)).any():
         looks = x[is_flat], rises[is_flat], floor[is_flat]
