@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
-from scipy.optimize import minimize, rosen
-from support import examined, guarded_runs, sobol
+from scipy.optimize import least_squares, minimize, rosen
+from support import examined, guarded_runs, jitter, sobol
 
 import reachstudy
 
@@ -105,6 +105,24 @@ def test_a_limit_across_the_valley(loss, limit, unit):
     run = reachstudy.solve(table, start=[0, 0, 0, 0])
     assert (run.status, run.objective) == ("converged", pytest.approx(best, abs=1e-5))
     assert examined(table, run.x).optimality[0] == "strict"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_sum_of_squares_reaches_the_floor(seed):
+    celsius, truth = np.linspace(10, 100, 12), np.array([8.07, 1730, 233])
+    draws = np.random.default_rng(seed)
+
+    def antoine(x):
+        return 10 ** (x[0] - x[1] / (x[2] + celsius))
+
+    def squares(x):
+        return np.square(antoine(x) - measured).sum()
+
+    measured = antoine(truth) + 0.07 * draws.normal(size=12)
+    least = 2 * least_squares(lambda x: antoine(x) - measured, truth, x_scale=truth).cost
+    start = truth * np.exp(0.1 * draws.normal(size=3))
+    run = reachstudy.solve(lambda x: squares(x) * (1 + 1e-4 * jitter(x)), start=start)
+    assert (run.status, squares(run.x)) == ("converged", pytest.approx(least, rel=1e-2))
 
 
 def test_a_level_valley_is_still_not_unique():

@@ -147,6 +147,7 @@ NARROW = 1 / 16  # of that: where elimination leaves less, the directions are no
 FURTHER = 8.0  # in turn, to see a bend grow until it is so many times the objective
 MOST_CONJUGATES = 64  # directions: each model costs their number squared
 MOST_ELIMINATIONS, MOST_SOLVES = 6, 4  # to find such directions; and along them, in a row
+DIRECTIONS_IN_A_SIZE = 2.0**5  # of such a solve: with more, it would not resolve the noise
 BESIDE_A_BOUND = 2.0**-20  # a length: a variable so close is tried only inward
 MOST_DEPARTURES = 4  # from stops, down a valley: after more, the run is stuck
 

@@ -33,32 +33,17 @@ class Conjugates(NamedTuple):
         return _sums(self.directions * weights[..., None])
 
     @property
-    def _firm_bends(self) -> np.ndarray:
+    def firm_bends(self) -> np.ndarray:
         return np.maximum(abs(self.bends), CLEARLY * self.noise[:, None])
 
     def gains(self, is_free: np.ndarray) -> np.ndarray:
         """Of Newton's step, in noise levels."""
         slopes = np.where(is_free, self.slopes[..., 0], np.minimum(self.slopes[..., 0], 0))
-        return row_sums(np.square(slopes) / self._firm_bends) / 2 / self.noise
+        return row_sums(np.square(slopes) / self.firm_bends) / 2 / self.noise
 
     def spreads(self, is_free: np.ndarray) -> np.ndarray:
         """The diagonal of the inverse of these variables' Hessian."""
-        return _sums(np.square(self.directions) * (is_free / self._firm_bends)[..., None])
-
-    def tangent(self, is_free: np.ndarray, binds: np.ndarray) -> "Conjugates":
-        """Projected onto those constraints, by Gram and Schmidt in the Hessian's metric."""
-        found, weights = self, is_free / self._firm_bends
-        for j in np.flatnonzero(binds.any(axis=0)):
-            first, normals = self.slopes[..., 1 + j], found.slopes[..., 1 + j]
-            norms = row_sums(weights * normals * normals)
-            is_new = binds[:, j] & (BEND * norms > row_sums(weights * first * first))
-            shares = np.where(is_new[:, None], normals / norms[:, None], 0)[..., None]
-            directions, slopes = (
-                each - shares * _sums(each * (weights * normals)[..., None])[:, None]
-                for each in (found.directions, found.slopes)
-            )
-            found = found._replace(directions=directions, slopes=slopes)
-        return found
+        return _sums(np.square(self.directions) * (is_free / self.firm_bends)[..., None])
 
 
 def measure(s: State, program: Program, runs: np.ndarray) -> Conjugates:
@@ -80,6 +65,23 @@ def measure(s: State, program: Program, runs: np.ndarray) -> Conjugates:
             whole[rows] = part
     floors = (last.spreads(lower < upper) / sizes**2).max(axis=1)
     return last._replace(steepness=np.fmax.reduce(walls, axis=1) * floors * is_narrow)
+
+
+def along_what_binds(s: State, runs: np.ndarray, model: Conjugates) -> Conjugates:
+    """Projected onto the constraints in its reach, by Gram and Schmidt in the Hessian's metric."""
+    found, weights = model, s.is_free(runs) / model.firm_bends
+    for j in range(1, model.slopes.shape[2]):
+        first, normals = model.slopes[..., j], found.slopes[..., j]
+        norms = row_sums(weights * normals * normals)
+        is_new = BEND * norms > row_sums(weights * first * first)
+        is_new &= s.at.values[runs, j] < row_sums(abs(first))
+        shares = np.where(is_new[:, None], normals / norms[:, None], 0)[..., None]
+        directions, slopes = (
+            each - shares * _sums(each * (weights * normals)[..., None])[:, None]
+            for each in (found.directions, found.slopes)
+        )
+        found = found._replace(directions=directions, slopes=slopes)
+    return found
 
 
 def is_at_a_bound(s: State, runs: np.ndarray) -> np.ndarray:
@@ -110,15 +112,23 @@ def _measure(
     return Conjugates(directions, noise, slopes, left, shares.min(axis=1), 0 * noise)
 
 
-def is_a_bowl(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
-    """Along each direction. From close by it is a parabola, where a level valley that bends is a
-    quartic; and further off it goes on rising, where a ripple does not."""
+def is_smooth(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
+    """Each free direction is a parabola from close by. A kink is not, nor is a level valley that
+    bends, which is a quartic."""
     is_free = s.is_free(runs)
-    found = (~is_free | (model.bends > CLEARLY * model.noise[:, None])).all(axis=1)
+    found = (~is_free | (abs(model.bends) > CLEARLY * model.noise[:, None])).all(axis=1)
+    rows, k = np.nonzero(found[:, None] & is_free)
+    near = _differences(s, program, runs[rows], model.directions[rows, k] / 4)[1]
+    found[rows[~(abs(16 * near / model.bends[rows, k] - 1) < 1 / 4)]] = False
+    return found
+
+
+def is_a_bowl(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
+    """It is smooth, and further off each direction goes on rising, where a ripple does not."""
+    is_free = s.is_free(runs)
+    found = is_smooth(s, program, runs, model) & (~is_free | (model.bends > 0)).all(axis=1)
     rows, k = np.nonzero(found[:, None] & is_free)
     moves, bends = model.directions[rows, k], model.bends[rows, k]
-    near = _differences(s, program, runs[rows], moves / 4)[1]
-    found[rows[~(abs(16 * near / bends - 1) < 1 / 4)]] = False
     while len(rows):
         is_open = found[rows] & (bends < FURTHER * abs(s.at.values[runs[rows], 0]))
         is_open &= _room(s, runs[rows], moves[:, None])[:, 0] > FURTHER

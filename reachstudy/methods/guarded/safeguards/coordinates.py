@@ -11,14 +11,14 @@ from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.edge import Solve
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
-from reachstudy.methods.guarded.tunables import WIDTH
+from reachstudy.methods.guarded.tunables import DIRECTIONS_IN_A_SIZE
 
 
 class _Coordinates:
     """It takes the place of an evaluator. All that it evaluates is charged to the outer runs.
 
-    The iterates are at z = 1, where a central difference spans one direction. Only a variable that
-    is at a bound keeps its box; beyond another's, the problem is undefined.
+    The iterates are at z = 1, so that each size is 1. Only a variable that is at a bound keeps
+    its box; beyond another's, the problem is undefined.
     """
 
     failure, halted = None, False
@@ -28,7 +28,8 @@ class _Coordinates:
         self.equalities, self.constraints = program.pattern.equalities, program.functions - 1
         self.residuals, self.is_boxed = program.evaluator.residuals, is_at_a_bound(s, runs)
         gaps = np.array([s.lower[runs], s.upper[runs]]) - s.at.x[runs]
-        sides = 1 + WIDTH * np.where(gaps == 0, 0, gaps / model.directions.diagonal(0, 1, 2))
+        units = DIRECTIONS_IN_A_SIZE * model.directions.diagonal(0, 1, 2)
+        sides = 1 + np.where(gaps == 0, 0, gaps / units)
         self.sides = np.where(self.is_boxed, sides, [[[-np.inf]], [[np.inf]]])
 
     def at(
@@ -37,7 +38,7 @@ class _Coordinates:
         """The points, and their values."""
         s, runs = self.s, self.runs[rows]
         lower, upper = s.lower[runs], s.upper[runs]
-        x = s.at.x[runs] + self.model.of(rows).combined((z - 1) / WIDTH)
+        x = s.at.x[runs] + self.model.of(rows).combined((z - 1) * DIRECTIONS_IN_A_SIZE)
         x = np.where(self.is_boxed[rows] | is_clipped, x.clip(lower, upper), x)
         x = np.select(z == self.sides[:, rows], [lower, upper], x)
         values = np.full((len(x), s.at.values.shape[1]), np.nan)
@@ -47,7 +48,7 @@ class _Coordinates:
 
     def stretches(self, z: np.ndarray) -> np.ndarray:
         """Of the way to each, that would meet the bound of a variable that is not boxed."""
-        s, runs, moves = self.s, self.runs, self.model.combined((z - 1) / WIDTH)
+        s, runs, moves = self.s, self.runs, self.model.combined((z - 1) * DIRECTIONS_IN_A_SIZE)
         gaps = np.where(moves < 0, s.lower[runs], s.upper[runs]) - s.at.x[runs]
         return np.where(self.is_boxed, np.inf, abs(gaps / moves)).min(axis=1)
 

@@ -9,7 +9,7 @@ from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models import conjugates
 from reachstudy.methods.guarded.models.conjugates import Conjugates
-from reachstudy.methods.guarded.models.program import Program, row_sums
+from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.coordinates import solve_along
 from reachstudy.methods.guarded.safeguards.edge import Solve
 from reachstudy.methods.guarded.state import State, Verdict
@@ -34,11 +34,12 @@ class Valleys:
     def follow(self, runs: np.ndarray) -> np.ndarray:
         """Returns those whose verdicts stand."""
         its, s = self.its, self.s
-        if self.program.is_exact or not len(own := runs[self._may_be_in_one(runs)]):
+        if self.program.is_exact or not self.solve:
             return runs
+        own = runs[self._may_be_in_one(runs)]
         before, verdicts = s.at.x[own], its.verdicts[own]
         sizes = np.maximum(s.sizes[own], s.first_sizes[own] / CLEARLY)  # or 0 is never reached
-        has_left, is_solved, is_strict = self._descend(own)
+        has_left, is_solved, is_strict = self._descend(own, self.solve)
         has_left &= ~is_solved | (abs(s.at.x[own] - before) > tunables.SETTLED * sizes).any(axis=1)
         has_left &= ~is_strict & (verdicts != Verdict.RUNS_OFF)
         self.departures[own] += has_left & (verdicts != Verdict.UNMEASURED)
@@ -47,56 +48,70 @@ class Valleys:
         its.verdicts[own[is_strict]] = Verdict.OPTIMAL
         return np.setdiff1d(runs, own[is_strict | has_left])
 
-    def _descend(self, runs: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _descend(self, runs: np.ndarray, solve: Solve) -> np.ndarray:
         """Says which runs have clearly gained, which have converged, and which at a strict optimum.
         The directions are measured again after each solve, as the valley may have turned."""
-        s, program, rows = self.s, self.program, np.arange(len(runs))
-        has_gained, is_solved, is_strict = np.zeros((3, len(runs)), bool)
+        s, rows = self.s, np.arange(len(runs))
+        has_gained, is_solved, is_strict = found = np.zeros((3, len(runs)), bool)
         for _ in range(tunables.MOST_SOLVES):
-            model = conjugates.measure(s, program, own := runs[rows])
-            is_sound = (model.steepness > 0) | has_gained[rows] | is_solved[rows]
-            is_sound &= np.isfinite(model.bends).all(axis=1)
-            is_level = (model.gains(s.is_free(own)) < NOISES) & ~_is_held(s, program, own)
-            is_solved[rows] |= is_sound & is_level
-            is_over = is_sound & is_solved[rows]
-            is_strict[rows[is_over]] = self._is_at_the_bottom(own[is_over], model.of(is_over))
-            if not (self.solve and len(rows := rows[is_due := is_sound & ~is_over])):
+            if not len(own := runs[rows]):
                 break
-            is_better, is_solved[rows] = solve_along(
-                self.its, own[is_due], model.of(is_due), self.solve
-            )
+            model = conjugates.measure(s, self.program, own)
+            is_level, is_due = self._judge(own, model, has_gained[rows], is_solved[rows])
+            is_strict[rows[is_level]] = self._is_a_bowl(own[is_level], model.of(is_level))
+            is_solved[rows[is_level]] = True
+            if not is_due.any():
+                break
+            rows, own, before = rows[is_due], own[is_due], abs(s.at.values[own[is_due], 0])
+            is_better, is_solved[rows] = solve_along(self.its, own, model.of(is_due), solve)
             has_gained[rows] |= is_better
-            if not len(rows := rows[is_better | is_solved[rows]]):
-                break
-        return has_gained, is_solved, is_strict
+            is_vanishing = CLEARLY * abs(s.at.values[own, 0]) < before  # it would gain for ever
+            rows = rows[np.where(is_solved[rows], ~is_vanishing, is_better)]
+        return found
 
-    def _is_at_the_bottom(self, runs: np.ndarray, model: Conjugates) -> np.ndarray:
+    def _judge(
+        self, runs: np.ndarray, model: Conjugates, has_gained: np.ndarray, is_solved: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which runs are on a valley's level floor, and which are worth a solve."""
+        s, program, is_narrow = self.s, self.program, (model.steepness > 0) | has_gained
+        gains = conjugates.along_what_binds(s, runs, model).gains(s.is_free(runs))
+        # Only a solve can tell whether a constraint is ready to let go.
+        is_level = np.where(
+            is_solved, gains < CLEARLY, (gains < NOISES) & ~_is_held(s, program, runs)
+        )
+        is_due = np.where(is_narrow, ~is_level, gains > CLEARLY)
+        is_due &= np.isfinite(gains) & (has_gained | ~is_solved)
+        rows = is_due & program.is_kinked[runs] & ~(is_narrow & _is_steep(s, runs))
+        is_due[rows] = conjugates.is_smooth(s, program, runs[rows], model.of(rows))
+        return is_level & is_narrow, is_due
+
+    def _is_a_bowl(self, runs: np.ndarray, model: Conjugates) -> np.ndarray:
         """It is noted only between walls so steep that no ripple has made them."""
-        s, program, is_free = self.s, self.program, self.s.is_free(runs)
-        reaches = row_sums(abs(model.slopes[..., 1:]).swapaxes(1, 2))
-        along = model.tangent(is_free, s.at.values[runs, 1 : program.functions] < reaches)
-        found = along.gains(is_free) < CLEARLY
-        found[found] = conjugates.is_a_bowl(s, program, runs[found], model.of(found))
-        own = runs[is_noted := found & (model.steepness > CLEARLY**2)]
-        self.optima[own], self.noise[own] = s.at.x[own], model.noise[is_noted]
-        self.spreads[own] = along.spreads(is_free)[is_noted]
+        s, found = self.s, conjugates.is_a_bowl(self.s, self.program, runs, model)
+        own, model = runs[is_noted := found & (model.steepness > CLEARLY**2)], model.of(is_noted)
+        self.optima[own], self.noise[own] = s.at.x[own], model.noise
+        self.spreads[own] = conjugates.along_what_binds(s, own, model).spreads(s.is_free(own))
         return found
 
     def _may_be_in_one(self, runs: np.ndarray) -> np.ndarray:
-        """Walls that are steep beside the objective may pass for a strict optimum, or a kink."""
         s, program, step = self.s, self.program, self.s.step[runs]
         objectives, scales = abs(s.at.values[runs, 0]), s.scales[runs, 0]
-        is_steep, is_kinked = tunables.STEEP * objectives < scales, program.is_kinked[runs]
+        is_steep, is_kinked = _is_steep(s, runs), program.is_kinked[runs]
         is_strict = (step["verdict"] == Verdict.STRICT) & ~is_kinked
         if program.has_factor:  # its Jacobian sees twice as many digits down a valley
-            found = is_steep & ~is_strict
+            found = (is_steep | is_kinked) & ~is_strict
         else:
             is_vanishing = objectives < 16 * step["error"]
-            found = np.where(is_strict, is_steep & ~is_vanishing, is_steep | ~is_kinked)
+            found = ~is_strict | (is_steep & ~is_vanishing)
         free = s.is_free(runs).sum(axis=1)
         found &= (free > 1 - is_steep) & (free <= tunables.MOST_CONJUGATES)
         found &= is_steep | ~_is_held(s, program, runs)
         return found & (step["noise"] < tunables.ROUGH * scales)
+
+
+def _is_steep(s: State, runs: np.ndarray) -> np.ndarray:
+    """Beside the objective. Such walls may pass for a strict optimum, or for a kink."""
+    return tunables.STEEP * abs(s.at.values[runs, 0]) < s.scales[runs, 0]
 
 
 def _is_held(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
