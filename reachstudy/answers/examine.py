@@ -10,7 +10,7 @@ from reachstudy.answers.arrays import diagonal, finite
 from reachstudy.answers.flatness import Flatness, flatness, objective_size
 from reachstudy.answers.model import REPEATS, Model
 from reachstudy.answers.point import Point
-from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges
+from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges, resolutions
 from reachstudy.answers.record import LATE, NOISY, STRICT, UNVERIFIED, Answers, Sources, failed
 from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.answers.sensitivities import parameter_slopes
@@ -60,7 +60,8 @@ def examine(subject: Subject, sources: Sources) -> Answers:
         is_at_rest = point.is_stationary | (point.is_in_a_valley & point.is_regular)
         has_converged |= (solved.messages == messages.STALLED) & is_at_rest
         is_settled = has_converged | (solved.messages == messages.PLATEAU)
-        flat = flatness(point, ranges, is_settled & is_feasible & ~is_rough(point, ranges))
+        sure = ranges * ~(abs(ranges) <= resolutions(point, point.slope_errors))
+        flat = flatness(point, sure, is_settled & is_feasible & ~is_rough(point, sure))
         has_converged |= is_settled & point.is_stationary & ~flat.is_loose.any(axis=1)
         is_beaten = np.isfinite(flat.better).all(axis=1)
         if moves == _MOST_MOVES or not is_beaten.any():
@@ -123,7 +124,7 @@ def _add_the_point(answers: Answers, point: Point, ranges: np.ndarray, flat: Fla
         [*(c.shift for c in subject.problem.all_constraints(m)), *np.repeat([-1, 1], point.n)]
     )
     is_verified, is_drifting = answers.is_verified, drifts(point, flat.twins)
-    slopes = limit_slopes(point, ranges, is_verified, is_drifting)
+    slopes = limit_slopes(point, ranges, is_verified, is_drifting, answers.size)
     answers.down, answers.up = sign * shifts * np.where(shifts > 0, slopes, slopes[::-1]) + 0.0
     answers.slopes = sign * parameter_slopes(point, is_verified, flat.twins, is_drifting) + 0.0
 

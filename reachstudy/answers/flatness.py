@@ -90,7 +90,7 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
     is_held = point.is_equality | (point.binds & (ranges[1] > 0))
     is_held[:, point.m :] |= fixed
     inverse, spaces = _curvatures(point, is_held)
-    is_known = point.is_in_a_valley & (is_held == point.binds).all(axis=1)
+    is_known = point.is_in_a_valley
     inverse[is_known] = (point.subject.spreads / np.square(point.sizes))[is_known]
     spaces = [(case, space) for case, space in spaces if not is_known[case]]
     # The quadratic model is corrected by what the Lagrangian really does along each axis.
@@ -174,9 +174,10 @@ def objective_size(point: Point, found: Flatness) -> np.ndarray:
     """The cost of doubling one of the variables that matter least, and the largest linear term."""
     is_free = ~point.is_on_a_bound
     terms = finite(abs(point.gradients[:, 0]) * point.sizes)
-    terms *= terms > point.subject.accuracy * point.stakes  # less is a slope's error
+    errors = point.subject.accuracy * point.stakes * ~point.is_in_a_valley[:, None]  # of the slopes
+    terms *= terms > errors
     # What a variable costs that the limits determine. At 0, its size is only borrowed.
-    prices = point.terms * (point.terms > 1024 * point.subject.accuracy * point.stakes)
+    prices = point.terms * (point.terms > 1024 * errors)
     prices *= ~point.is_zero
     size = np.zeros(len(point.x))
     for counts in (~point.is_zero, ~point.is_guessed, True):

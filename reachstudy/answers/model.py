@@ -12,7 +12,7 @@ from reachstudy.engine.interpreted import search_each
 from reachstudy.engine.state import Evaluator, Found, Searches
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.models.survey import survey
+from reachstudy.methods.guarded.models.survey import resurvey, survey
 from reachstudy.methods.guarded.safeguards.corners import meet_creases
 from reachstudy.methods.guarded.scatter import scattered
 from reachstudy.problems.calling import Shape, keywords, outputs_of, unpack, unpack_columns
@@ -91,16 +91,18 @@ class Model(Subject):
         found, program = super().refine(x, guesses, is_zero), self.solver.program
         assert isinstance(program, Differences)
         self._survey = survey(self.solver.its.s, program)
-        valleys = self.solver.remedies.valleys
-        is_there = (valleys.optima == found.x).all(axis=1)
-        self.spreads = np.where(is_there[:, None], valleys.spreads, np.nan)
-        self._survey.noise[is_there, 0] = valleys.noise[is_there]
-        program.is_kinked[is_there] = False  # its walls may have passed for a kink, or for noise
+        self.spreads[:] = np.nan
+        for run, bottom in self.solver.remedies.valleys.bottoms.items():
+            if (bottom.x == found.x[run]).all():
+                self.spreads[run] = resurvey(self.solver.its.s, self._survey, run, bottom)
+                program.is_kinked[run] = False  # its walls may have passed for one
         meet_creases(self.solver.its, self.everyone)  # which no axis shows
         return found
 
     def slopes(self, x: np.ndarray, multipliers: np.ndarray) -> Slopes:
-        return Slopes(*self._survey[:-1])
+        found, moves = Slopes(*self._survey[:-1]), abs(x - self.solver.its.s.at.x)
+        drift = (abs(found.hessian) * moves[:, None]).sum(axis=2)  # since the survey
+        return found._replace(slope_errors=found.slope_errors + drift)
 
     def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return self.solver.program.is_kinked

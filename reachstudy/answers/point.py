@@ -12,7 +12,7 @@ from reachstudy.answers.arrays import alike, diagonal, finite
 from reachstudy.answers.sizes import variable_sizes
 from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.answers.zeros import NOISES
-from reachstudy.methods.guarded.tunables import CLEARLY
+from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
 
 _AT_A_BOUND = 2.0**-40  # of a variable's size
 _BENT = 16.0  # times a constraint's slopes or its value, in its size
@@ -39,7 +39,9 @@ class Point:
         (count, self.n), self.m = self.x.shape, self.values.shape[1] - 1
         self.is_equality = np.arange(self.m + 2 * self.n) < subject.equalities
         self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
-        self.is_in_a_valley = np.isfinite(subject.spreads).all(axis=1)  # too narrow for its slopes
+        self.is_in_a_valley = np.isfinite(subject.spreads).all(
+            axis=1
+        )  # its slopes are taken along it
         slopes = self._take(np.zeros((count, self.m)))
         self.sizes, self.is_zero, self.is_guessed = variable_sizes(subject, solved, slopes)
         self.strides = np.minimum(self.sizes, subject.upper - subject.lower) / 2
@@ -67,7 +69,7 @@ class Point:
         self.steep = np.where(np.isinf(slopes.gradients[:, 0]), slopes.gradients[:, 0], 0)
         self.is_smooth = np.isfinite(slopes.gradients).all(axis=(1, 2))
         slopes = Slopes._make(map(finite, slopes))
-        self.gradients, self.hessian, self.noise, errors, curvatures = slopes
+        self.gradients, self.hessian, self.noise, errors, curvatures, self._errors = slopes
         self.hessian *= abs(self.hessian) > 4 * np.sqrt(errors[:, None] * errors[..., None])
         curvatures *= abs(curvatures) > 4 * errors
         self.curvature_errors = errors
@@ -164,9 +166,21 @@ class Point:
 
     @cached_property
     def slope_errors(self) -> np.ndarray:
-        """Of the Lagrangian. A variable that is on a bound is exact, and blurs no other's."""
+        """Of the Lagrangian, at the most."""
+        return self._blurred_by(np.full(self.x.shape, self.subject.accuracy))
+
+    @cached_property
+    def likely_errors(self) -> np.ndarray:
+        """The same, by what Newton's step would still mend. Far from 0, that is much less."""
+        found = (
+            self._blurred_by(abs(self._newton_steps) + 16 * EPSILON) + 4 * self._errors * self.sizes
+        )
+        return np.fmin(found, self.slope_errors) * ~self.is_in_a_valley[:, None]
+
+    def _blurred_by(self, offsets: np.ndarray) -> np.ndarray:
+        """A variable that is on a bound is exact, and blurs no other's slope."""
         blurs = abs(self.curvature) * (~self.is_on_a_bound[:, None] | np.eye(self.n, dtype=bool))
-        return 16 * self.subject.accuracy * (self.terms + blurs.sum(axis=2))
+        return 16 * (self.subject.accuracy * self.terms + (blurs * offsets[:, None]).sum(axis=2))
 
     @cached_property
     def change(self) -> np.ndarray:
@@ -176,8 +190,8 @@ class Point:
     @cached_property
     def tie(self) -> np.ndarray:
         """Two solves whose objectives differ by less have found the same value."""
-        resolution = self.subject.accuracy**2 * 2.0**-12 * self.stakes.max(axis=1)
-        resolution *= ~self.is_in_a_valley
+        resolution = (self.stakes * ~self.is_on_a_bound).max(axis=1)
+        resolution *= self.subject.accuracy**2 * 2.0**-12 * ~self.is_in_a_valley
         on_a_kink = self.terms.max(axis=1) / 4 * ~self.is_regular + self.change * self.is_kinked
         on_a_kink *= self.subject.accuracy / 16
         # On an edge, slopes have no limit.
@@ -209,9 +223,9 @@ class Point:
         is_vanishing = slopes < np.sqrt(self.subject.accuracy) * self.scales[:, : self.m]
         return self.is_regular & ~(is_vanishing & self.binds[:, : self.m]).any(axis=1)
 
-    def sharpened(self, is_wanted: np.ndarray) -> Solved:
-        """After a Newton step on the optimality conditions, which goes on where the objective
-        is too flat to show a gain. What binds at a bound is put on it."""
+    @cached_property
+    def _newton_steps(self) -> np.ndarray:
+        """On the optimality conditions, in sizes."""
         subject, steps = self.subject, np.zeros(self.x.shape)
         unit = np.maximum(self.stakes.max(axis=1), 1e-300)
         for limits, cases in alike(self.binds & self.is_regular[:, None]):
@@ -225,7 +239,13 @@ class Point:
             )
             inverse = np.linalg.pinv(finite(system), rcond=subject.accuracy, hermitian=True)
             steps[cases] = -(inverse[:, : self.n] @ finite(np.hstack(sides))[..., None])[..., 0]
-        steps *= (self.is_regular & (abs(steps).max(axis=1) < _SHARPENING))[:, None]
+        return steps
+
+    def sharpened(self, is_wanted: np.ndarray) -> Solved:
+        """After Newton's step, which goes on where the objective is too flat to show a gain. What
+        binds at a bound is put on it."""
+        subject, steps = self.subject, self._newton_steps
+        steps = steps * (abs(steps).max(axis=1) < _SHARPENING)[:, None]
         below, above = np.split(self.binds[:, self.m :], 2, axis=1)
         x = np.clip(self.x + steps * self.sizes, subject.lower, subject.upper)
         x = np.where(below, subject.lower, np.where(above, subject.upper, x))

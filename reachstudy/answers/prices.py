@@ -48,12 +48,18 @@ def multiplier_ranges(point: Point, weights: np.ndarray | None = None) -> np.nda
             for side, sign in enumerate((-1, 1)):
                 most = _most(sign * slopes, free[:, signed], start[rows][:, signed], accuracy)
                 ends[side, rows] += sign * most
-        if weights is None:  # what no variable would feel is rounding
-            unfelt = point.slope_errors[cases] + 2 * abs(point.left_over[cases])
-            unfelt = np.where(normals == 0, np.inf, unfelt[:, None] / abs(normals))
-            ends *= ~(abs(ends) * scales <= finite(unfelt.min(axis=2)))
         columns = limits if weights is None else np.arange(found.shape[2])
         found[np.ix_(np.arange(2), cases, columns)] = ends
+    return found
+
+
+def resolutions(point: Point, errors: np.ndarray) -> np.ndarray:
+    """Of each multiplier: with less, its part in every slope of the Lagrangian is an error's."""
+    found, errors = np.zeros(point.slack.shape), errors + 2 * abs(point.left_over)
+    for limits, cases in alike(point.binds & point.is_regular[:, None]):
+        normals = abs(point.normals(cases, limits))
+        ratios = np.where(normals == 0, np.inf, errors[cases, None] / normals)
+        found[np.ix_(cases, limits)] = finite(ratios.min(axis=2) / point.scales[cases][:, limits])
     return found
 
 
@@ -127,10 +133,18 @@ def _inward(point: Point, cases: np.ndarray) -> np.ndarray:
 
 
 def limit_slopes(
-    point: Point, ranges: np.ndarray, is_verified: np.ndarray, is_drifting: np.ndarray
+    point: Point,
+    ranges: np.ndarray,
+    is_verified: np.ndarray,
+    is_drifting: np.ndarray,
+    size: np.ndarray,
 ) -> np.ndarray:
-    """Of the minimum, below and above, for a unit added to each limit; or NaN if not known."""
-    is_known = ((is_verified & point.is_priced)[:, None] & ~is_drifting) | ~point.binds
+    """Of the minimum, below and above, for a unit added to each limit; or NaN if not known.
+    `size` is the objective's."""
+    least = resolutions(point, point.likely_errors)
+    ranges = ranges * ~(abs(ranges) <= least)
+    is_hidden = ~ranges.any(axis=0) & (least * point.scales > _ALIKE * size[:, None])
+    is_known = ((is_verified & point.is_priced)[:, None] & ~is_drifting & ~is_hidden) | ~point.binds
     found = np.where(is_known, 0.0 - ranges[::-1], np.nan)
     cases, limits = np.nonzero(~is_known & is_verified[:, None])
     if 0 < 2 * len(cases) * point.n**3 <= MOST_WORK:

@@ -51,6 +51,7 @@ class Slopes(NamedTuple):
     noise: np.ndarray  # of each function
     curvature_errors: np.ndarray  # of each diagonal entry of the Hessian
     curvatures: np.ndarray  # the objective's own along the axes, if no multipliers were given
+    slope_errors: np.ndarray  # of the Lagrangian, beyond their rounding
 
 
 class Subject(ABC):
@@ -248,6 +249,7 @@ class Formulas(Subject):
             whole[:, :functions, n] * EPSILON,
             np.zeros(x.shape),
             lower.diagonal(0, 1, 2),
+            np.zeros(x.shape),
         )
 
     def is_kinked(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import studied
+from support import examined, studied
 
 UNIT = 1e9
 # Each has its function or formula, and some limits with their exact slopes down and up.
@@ -58,3 +58,24 @@ def test_a_multiplier_of_the_wrong_sign_makes_no_ridge_strict(tmp_path):
     """Any x2 will do. The least multipliers, 1/2 and -1/2, would bend the Lagrangian along it."""
     table = {"minimize": "x1", "constraints": ["x1 >= 0", "x2^2 >= x1"], "start": [0, 0]}
     assert studied(tmp_path, table).best()["optimality"].tolist() == ["not unique"]
+
+
+@pytest.mark.parametrize(
+    ("origin", "gap"), [(1, 1e-7), (2000, 0.01), (1e6, 1), (2000, 0), (1e6, 0)]
+)
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_slight_price_far_from_0(origin, gap, unit):
+    def cost(x):
+        return unit * (np.exp(x[0] - origin) - x[0] + (x[1] - 1) ** 2)
+
+    tables = [
+        {"function": lambda x: (cost(x), [], [x[0] - origin - gap])},
+        {"function": cost, "lower": [origin + gap, -9]},
+    ]
+    prices = [examined(table, [origin + gap + 1e-3, 1.1]).up[0, 0] for table in tables]
+    assert prices == pytest.approx([unit * np.expm1(gap)] * 2, rel=1e-2, abs=0)
+
+
+def test_a_formulas_price_beside_a_timestamp():
+    table = {"variables": 1, "minimize": "(x1 - 1.7e9)^2", "constraints": "x1 >= 1.7e9 + 1"}
+    assert examined(table, [1.7e9 + 2]).up[0, 0] == pytest.approx(2)

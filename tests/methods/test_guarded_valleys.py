@@ -68,7 +68,7 @@ def test_a_constraint_that_is_clear_of_the_floor_changes_nothing():
 
 
 def limited(loss, limit, unit=1.0):
-    """The cubic in years under a limit, and its optimum, by SLSQP about the centre."""
+    """The cubic in years under a limit, with its optimum and price by SLSQP about the centre."""
     (t, _), (function, *_) = PREDICTORS["years"], regression(loss, "years", unit)
     easy, raw = np.vander(CENTRED, 4, True), np.vander(t, 4, True) / unit
     powers = (Polynomial.basis(k, t[[0, -1]]).convert().coef for k in range(4))
@@ -92,19 +92,25 @@ def limited(loss, limit, unit=1.0):
         own = [slack(raw @ x, x)]
         return function(x), own * (limit == "equality"), own * (limit == "curved")
 
-    kind = "eq" if limit == "equality" else "ineq"
-    constraint = {"type": kind, "fun": lambda q: slack(easy @ q, to_raw @ q)}
-    best = minimize(lambda q: LOSSES[loss](easy @ q), free, constraints=constraint, tol=1e-12)
-    return {"function": model, "lower": list(lower), "upper": list(upper)}, best.fun
+    def least(shift):
+        kind = "eq" if limit == "equality" else "ineq"
+        moved = {"type": kind, "fun": lambda q: slack(easy @ q, to_raw @ q) + shift}
+        return minimize(lambda q: LOSSES[loss](easy @ q), free, constraints=moved, tol=1e-12).fun
+
+    price = (least(1e-3) - least(-1e-3)) / 2e-3 / (cubic if limit == "bound" else 1)
+    return {"function": model, "lower": list(lower), "upper": list(upper)}, least(0), abs(price)
 
 
 @pytest.mark.parametrize("limit", ["equality", "curved", "bound", "sign"])
 @pytest.mark.parametrize(("loss", "unit"), [("squares", 1), ("poisson", 1e-9), ("logistic", 1e9)])
 def test_a_limit_across_the_valley(loss, limit, unit):
-    table, best = limited(loss, limit, unit)
+    table, best, price = limited(loss, limit, unit)
     run = reachstudy.solve(table, start=[0, 0, 0, 0])
     assert (run.status, run.objective) == ("converged", pytest.approx(best, abs=1e-5))
-    assert examined(table, run.x).optimality[0] == "strict"
+    found = examined(table, run.x)
+    assert found.optimality[0] == "strict"
+    if limit != "sign":
+        assert abs(found.up[0, found.binds[0]]) == pytest.approx([price], rel=0.02)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -19,6 +19,7 @@ from reachstudy.methods.guarded.tunables import BEND, CLEARLY, EPSILON, FURTHER,
 class Conjugates(NamedTuple):
     """Each run's. Slopes and bends are first and second differences over a whole direction."""
 
+    x: np.ndarray
     directions: np.ndarray  # a row for each variable
     noise: np.ndarray  # on the valley's floor, where it is often less than on its walls
     slopes: np.ndarray  # with a column for the Lagrangian, and one for each constraint
@@ -109,7 +110,7 @@ def _measure(
     _eliminate(hessians, directions, slopes, CLEARLY * noise, is_boxed)
     left = hessians.diagonal(0, 1, 2).copy()
     shares = np.where(abs(bends) > CLEARLY * noise[:, None], left / bends, 1)
-    return Conjugates(directions, noise, slopes, left, shares.min(axis=1), 0 * noise)
+    return Conjugates(s.at.x[runs], directions, noise, slopes, left, shares.min(axis=1), 0 * noise)
 
 
 def is_smooth(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
@@ -125,8 +126,9 @@ def is_smooth(s: State, program: Program, runs: np.ndarray, model: Conjugates) -
 
 def is_a_bowl(s: State, program: Program, runs: np.ndarray, model: Conjugates) -> np.ndarray:
     """It is smooth, and further off each direction goes on rising, where a ripple does not."""
-    is_free = s.is_free(runs)
-    found = is_smooth(s, program, runs, model) & (~is_free | (model.bends > 0)).all(axis=1)
+    is_free, least = s.is_free(runs), CLEARLY * model.noise[:, None]
+    is_pressed = ~is_free & ((model.slopes[..., 0] > least) | (s.lower == s.upper)[runs])
+    found = is_smooth(s, program, runs, model) & (is_pressed | (model.bends > least)).all(axis=1)
     rows, k = np.nonzero(found[:, None] & is_free)
     moves, bends = model.directions[rows, k], model.bends[rows, k]
     while len(rows):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reachstudy.methods.guarded.models import stencils
+from reachstudy.methods.guarded.models.conjugates import Conjugates, along_what_binds
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import row_sums
 from reachstudy.methods.guarded.scatter import direction
@@ -20,6 +21,7 @@ class Survey(NamedTuple):
     noise: np.ndarray
     curvature_errors: np.ndarray  # of the Hessians' diagonals
     curvatures: np.ndarray  # the objective's own, along the axes
+    slope_errors: np.ndarray  # of the Lagrangian: from the noise, and from truncation
     residuals: np.ndarray  # their Jacobians' transposes, each with the residuals as its last row
 
 
@@ -50,7 +52,24 @@ def survey(s: State, program: Differences) -> Survey:
     gradients *= abs(gradients) * widths[:, None] > NOISES * noise[..., None]
     errors, whole = SIGNAL * level[:, None] / widths**2, np.hstack([jacobians, residuals])
     curvatures = np.where(is_kinked[:, None], hessians.diagonal(0, 1, 2), axes.curvatures[..., 0])
-    return Survey(gradients, hessians, noise, errors, curvatures, whole)
+    biases = abs(program.weighted(slopes - axes.slopes, program.weights(s, runs)))
+    slope_errors = biases + NOISES * level[:, None] / widths
+    return Survey(gradients, hessians, noise, errors, curvatures, slope_errors, whole)
+
+
+def resurvey(s: State, found: Survey, run: int, model: Conjugates) -> np.ndarray:
+    """In place, at the bottom of a valley, whose walls spoil the slopes along the axes. Returns the
+    diagonal of the reduced Hessian's inverse."""
+    runs = np.array([run])
+    along, is_free = along_what_binds(s, runs, model), s.is_free(runs)
+    slopes, (directions,) = model.slopes[0].copy(), model.directions
+    slopes[:, 0] -= (along.slopes[..., 0] * is_free)[0]  # all that is left there is error
+    slopes[:, 0] += slopes[:, 1:] @ s.at.multipliers[run, : slopes.shape[1] - 1]
+    moves = np.flatnonzero(directions.any(axis=1))
+    gradients = np.linalg.solve((directions / s.sizes[run])[np.ix_(moves, moves)], slopes[moves])
+    found.gradients[run][:, moves] = gradients.T / s.sizes[run, moves]
+    found.noise[run, 0] = model.noise[0]
+    return along.spreads(is_free)[0]
 
 
 def _uncover_kinks(s: State, program: Differences) -> None:

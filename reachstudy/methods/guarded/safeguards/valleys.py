@@ -20,10 +20,7 @@ class Valleys:
     def __init__(self, its: Iterates, solve: Solve | None) -> None:
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.departures, self.measurements = np.zeros((2, len(its.status)), int)
-        # For whoever examines the ends: each run's last strict optimum; and there, the noise and
-        # the diagonal of the reduced Hessian's inverse.
-        self.optima, self.spreads = np.full((2, *its.s.sizes.shape), np.nan)
-        self.noise = np.zeros(len(its.status))
+        self.bottoms = dict[int, Conjugates]()  # by run, for whoever examines the ends
 
     def follow_if_crawling(self, runs: np.ndarray) -> None:
         """For runs whose Hessians are about to be measured."""
@@ -87,10 +84,9 @@ class Valleys:
 
     def _is_a_bowl(self, runs: np.ndarray, model: Conjugates) -> np.ndarray:
         """It is noted only between walls so steep that no ripple has made them."""
-        s, found = self.s, conjugates.is_a_bowl(self.s, self.program, runs, model)
-        own, model = runs[is_noted := found & (model.steepness > CLEARLY**2)], model.of(is_noted)
-        self.optima[own], self.noise[own] = s.at.x[own], model.noise
-        self.spreads[own] = conjugates.along_what_binds(s, own, model).spreads(s.is_free(own))
+        found = conjugates.is_a_bowl(self.s, self.program, runs, model)
+        for row in np.flatnonzero(found & (model.steepness > CLEARLY**2)).tolist():
+            self.bottoms[runs[row]] = model.of(np.array([row]))
         return found
 
     def _may_be_in_one(self, runs: np.ndarray) -> np.ndarray:
