@@ -154,6 +154,8 @@ def limit_slopes(
         is_edge = _ends_the_domain(point, cases, limits, steps)
         own, sides = point.subject.parameters[:, cases], [-shifts, shifts * ~is_edge[:, None]]
         found[:, cases, limits] = solved_again(point, cases, steps, sides, [own, own])
+        is_disputed = is_hidden & (abs(point.multipliers) * point.scales > _ALIKE * size[:, None])
+        found[(found == 0) & is_disputed] = np.nan
         found[1, cases[is_edge], limits[is_edge]] = 0
     return found
 

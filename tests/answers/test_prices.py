@@ -79,3 +79,13 @@ def test_a_slight_price_far_from_0(origin, gap, unit):
 def test_a_formulas_price_beside_a_timestamp():
     table = {"variables": 1, "minimize": "(x1 - 1.7e9)^2", "constraints": "x1 >= 1.7e9 + 1"}
     assert examined(table, [1.7e9 + 2]).up[0, 0] == pytest.approx(2)
+
+
+def test_a_price_that_the_rounding_hides_is_not_stated_as_0():
+    years = np.linspace(1980, 2020, 41)
+    data = {"t": years, "y": ((years - 2000) / 20) ** 3 + np.sin(years) / 3}
+    table = {"variables": 4, "data": data, "minimize": "sum((x1 + x2*t + x3*t^2 + x4*t^3 - y)^2)"}
+    rest = np.polynomial.Polynomial.fit(years, data["y"] - 1e-4 * years**3, 2)
+    exact = 2 * (rest(years) + 1e-4 * years**3 - data["y"]) @ (years - 2000) ** 3
+    found = examined(table | {"upper": {"x4": 1e-4}}, [*rest.convert().coef, 1e-4])
+    assert np.isnan(price := found.up[0, -1]) or price == pytest.approx(exact, rel=0.02)

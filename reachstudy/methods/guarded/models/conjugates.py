@@ -58,7 +58,7 @@ def measure(s: State, program: Program, runs: np.ndarray) -> Conjugates:
     walls = last.bends / np.square(last.directions / sizes[:, None]).max(axis=2)
     is_narrow = last.least_share < NARROW
     for _ in range(tunables.MOST_ELIMINATIONS):
-        if not len(rows := np.flatnonzero(last.least_share < NARROW)):
+        if not len(rows := np.flatnonzero(is_narrow & (last.least_share < tunables.CONJUGATE))):
             break
         is_open = last.bends[rows] < NARROW * BEND * last.noise[rows, None]
         model = _measure(s, program, runs[rows], last.directions[rows], last.noise[rows], is_open)
