@@ -39,9 +39,7 @@ class Point:
         (count, self.n), self.m = self.x.shape, self.values.shape[1] - 1
         self.is_equality = np.arange(self.m + 2 * self.n) < subject.equalities
         self.slack = np.hstack([self.values[:, 1:], self.x - subject.lower, subject.upper - self.x])
-        self.is_in_a_valley = np.isfinite(subject.spreads).all(
-            axis=1
-        )  # its slopes are taken along it
+        self.is_in_a_valley = np.isfinite(subject.spreads).all(axis=1)  # and measured along it
         slopes = self._take(np.zeros((count, self.m)))
         self.sizes, self.is_zero, self.is_guessed = variable_sizes(subject, solved, slopes)
         self.strides = np.minimum(self.sizes, subject.upper - subject.lower) / 2
@@ -69,7 +67,7 @@ class Point:
         self.steep = np.where(np.isinf(slopes.gradients[:, 0]), slopes.gradients[:, 0], 0)
         self.is_smooth = np.isfinite(slopes.gradients).all(axis=(1, 2))
         slopes = Slopes._make(map(finite, slopes))
-        self.gradients, self.hessian, self.noise, errors, curvatures, self._errors = slopes
+        self.gradients, self.hessian, self.noise, errors, curvatures, self._surveyed_errors = slopes
         self.hessian *= abs(self.hessian) > 4 * np.sqrt(errors[:, None] * errors[..., None])
         curvatures *= abs(curvatures) > 4 * errors
         self.curvature_errors = errors
@@ -172,9 +170,8 @@ class Point:
     @cached_property
     def likely_errors(self) -> np.ndarray:
         """The same, by what Newton's step would still mend. Far from 0, that is much less."""
-        found = (
-            self._blurred_by(abs(self._newton_steps) + 16 * EPSILON) + 4 * self._errors * self.sizes
-        )
+        found = self._blurred_by(abs(self._newton_steps) + 16 * EPSILON)
+        found += 4 * self._surveyed_errors * self.sizes
         return np.fmin(found, self.slope_errors) * ~self.is_in_a_valley[:, None]
 
     def _blurred_by(self, offsets: np.ndarray) -> np.ndarray:

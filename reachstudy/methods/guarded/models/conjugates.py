@@ -129,6 +129,7 @@ def is_a_bowl(s: State, program: Program, runs: np.ndarray, model: Conjugates) -
     is_free, least = s.is_free(runs), CLEARLY * model.noise[:, None]
     is_pressed = ~is_free & ((model.slopes[..., 0] > least) | (s.lower == s.upper)[runs])
     found = is_smooth(s, program, runs, model) & (is_pressed | (model.bends > least)).all(axis=1)
+    found &= (is_free & is_at_a_bound(s, runs)).sum(axis=1) < 2  # two such are not conjugate
     rows, k = np.nonzero(found[:, None] & is_free)
     moves, bends = model.directions[rows, k], model.bends[rows, k]
     while len(rows):

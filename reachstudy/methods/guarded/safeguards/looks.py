@@ -85,9 +85,8 @@ def _look_along(
     is_same = abs(rises) <= floor[:, None]
     is_flat = is_same[:, :2].all(axis=1) & (~is_same & s.is_defined(values)).any(axis=1)
     best = np.arange(len(runs)), gains.argmax(axis=1)
-    least = np.maximum(
-        _least_gain(s, program, runs), is_flat * tunables.FAR_GAIN * s.scales[runs, 0]
-    )
+    far = is_flat * tunables.FAR_GAIN * s.scales[runs, 0]
+    least = np.maximum(_least_gain(s, program, runs), far)
     went, found = s.go_to(runs, x[best], values[best], gains[best] > least), x[best][:, k]
     if (is_flat := is_flat & ~went & may_be_a_plateau(s, program, runs, k)).any():
         looks = x[is_flat], rises[is_flat], floor[is_flat]
