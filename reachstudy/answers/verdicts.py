@@ -23,7 +23,7 @@ from reachstudy.answers.subject import Solved
 from reachstudy.answers.valleys import has_left_along_a_valley
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
 from reachstudy.methods.guarded import messages
-from reachstudy.methods.guarded.tunables import EPSILON
+from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
 
 DEGENERATE = "the constraints are degenerate there, and refining it lost them"
 _BEATEN = "each refinement has a better point beside it"
@@ -36,7 +36,7 @@ def noisy_functions(point: Point, size: np.ndarray) -> np.ndarray:
     )
     scales = np.column_stack([np.where(size > 0, size, 4 * stakes), point.scales[:, : point.m]])
     terms = abs(point.values) + abs(point.gradients * point.x[:, None]).sum(axis=2)
-    is_noisy = point.noise > np.maximum(SOLVED_TOLERANCE / 4 * scales, 2**10 * EPSILON * terms)
+    is_noisy = point.noise > np.maximum(SOLVED_TOLERANCE / 4 * scales, CLEARLY * EPSILON * terms)
     is_noisy[:, 1:] &= point.binds[:, : point.m] & (scales[:, 1:] > 0)
     return is_noisy & isinstance(point.subject, Model)
 

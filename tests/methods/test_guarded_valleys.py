@@ -82,10 +82,11 @@ def limited(loss, limit, unit=1.0):
         "bound": lambda fitted, x: 0.6 - x[3] / cubic,
         "sign": lambda fitted, x: x[3] / cubic,
     }[limit]
-    if limit in ("bound", "sign"):
-        (upper if (cubic > 0) == (limit == "bound") else lower)[3] = (
-            0.6 * cubic * (limit == "bound")
-        )
+    inner, outer = (lower, upper) if cubic > 0 else (upper, lower)
+    if limit == "bound":
+        outer[3] = 0.6 * cubic
+    elif limit == "sign":
+        inner[3] = 0
 
     def model(x):
         assert ((lower <= x) & (x <= upper)).all()

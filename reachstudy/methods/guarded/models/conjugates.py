@@ -87,8 +87,12 @@ def along_what_binds(s: State, runs: np.ndarray, model: Conjugates) -> Conjugate
 
 def is_at_a_bound(s: State, runs: np.ndarray) -> np.ndarray:
     """Or close. Only its own direction moves such a variable, and only inward."""
-    gaps = np.minimum(s.at.x - s.lower, s.upper - s.at.x)[runs]
-    return gaps < tunables.BESIDE_A_BOUND * s.sizes[runs]
+    return _gaps(s, runs) < tunables.BESIDE_A_BOUND * s.sizes[runs]
+
+
+def _gaps(s: State, runs: np.ndarray) -> np.ndarray:
+    """To each variable's nearer bound."""
+    return np.minimum(s.at.x[runs] - s.lower[runs], s.upper[runs] - s.at.x[runs])
 
 
 def _measure(
@@ -147,8 +151,7 @@ def _sums(directions: np.ndarray) -> np.ndarray:
 
 def _room(s: State, runs: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """The multiple of each that is short enough; and that fits the box, with another added."""
-    gaps = np.minimum(s.at.x - s.lower, s.upper - s.at.x)[runs]
-    gaps = np.where(is_at_a_bound(s, runs), (s.upper - s.lower)[runs] / 2, gaps)
+    gaps = np.where(is_at_a_bound(s, runs), (s.upper[runs] - s.lower[runs]) / 2, _gaps(s, runs))
     most = np.minimum(tunables.WIDE_WIDTH * s.sizes[runs], gaps / 4)[:, None]
     return np.where(directions == 0, np.inf, most / abs(directions)).min(axis=2)
 

@@ -14,6 +14,10 @@ from reachstudy.methods.guarded.state import State
 from reachstudy.methods.guarded.tunables import DIRECTIONS_IN_A_SIZE
 
 
+def _moves(model: Conjugates, z: np.ndarray) -> np.ndarray:
+    return model.combined((z - 1) * DIRECTIONS_IN_A_SIZE)
+
+
 class _Coordinates:
     """It takes the place of an evaluator. All that it evaluates is charged to the outer runs.
 
@@ -38,7 +42,7 @@ class _Coordinates:
         """The points, and their values."""
         s, runs = self.s, self.runs[rows]
         lower, upper = s.lower[runs], s.upper[runs]
-        x = s.at.x[runs] + self.model.of(rows).combined((z - 1) * DIRECTIONS_IN_A_SIZE)
+        x = s.at.x[runs] + _moves(self.model.of(rows), z)
         x = np.where(self.is_boxed[rows] | is_clipped, x.clip(lower, upper), x)
         x = np.select(z == self.sides[:, rows], [lower, upper], x)
         values = np.full((len(x), s.at.values.shape[1]), np.nan)
@@ -48,7 +52,7 @@ class _Coordinates:
 
     def stretches(self, z: np.ndarray) -> np.ndarray:
         """Of the way to each, that would meet the bound of a variable that is not boxed."""
-        s, runs, moves = self.s, self.runs, self.model.combined((z - 1) * DIRECTIONS_IN_A_SIZE)
+        s, runs, moves = self.s, self.runs, _moves(self.model, z)
         gaps = np.where(moves < 0, s.lower[runs], s.upper[runs]) - s.at.x[runs]
         return np.where(self.is_boxed, np.inf, abs(gaps / moves)).min(axis=1)
 
