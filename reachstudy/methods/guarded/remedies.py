@@ -14,7 +14,8 @@ from reachstudy.methods.guarded.safeguards.corners import meet_creases
 from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.safeguards.fences import Fences
 from reachstudy.methods.guarded.safeguards.kicks import Kicks
-from reachstudy.methods.guarded.safeguards.looks import look_far, look_near
+from reachstudy.methods.guarded.safeguards.looks import look_far, look_for_a_way_out, look_near
+from reachstudy.methods.guarded.safeguards.offsets import Offsets
 from reachstudy.methods.guarded.safeguards.poles import go_to_the_pole, meet_poles
 from reachstudy.methods.guarded.safeguards.restarts import Restarts
 from reachstudy.methods.guarded.safeguards.search import search
@@ -30,6 +31,7 @@ class Remedies:
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
         self.fences, self.valleys = Fences(its, self.restarts), Valleys(its, solve)
+        self.offsets = Offsets(its, tunables.MOST_SPANS if solve else 0)
         self.is_coarse = np.zeros(len(its.status), bool)
         self.searches, self.resizings, self.edges, self.runaways = np.zeros(
             (4, len(its.status)), int
@@ -48,7 +50,7 @@ class Remedies:
             Verdict.STALLED: self._recover,
             Verdict.OPTIMAL_ON_AN_EDGE: self.fences.inside,
             Verdict.DIVERGES: self._doubt_the_fall,
-            Verdict.INFEASIBLE: self.restarts.from_a_trap,
+            Verdict.INFEASIBLE: self._leave_the_trap,
             Verdict.STUCK: self.restarts.elsewhere,
             Verdict.ON_A_PLATEAU: self._leave_the_plateau,
             Verdict.OPTIMAL: self._recall_the_best,
@@ -69,8 +71,8 @@ class Remedies:
         self.its.bundle.clear(runs[~self.program.is_kinked[runs]])
 
     def _step_over(self, runs: np.ndarray) -> None:
-        self.s.memory["ripple"][runs := self._search(runs)] = np.inf
-        self.its.verdicts[runs] = Verdict.GO_ON
+        runs = self._search(self.offsets.doubt_the_trouble(runs))
+        self.s.memory["ripple"][runs], self.its.verdicts[runs] = np.inf, Verdict.GO_ON
 
     def _look_for_tips(self, runs: np.ndarray) -> None:
         runs = meet_tips(self.its, runs)
@@ -96,7 +98,10 @@ class Remedies:
         if is_stale.any():
             self._resize(runs[is_stale])
             runs = self.its.judged(runs, Verdict.STRICT)
-        runs = self._looked_at_closely(self.valleys.follow(runs))
+        runs = self.valleys.follow(runs)
+        if not self.program.has_factor:  # a fit's stop goes by its sum of squares
+            runs = self.offsets.doubt_the_stop(runs)
+        runs = self._looked_at_closely(runs)
         is_doubtful = self.program.is_kinked[runs] | (s.memory["creep"][runs] >= tunables.CREEPING)
         self.its.verdicts[runs[~is_doubtful]] = Verdict.OPTIMAL
         self.kicks.begin(runs[is_doubtful], is_wide=True)
@@ -105,11 +110,11 @@ class Remedies:
         """A stationary point is an optimum once looks and kicks have found nothing better."""
         s, most = self.s, self.restarts.most
         runs = self._settled(self._afloat(self.fences.inside(runs)), Verdict.STATIONARY)
-        runs = self.valleys.follow(runs)
+        runs = self.offsets.doubt_the_stop(self.valleys.follow(runs))
         went, is_plateau = look_far(s, self.program, runs)
         self.its.begin_again(runs[went])
         # So far out, a valley that looks level may be one that a variable has run off along.
-        is_far = (abs(s.at.x[runs]) > tunables.FAR_OUT * s.first_sizes[runs]).any(axis=1)
+        is_far = (s.magnitudes(runs) > tunables.FAR_OUT * s.first_sizes[runs]).any(axis=1)
         is_flat = ~s.step["is_strict"][runs] & ~self.program.is_kinked[runs]
         is_flat &= bool(most) & (not s.alpha.size)
         is_plateau |= is_far & (is_flat | (self.restarts.counts[runs] < most // 2))
@@ -131,6 +136,13 @@ class Remedies:
     def _doubt_the_fall(self, runs: np.ndarray) -> None:
         self.fences.doubt_the_fall(go_to_the_pole(self.its, runs))
 
+    def _leave_the_trap(self, runs: np.ndarray) -> None:
+        runs, memory = self.offsets.doubt_the_trouble(runs), self.s.memory
+        own = runs[(memory["best_violation"][runs] > 0) & (not self.program.pattern.equalities)]
+        self.its.begin_again(went := own[look_for_a_way_out(self.s, self.program, own)], KICK)
+        memory["least_penalty"][went] = tunables.WARY_PENALTY
+        self.restarts.from_a_trap(self.its.judged(runs, Verdict.INFEASIBLE))
+
     def _leave_the_plateau(self, runs: np.ndarray) -> None:
         """If most tries have run off onto it, there is likely nothing else to find."""
         self.restarts.elsewhere(runs)
@@ -142,10 +154,11 @@ class Remedies:
         meet_creases(its, runs)
         its.begin_again(runs[is_smooth & self.program.is_kinked[runs]], KICK)
         runs = self._settled(meet_tips(its, its.judged(runs, Verdict.STALLED)), Verdict.STALLED)
-        runs, infeasibility = self.valleys.follow(runs), self.s.step["infeasibility"]
+        runs = self.offsets.doubt_the_trouble(self.valleys.follow(runs))
         is_mended = self.program.look_for_errors(self.s, its.model, runs)
         its.begin_again(runs[is_mended], KICK)
         its.verdicts[runs := runs[~is_mended]] = Verdict.INFEASIBLE
+        infeasibility = self.s.step["infeasibility"]
         runs = self._search(runs[~(infeasibility[runs] > SETTLED)])
         runs = runs[~(infeasibility[runs] > tunables.NEARLY_FEASIBLE)]
         its.verdicts[runs := self._coarsened(runs)] = Verdict.STUCK

@@ -25,10 +25,11 @@ class Solver:
         is_local: bool = False,
         is_inner: bool = False,
         is_sized: bool = False,
+        spans: np.ndarray | None = None,
     ) -> None:
         stepping.load()
         self.program, self.its = program, Iterates(program)
-        begin(self.its, sizes, is_sized)
+        begin(self.its, sizes, is_sized, spans)
         self.remedies = Remedies(self.its, is_local, None if is_inner else _solve_within)
 
     def run(self) -> Iterates:
@@ -115,5 +116,6 @@ class Solver:
 
 
 def _solve_within(program: Program, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
-    its = Solver(program, sizes, is_local=True, is_inner=True).run()
+    spans = np.full(sizes.shape, np.inf)
+    its = Solver(program, sizes, is_local=True, is_inner=True, spans=spans).run()
     return its.s.at.x, its.s.at.multipliers, its.status

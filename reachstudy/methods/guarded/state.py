@@ -214,6 +214,7 @@ class State(NamedTuple):
     sizes: np.ndarray  # of the variables
     first_sizes: np.ndarray
     least_sizes: np.ndarray  # that a step may leave
+    spans: np.ndarray  # of variables far from 0, in place of their values; else infinite
     influences: np.ndarray  # each variable's largest share of a function's scale
     priced_influences: np.ndarray  # the same, but a constraint counts by its multiplier
     scales: np.ndarray  # of the functions
@@ -228,6 +229,10 @@ class State(NamedTuple):
     def is_free(self, runs: np.ndarray) -> np.ndarray:
         """Each variable is off its bounds."""
         return (self.lower[runs] < self.at.x[runs]) & (self.at.x[runs] < self.upper[runs])
+
+    def magnitudes(self, runs: np.ndarray) -> np.ndarray:
+        """What the iterates say of their variables' sizes."""
+        return np.minimum(abs(self.at.x[runs]), self.spans[runs])
 
     def go_to(
         self, runs: np.ndarray, x: np.ndarray, values: np.ndarray, wanted: np.ndarray | bool = True
@@ -256,6 +261,7 @@ def new_state(
         sizes=np.ones(x.shape),
         first_sizes=np.ones(x.shape),
         least_sizes=np.zeros(x.shape),
+        spans=np.full(x.shape, np.inf),
         influences=np.ones(x.shape),
         priced_influences=np.ones(x.shape),
         scales=np.ones((runs, 1 + m)),

@@ -41,6 +41,13 @@ HELD = 2.0**-10  # of its slope, in a constraint's scale, for a variable that a 
 SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jump
 MOST_LAG = 1e3  # of a scale that decays so, over the one that it would have
 
+# Spans, of variables that are far from 0.
+RUNG, RUNGS = 7.389, 17  # of a ladder of distances: with a whole factor, it might step in a wave
+NEAR = 1 / 64  # of a value: a variable with so long a length is not far from 0
+LEAST_LENGTH = 2.0**-34  # of a value: less is the error of a stop
+TOO_WIDE = 4.0  # spans in a size: the run then begins again
+MOST_SPANS = 2  # times that they are measured on the way
+
 # The merit. The penalty is in scales of the objective for a squared scale of a constraint.
 PENALTY_PER_ALPHA0, LEAST_PENALTY, WARY_PENALTY = 0.5, 0.01, 100.0
 FUNNEL = 0.25  # a step may leave the feasible set by so many scales

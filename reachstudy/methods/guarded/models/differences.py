@@ -80,6 +80,18 @@ class Differences(Program):
         self.x[runs], self.hessians[runs], s.memory["is_stale"][runs] = np.nan, 0, True
         self.measurements[runs], self.widths.central[runs] = 0, tunables.WIDTH
 
+    def forget_all(self, s: State, runs: np.ndarray) -> None:
+        self.forget(s, runs)
+        self.widths.shares[runs], self.is_kinked[runs] = tunables.WIDTH, False
+        self.noise.measured[runs] = self.noise.closest[runs] = 0
+        self.kinks[runs] = self.narrowings[runs] = self.roughness.steepest[runs] = 0
+
+    def is_puzzled(self, s: State, runs: np.ndarray) -> np.ndarray:
+        has_narrowed = (self.widths.central[runs] < tunables.WIDTH).any(axis=1)
+        values = abs(s.at.values[runs, : self.functions])
+        is_drowned = tunables.CLEARLY * self.noise.measured[runs] > values
+        return has_narrowed | self.is_kinked[runs] | is_drowned.any(axis=1)
+
     def _is_careful(self, runs: np.ndarray) -> np.ndarray:
         """Where the Hessian has been measured again and again, the problem is ill-conditioned."""
         return self.measurements[runs] > tunables.ONE_SIDED

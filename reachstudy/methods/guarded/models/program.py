@@ -129,6 +129,13 @@ class Program(ABC):
     def forget(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """What was measured over sizes that have proved far too small: it was mostly noise."""
 
+    def forget_all(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
+        """The same for sizes far too large, over which a function passes for noisy or kinked."""
+
+    def is_puzzled(self, s: State, runs: np.ndarray) -> np.ndarray:
+        """Its last measurement has met more than parabolas."""
+        return np.zeros(len(runs), bool)
+
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """For runs whose trial points were rejected. It may set `is_kinked`."""
 

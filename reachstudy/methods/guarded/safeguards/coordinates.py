@@ -79,8 +79,9 @@ def solve_along(
     x, values = coordinates.at(ends, np.arange(len(runs)), is_clipped=True)
     before, after = (merit(s, runs, v, coordinates.equalities) for v in (s.at.values[runs], values))
     is_better = before - after > tunables.NOISES * model.noise
+    is_optimal &= after - before < tunables.CLEARLY * model.noise
     went, m = s.go_to(runs, x, values, is_better | is_optimal), coordinates.constraints
     s.at.multipliers[runs[went], :m] = multipliers[went, :m]
-    s.sizes[runs[went]] = np.maximum(s.sizes, abs(s.at.x))[runs[went]]
+    s.sizes[runs[went]] = np.maximum(s.sizes[runs], s.magnitudes(runs))[went]
     s.memory["is_stale"][runs[went]] = True
     return went & is_better, went & is_optimal

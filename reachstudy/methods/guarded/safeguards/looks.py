@@ -19,17 +19,17 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
     """Along each variable that no function feels. Says which runs have found a better point, and
     which are on a plateau: the variable makes no difference nearby, but does further off."""
     noise = tunables.CLEARLY * s.step["noise"][runs] / s.scales[runs, 0]
-    spans = np.where(s.at.x[runs] == 0, s.sizes[runs], np.minimum(s.sizes[runs], abs(s.at.x[runs])))
-    influences = s.influences[runs] * np.square(spans / s.sizes[runs])
+    units = np.where(s.at.x[runs] == 0, s.sizes[runs], np.minimum(s.sizes[runs], abs(s.at.x[runs])))
+    influences = s.influences[runs] * np.square(units / s.sizes[runs])
     is_idle = (influences < np.maximum(noise, tunables.UNFELT)[:, None]) & (s.lower < s.upper)[runs]
     went, is_plateau = np.zeros((2, len(runs)), bool)
     for k in np.flatnonzero(is_idle.any(axis=0)).tolist():
         rows = np.flatnonzero(is_idle[:, k] & ~went)
-        went[rows], is_flat = _look_along(s, program, runs[rows], k, spans[rows, k, None])
+        went[rows], is_flat = _look_along(s, program, runs[rows], k, units[rows, k, None])
         is_plateau[rows] |= is_flat
         rows = rows[~went[rows] & off_the_bounds(s, runs[rows]).any(axis=1)]
         if len(rows) and not s.alpha.size:
-            went[rows] = _look_off_the_bounds(s, program, runs[rows], k, spans[rows, k, None])
+            went[rows] = _look_off_the_bounds(s, program, runs[rows], k, units[rows, k, None])
     return went, is_plateau
 
 
@@ -53,9 +53,28 @@ def look_near(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
     return went
 
 
-def _points(s: State, runs: np.ndarray, k: int, spans: np.ndarray) -> np.ndarray:
+def look_for_a_way_out(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
+    """From an infeasible trap, along each variable that rests at 0: its square has no slope there.
+    Says which runs have found a feasible point."""
+    is_tried, went = (
+        abs(s.at.x[runs]) < tunables.SETTLED * s.first_sizes[runs],
+        np.zeros(len(runs), bool),
+    )
+    for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
+        own = runs[rows := is_tried[:, k] & ~went]
+        values = program.values(x := _points(s, own, k, s.first_sizes[own, k, None]), own)
+        holds = ~violations(values[..., : program.functions].T, 0).any(axis=0).T & s.is_defined(
+            values
+        )
+        first = np.arange(len(own)), holds.argmax(axis=1)
+        went[rows] = has_gone = s.go_to(own, x[first], values[first], holds[first])
+        s.sizes[own[has_gone], k] = abs(s.at.x[own[has_gone], k])
+    return went
+
+
+def _points(s: State, runs: np.ndarray, k: int, units: np.ndarray) -> np.ndarray:
     centre = s.at.x[runs, k, None]
-    tried = np.hstack([centre + spans * _OUTWARD, centre * _INWARD])
+    tried = np.hstack([centre + units * _OUTWARD, centre * _INWARD])
     x = s.at.x[runs, None].repeat(tried.shape[1], axis=1)
     x[:, :, k] = np.clip(tried, s.lower[runs, k, None], s.upper[runs, k, None])
     return x
@@ -72,10 +91,10 @@ def _least_gain(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
 
 
 def _look_along(
-    s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
+    s: State, program: Program, runs: np.ndarray, k: int, units: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Says which runs it has moved, and which are on a plateau."""
-    x, here, equalities = _points(s, runs, k, spans), s.at.values[runs], program.pattern.equalities
+    x, here, equalities = _points(s, runs, k, units), s.at.values[runs], program.pattern.equalities
     values = program.values(x, runs)
     gains = merit(s, runs, here, equalities)[:, None] - merit(s, runs, values, equalities)
     unmet = violations(values[..., : program.functions].T, equalities).T
@@ -96,13 +115,13 @@ def _look_along(
 
 
 def _look_off_the_bounds(
-    s: State, program: Program, runs: np.ndarray, k: int, spans: np.ndarray
+    s: State, program: Program, runs: np.ndarray, k: int, units: np.ndarray
 ) -> np.ndarray:
     """A peak whose height is held at 0 has an idle place; and at another, a height may pay.
 
     The looks have all the variables a little off their bounds. At the best, each is tried alone.
     """
-    x, went = _points(s, runs, k, spans), np.zeros(len(runs), bool)
+    x, went = _points(s, runs, k, units), np.zeros(len(runs), bool)
     nudges = tunables.SETTLED * s.sizes[runs] * off_the_bounds(s, runs)
     nudges[:, k] = 0
     nudged = np.nan_to_num(program.values(x + nudges[:, None], runs)[..., 0], nan=np.inf)
@@ -115,5 +134,5 @@ def _look_off_the_bounds(
         went[rows] = s.go_to(
             own, tried, values, values[:, 0] < s.at.values[own, 0] - _floor(s, own)
         )
-    s.sizes[runs[went], k] = np.maximum(abs(best[went, k]), spans[went, 0])
+    s.sizes[runs[went], k] = np.maximum(abs(best[went, k]), units[went, 0])
     return went

@@ -36,7 +36,7 @@ def _is_rounding(s: State, program: Program, model: Model, runs: np.ndarray) -> 
 
 def _reset_the_sizes(s: State, program: Program, model: Model, runs: np.ndarray) -> np.ndarray:
     """A size that is left from far behind hides the other variables. Says which runs had one."""
-    (slopes, curvatures, terms), x = terms_of(s, program, model, runs), abs(s.at.x[runs])
+    (slopes, curvatures, terms), x = terms_of(s, program, model, runs), s.magnitudes(runs)
     own = np.maximum(x, reaches_of(slopes, curvatures, terms))
     own[_is_rounding(s, program, model, runs)] = np.inf
     if not program.is_exact:  # the other variables' curvatures may be from far behind too

@@ -30,7 +30,7 @@ class Restarts:
     def from_a_trap(self, runs: np.ndarray) -> None:
         """The last try at an infeasible problem lessens its violations as they are reported."""
         s, its = self.s, self.its
-        self.go_back(runs)
+        self.go_back(runs, is_wary=True)
         runs = its.judged(runs, Verdict.INFEASIBLE)
         its.verdicts[runs[s.memory["best_violation"][runs] == 0]] = Verdict.STUCK
         runs = its.judged(runs, Verdict.INFEASIBLE)
@@ -77,7 +77,7 @@ def _begin_at(
     s: State, program: Program, runs: np.ndarray, x: np.ndarray, least_sizes: np.ndarray
 ) -> None:
     s.at.x[runs], s.at.values[runs], s.at.multipliers[runs] = x, program.values(x, runs), 0
-    s.sizes[runs] = np.maximum(least_sizes, abs(x))
+    s.sizes[runs] = np.maximum(least_sizes, s.magnitudes(runs))
     find_a_defined_point(s, program, runs)
 
 
@@ -86,13 +86,14 @@ def _around_the_start(
 ) -> None:
     """From a plateau, ever more powers of 2 away, as from a start of all ones."""
     x0, first = program.runs.x0.T[runs], s.first_sizes[runs]
-    x = _scattered_around(s, runs, turns, x0, np.maximum(abs(s.best.x[runs]), first))
+    spans, best = s.spans[runs], s.best.x[runs]
+    reaches = np.minimum(abs(best), np.maximum(spans, abs(best - x0)))
+    x = _scattered_around(s, runs, turns, x0, np.maximum(reaches, first))
     if is_far.any():
         powers = tunables.WIDEST_RESTART * (1 + turns[:, None] // 2) * scattered(turns, x.shape[1])
         scaled = np.ldexp(np.where(x0 == 0, x, x0), np.round(powers).astype(int))
-        x = np.where(
-            is_far & (turns[:, None] > 1), np.clip(scaled, s.lower[runs], s.upper[runs]), x
-        )
+        is_scaled = is_far & (turns[:, None] > 1) & np.isinf(spans)
+        x = np.where(is_scaled, np.clip(scaled, s.lower[runs], s.upper[runs]), x)
     _begin_at(s, program, runs, x, first * ((x == 0) | ~is_far))
 
 

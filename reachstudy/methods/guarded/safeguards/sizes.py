@@ -6,6 +6,7 @@ from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.program import Program, row_sums
 from reachstudy.methods.guarded.safeguards.domain import find_a_defined_point
 from reachstudy.methods.guarded.safeguards.guesses import cut_the_guesses
+from reachstudy.methods.guarded.safeguards.offsets import linearise_within_spans
 from reachstudy.methods.guarded.scatter import inside
 from reachstudy.methods.guarded.sqp.stepping import HOLD
 from reachstudy.methods.guarded.state import Model, State, Verdict
@@ -23,19 +24,22 @@ from reachstudy.methods.guarded.tunables import (
 )
 
 
-def begin(its: Iterates, sizes: np.ndarray | None, is_sized: bool) -> None:
+def begin(
+    its: Iterates, sizes: np.ndarray | None, is_sized: bool, spans: np.ndarray | None
+) -> None:
     """At a defined point, with these sizes or with its own. Unless `is_sized`, those of the
     variables at 0 are only guesses."""
     s, program, everyone = its.s, its.program, np.arange(len(its.status))
     step = program.runs.settings["step"]
-    s.sizes[:] = _first_sizes(s, step, sizes)
+    s.spans[:] = np.inf if spans is None else spans
+    s.sizes[:] = np.minimum(_first_sizes(s, step, sizes), s.spans)
     its.advance(everyone, HOLD)
     find_a_defined_point(s, program, everyone)
     rounded = _round_to_zero(s, program, step * (sizes is None))
     if not (is_sized or program.is_exact):
         cut_the_guesses(s, program)
     its.begin_again(everyone)
-    its.linearise(its.judged(everyone, Verdict.GO_ON))
+    linearise_within_spans(its, its.judged(everyone, Verdict.GO_ON), spans is None)
     if not is_sized:
         guesses = s.sizes.copy()
         _size_the_zeros(s, program, its.model)
@@ -81,7 +85,7 @@ def _round_to_zero(s: State, program: Program, step: np.ndarray) -> np.ndarray:
 
 def terms_of(s: State, program: Program, model: Model, runs: np.ndarray) -> tuple[np.ndarray, ...]:
     """The sum of each function's, after the slopes and the curvatures that they come from."""
-    x, functions, entries = abs(s.at.x[runs]), program.functions, model.entries[runs]
+    x, functions, entries = s.magnitudes(runs), program.functions, model.entries[runs]
     slopes = abs(program.pattern.gradients(entries, functions))
     curvatures = abs(program.pattern.hessians(entries, functions).diagonal(0, 1, 2))
     if program.has_factor:

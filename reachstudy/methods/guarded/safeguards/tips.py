@@ -18,7 +18,8 @@ def meet_tips(its: Iterates, runs: np.ndarray) -> np.ndarray:
     # A size may have followed its variable to a tip at 0.
     sizes = np.maximum(s.sizes[own], tunables.LEAST_SIZE * s.first_sizes[own])
     lengths = np.clip(s.step["length"][own, None], SETTLED**3, SETTLED)
-    moves = lengths * sizes * direction(0, sizes.shape[1])
+    moves = np.maximum(lengths * sizes, tunables.LEAST_LENGTH * abs(s.at.x[own]))
+    moves *= direction(0, sizes.shape[1])
     noise = program.pattern.noise(its.model.entries)[own]
     is_met[is_met] = is_tip = is_on_a_kink(s, program, own, moves, noise)
     s.sizes[tipped := own[is_tip]] = sizes[is_tip]

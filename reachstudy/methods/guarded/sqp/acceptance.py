@@ -134,10 +134,12 @@ def _follow_the_leader(s: State, run: int) -> float:
 def _accept(s: State, run: int, ratio: float) -> None:
     step, memory = s.step[run], s.memory[run]
     is_good, longest = ratio > tunables.GOOD, _follow_the_leader(s, run)
+    is_undone = step.is_at_radius  # as the merit changes, each of two steps may seem to gain
     for k in range(s.sizes.shape[1]):
         move, value = s.trial.x[run, k] - s.at.x[run, k], abs(s.trial.x[run, k])
+        is_undone &= abs(move + s.last_move[run, k]) <= tunables.IN_LINE * longest * s.sizes[run, k]
         if s.lower[run, k] < s.upper[run, k]:
-            size = max(_next_size(s, run, k, is_good), value)
+            size = max(_next_size(s, run, k, is_good), min(value, s.spans[run, k]))
             s.sizes[run, k] = min(size, s.upper[run, k] - s.lower[run, k])
         s.last_move[run, k] = move * (memory.trial != Trial.EXTRAPOLATED)  # that tells of no rate
     fall = s.at.values[run, 0] - s.trial.values[run, 0]
@@ -157,7 +159,7 @@ def _accept(s: State, run: int, ratio: float) -> None:
     if step.is_shifted and memory.steps % tunables.MULTIPLIERS_LIFE == 0:
         _drop_large_multipliers(s, run)
 
-    if ratio < tunables.POOR:
+    if ratio < tunables.POOR or is_undone:
         memory.radius = step.radius / 2
     elif is_good:
         growth = tunables.GROWTH if memory.trial == Trial.NEWTON else tunables.WARY_GROWTH

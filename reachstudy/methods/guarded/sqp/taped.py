@@ -114,7 +114,7 @@ def _give_the_inputs(
         x = s.at.x[run, k]
         if nudge and (is_for_all or x == 0 or not s.lower[run, k] < x < s.upper[run, k]):
             # At first by a share of itself, or one that is far below its size would be biased.
-            offset = nudge * (abs(x) if x and nudge > 0 else s.sizes[run, k])
+            offset = nudge * (min(abs(x), s.spans[run, k]) if x and nudge > 0 else s.sizes[run, k])
             low, high = s.lower[run, k], s.upper[run, k]
             x = x + offset if low < x + offset < high else min(max(x - offset, low), high)
         t.inputs[k, lane] = x
