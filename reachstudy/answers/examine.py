@@ -14,6 +14,7 @@ from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges, r
 from reachstudy.answers.record import LATE, NOISY, STRICT, UNVERIFIED, Answers, Sources, failed
 from reachstudy.answers.rule import SOLVED_TOLERANCE
 from reachstudy.answers.sensitivities import parameter_slopes
+from reachstudy.answers.spans import first_spans, lasting_spans
 from reachstudy.answers.subject import Formulas, Subject
 from reachstudy.answers.verdicts import DEGENERATE, classify, is_rough, noisy_functions
 from reachstudy.answers.zeros import zeros
@@ -85,8 +86,11 @@ def examine(subject: Subject, sources: Sources) -> Answers:
 
 def _refined(subject: Subject, x: np.ndarray, sources: Sources) -> Point:
     """Where that loses a feasible point, the run's own stands, unverified."""
-    is_zero, x, *_ = zeros(subject, x, subject.values(x, subject.everyone), 0.0)
-    point = Point(subject, solved := subject.refine(x, sources.guesses, is_zero))
+    subject.spans = first_spans(subject, x, values := subject.values(x, subject.everyone))
+    is_zero, x, *_ = zeros(subject, x, values, 0.0)
+    solved = subject.refine(x, sources.guesses, is_zero)
+    subject.spans = lasting_spans(subject, solved)
+    point = Point(subject, solved)
     is_lost = sources.is_feasible & ~point.holds(point.values, subject.everyone, SOLVED_TOLERANCE)
     is_lost &= solved.messages != messages.SINGULAR
     if not is_lost.any():

@@ -26,7 +26,7 @@ def variable_sizes(subject: Subject, at: Solved, slopes: Slopes) -> Sizes:
     gradients = slopes.gradients
     if (x != at.x).any():  # the slope of x² at 1e-16 would make x seem to matter from 1e16 on
         gradients = finite(subject.slopes(x, np.zeros(values[:, 1:].shape)).gradients)
-    x, gradients, curvatures = abs(x), abs(gradients), abs(slopes.curvatures)
+    x, gradients, curvatures = abs(subject.from_nearby(x)), abs(gradients), abs(slopes.curvatures)
     half, double = np.where(is_zero[:, None], np.nan, changes)
     least, most = np.minimum(half, np.nan_to_num(double, nan=np.inf)), np.fmax(half, double)
     constants = np.maximum(values[:, 1:] - (gradients[:, 1:] * x[:, None]).sum(axis=2), 0)

@@ -68,6 +68,7 @@ class Subject(ABC):
         self.lower, self.upper = (np.broadcast_to(b.T, shape) for b in problem.box(parameters))
         # The diagonal of the Hessian's inverse, where only `refine` could measure it; else NaN.
         self.spreads = np.full(shape, np.nan)
+        self.spans = np.full(shape, np.inf)  # of variables far from 0, in place of their values
         self.seconds, self.time_limit = np.zeros(len(self.everyone)), np.inf  # of a model's calls
 
     @property
@@ -124,6 +125,10 @@ class Subject(ABC):
         """The changes over a move up each, and then down."""
         moves = lengths[:, :, None] * np.eye(lengths.shape[1])
         return np.array([self.changes(at.x, at.values, sign * moves) for sign in (1, -1)])
+
+    def from_nearby(self, x: np.ndarray) -> np.ndarray:
+        """Each variable as measured from 0; or, if it is far from that, from its span away."""
+        return np.clip(x, -self.spans, self.spans)
 
     def unmet(self, values: np.ndarray) -> np.ndarray:
         own = values[..., 1:]
@@ -186,7 +191,8 @@ class Subject(ABC):
         settings = {name: np.full(len(x), value) for name, value in given.items()}
         runs = Runs(x.T.copy(), (box[0].T, box[1].T), settings, 53, self.problem.sign)
         program = self.program(runs, parameters, cases, shifts)
-        solver = Solver(program, np.maximum(sizes, abs(x)), is_local=True, is_sized=is_sized)
+        sizes, spans = np.maximum(sizes, abs(x)), self.spans[cases]
+        solver = Solver(program, sizes, is_local=True, is_sized=is_sized, spans=spans)
         its, messages = solver.run(), np.full(len(x), "", object)
         messages[list(its.messages)] = list(its.messages.values())
         x = solver.program.points(its.s.at.x, its.s.at.values)

@@ -32,6 +32,8 @@ def zeros(subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray
     is_zero = (x == 0) | way.loose(CLEARLY * way.floor)[0] | is_harmless[:, :-1]
     there = np.where(is_rounding.any(axis=1, keepdims=True), values + changes, values)
     is_zero |= is_harmless[:, -1:] | is_rounding
+    is_zero &= (is_near := np.isinf(subject.spans))
+    is_rounding &= is_near
     both = abs(np.array([way.half, way.double]))
     both = np.where(both <= way.floor, 0, both)[:, :, :-1].swapaxes(2, 3)
     return Zeros(is_zero, np.where(is_rounding, 0.0, x), there, both)
@@ -47,7 +49,8 @@ class _WayToZero:
         self, subject: Subject, x: np.ndarray, values: np.ndarray, noise: np.ndarray | float
     ) -> None:
         self.subject, self.x, self.values, self.noise = subject, x, values, noise
-        self.moves = x[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
+        self.own = subject.from_nearby(x)
+        self.moves = self.own[:, None] * np.vstack([np.eye(x.shape[1]), np.ones(x.shape[1])])
         self.half, self.double = self.changes(-self.moves / 2), self.changes(self.moves)
         # An exponential or a high power would be far larger on the way than it is here.
         self.most_terms = abs(self.changes(-self.moves[:, :-1] * _NEAR)) / _NEAR**2
@@ -86,7 +89,7 @@ class _WayToZero:
         is_felt = (bends | ~(abs(gone) <= self.little)[:, :-1])[..., 1:]
         is_loose, most = ~bends[..., 0], self.floor + abs(here) * (parts < 1)
         for _ in range(_MOST_ROUNDS):
-            way = self.changes(-(self.x * is_loose)[:, None] * parts)
+            way = self.changes(-(self.own * is_loose)[:, None] * parts)
             holds = ~(abs(here + way) <= most).all(axis=1, keepdims=True)[..., 1:]
             if not (is_held := is_loose & (is_felt & holds).any(axis=2)).any():
                 break

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 from support import examined, jitter
 
 import reachstudy
@@ -91,3 +91,46 @@ def test_a_sharp_curve_is_neither_noisy_nor_a_ridge(curve, limit, has_residuals)
     found = examined(table | {"upper": list(upper)} if limit == "bound" else table, best.x * truth)
     assert found.optimality[0] == "strict"
     assert found.objective[0] / np.ptp(measured) ** 2 == pytest.approx(2 * best.cost, rel=1e-5)
+
+
+def depot(east, north):
+    towns = np.array([[-80, 30], [60, 90], [10, -70], [90, -20], [-40, -50]]) + [east, north]
+    return lambda x: np.hypot(*(x - towns).T).sum()
+
+
+@pytest.mark.parametrize("constant", [0, 1e4])
+def test_what_counts_as_solved_does_not_grow_with_the_distance_from_0(constant):
+    near = examined({"function": depot(100, 100)}, [100, 100])
+    for far in (1e6, 1e8):
+        cost = depot(1.7 * far, 1.1 * far)
+        found = examined({"function": lambda x, f=cost: f(x) + constant}, [1.7 * far, 1.1 * far])
+        assert found.optimality[0] == "strict"
+        assert found.objective[0] - constant == pytest.approx(near.objective[0])
+        assert found.size[0] < 100 * near.size[0] and (found.sizes < 1e4).all()
+
+
+def test_a_limit_a_second_away_on_a_calendar_does_not_bind():
+    def plan(x):
+        first, second = x - 1.7e9
+        return first + 2 * second, [], [first, second - first - 5, first + second - 4, 60 - second]
+
+    found = examined({"function": plan}, [1.7e9, 1.7e9 + 5])
+    assert (found.optimality[0], found.objective[0]) == ("strict", pytest.approx(10))
+    assert found.binds[0, :4].tolist() == [True, True, False, False]
+    assert abs(found.up[0, :4]) == pytest.approx([3, 2, 0, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (x[0] - 1) ** 4 + (x[1] - 2) ** 4 + 3,
+        lambda x: (x[0] - x[1]) ** 2 + (x[1] - 1) ** 4,
+        lambda x: abs(x[0] - 1) + abs(x[0] - x[1]),
+    ],
+    ids=["quartic", "valley", "kinks"],
+)
+@pytest.mark.parametrize("error", [1e-4, 1e-8])
+def test_the_error_of_a_run_is_not_taken_for_a_feature(function, error):
+    best = minimize(function, [1, 1], method="Nelder-Mead", tol=1e-14).x.round(2)
+    found = examined({"function": function}, best * (1 + error * np.array([1, -2])))
+    assert found.optimality[0] == "strict" and found.sizes[0] == pytest.approx(best, rel=0.01)
