@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 from support import either_way, guarded_runs
 
+import reachstudy
 from reachstudy.engine.outcome import Status
 
 TOWNS = np.array([[-0.8, 0.3], [0.6, 0.9], [0.1, -0.7], [0.9, -0.2], [-0.4, -0.5]])
@@ -46,6 +47,17 @@ def test_it_converges_as_closely_as_near_0(name, derivatives):
         assert (found["status"] == Status.CONVERGED).all()
         best = [best_near(*PROBLEMS[name], x - origin) for x in found["x"]]
         assert found["objective"] == pytest.approx(best, rel=2e-6)
+
+
+def test_it_takes_no_step_uphill_between_feasible_points():
+    """Far from a circle that it must keep out of, a stale multiplier rewards the slack."""
+    towns = np.array([[451200, 5411300], [451800, 5411500], [451400, 5411900]])
+
+    def depot(x):
+        return np.hypot(*(x - towns).T) @ [1, 2, 1.5], [], [sum((x - [451650, 5411550]) ** 2) - 4e4]
+
+    found = reachstudy.solve({"function": depot}, start=[451005.300538, 5411911.618109])
+    assert (found.status, found.objective) == ("converged", pytest.approx(1547.29516))
 
 
 def circle(limit, origin):

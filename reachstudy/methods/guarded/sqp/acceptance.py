@@ -30,6 +30,9 @@ def judge(s: State, pattern: Pattern, model: Model, runs: np.ndarray) -> None:
         ratio = (
             (actual + slack) / (max(step.predicted, 0.0) + slack + 1e-300) if is_defined else -1.0
         )
+        if step.infeasibility == 0 == infeasibility:  # a slack is no gain, whatever its multiplier
+            is_higher = s.trial.values[run, 0] > s.at.values[run, 0] + slack
+            ratio = -1.0 if is_higher else ratio
         least = 1.0 if memory.trial == Trial.EXTRAPOLATED else tunables.ACCEPTABLE
         is_correctable = tunables.CORRECTABLE < infeasibility < step.length
         is_correctable |= model.factor.shape[1] > 0
