@@ -1,9 +1,10 @@
 """Reading the text files that people type and save."""
 
 import codecs
+import itertools
 import math
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -80,9 +81,24 @@ def vector(values: Iterable[float], digits: int = 3) -> str:
     return f"({', '.join(f'{value:.{digits}g}' for value in values)})"
 
 
-def named(names: Iterable[str], values: Iterable[float], digits: int = 6, most: int = 10) -> str:
+def assignments(
+    names: Iterable[str], values: Iterable[float], digits: int, sizes: Iterable[float]
+) -> Iterator[str]:
+    """The digits count from a value's size, where that is far less than it, as a date's may be."""
+    for (name, value), size in zip(zip(names, values, strict=True), sizes, strict=False):
+        more = round(math.log10(abs(value) / size)) if 0 < 16 * size < abs(value) < math.inf else 0
+        yield f"{name} = {value:.{min(digits + more, 15)}g}"
+
+
+def named(
+    names: Iterable[str],
+    values: Iterable[float],
+    digits: int = 6,
+    most: int = 10,
+    sizes: Iterable[float] = itertools.repeat(math.inf),
+) -> str:
     """r = 3.7, h = 7.5"""
-    pairs = [f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True)]
+    pairs = list(assignments(names, values, digits, sizes))
     return ", ".join(pairs[:most] + ["…"] * (len(pairs) > most))
 
 

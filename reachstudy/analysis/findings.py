@@ -159,9 +159,10 @@ def cautions(view: View, tables: Tables) -> Iterator[str]:
         and len(tables["best"]) == 1
         and len(traps := ends[ends["outcome"] != "solved"])
     ):
-        trap = traps.iloc[0]
+        trap, sizes = traps.iloc[0], view.judges[view.stored_problem.name].finest
+        place = named(view.stored_problem.variables, trap["x"], 3, sizes=sizes)
         yield (
-            f"The commonest wrong end is near {named(view.stored_problem.variables, trap['x'], 3)} "
+            f"The commonest wrong end is near {place} "
             f"({trap['outcome']}), reached by {percent(trap['share'])} of all runs."
         )
     if 0 < (failed := _failed(tables)) < tables["table3"]["runs"].sum():

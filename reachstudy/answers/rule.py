@@ -66,6 +66,12 @@ class Judge:
         objective = np.where(has_sizes, answers.size, np.fmax(1, abs(self.found)))
         return Sizes(np.where(has_sizes, answers.sizes.T, 1.0), objective, answers.scales.T)
 
+    @property
+    def finest(self) -> np.ndarray:
+        """Each variable's least size in any examined case: how closely a point must be shown."""
+        answers = self.answers
+        return np.fmin.reduce(answers.sizes[answers.is_examined], axis=0, initial=np.inf)
+
     @cached_property
     def allowed(self) -> np.ndarray:
         """The largest error in the objective that counts as solved."""

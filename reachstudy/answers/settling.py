@@ -169,9 +169,10 @@ class Settling:
         answers, sign = self.answers, self.judge.sign
         names = self.stored.folder.manifest["problems"][self.stored.name]["variables"]
         answers.optimality[case] = NOT_UNIQUE
+        place = named(names, found.x[row], 7, sizes=found.sizes[row])
         answers.remark(
             case,
-            f"Another optimum ties with it, at {named(names, found.x[row], 7)}. The problem "
+            f"Another optimum ties with it, at {place}. The problem "
             "cannot tell them apart: rule one out with a bound or a constraint.",
         )
         answers.up[case] = sign * np.maximum(sign * answers.up[case], sign * found.up[row])

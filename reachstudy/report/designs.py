@@ -102,7 +102,9 @@ def one_design(designs: Designs) -> Iterator[str]:
         lead = _NO_DESIGN.get(row[designs.optimality], "no run ended at a feasible point")
         yield lead + least * bool(row["violation"] > 0 and row[designs.optimality] != UNBOUNDED)
         return
-    x = named(designs.problem.variables, answers.x[case], 7, len(designs.variables))
+    x = named(
+        designs.problem.variables, answers.x[case], 7, len(designs.variables), answers.sizes[case]
+    )
     yield f"the best objective is {row['objective']:.10g}" + f", at {x}" * (not designs.is_fit)
     if choices := _shown_choices(designs):
         others = designs.every_case.drop(case)[designs.margin].dropna()
@@ -182,7 +184,7 @@ def fit_notes(designs: Designs, case: int, rivals: pd.DataFrame) -> Iterator[str
     for row in (row for row in rivals.head(2).to_dict("records") if not row["solved"]):
         yield (
             f"another optimum fits nearly as well: {row['objective']:.7g}, at "
-            f"{named(names, row['x'], 5)}"
+            f"{named(names, row['x'], 5, sizes=answers.sizes[case])}"
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from reachstudy.answers.results import Results
 from reachstudy.study.axes import AXES
-from reachstudy.text import counted, named, short
+from reachstudy.text import assignments, counted, named, short
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,7 +20,7 @@ class RunText(NamedTuple):
 
 
 def run_text(results: Results, run: dict[str, Any], trace: "DataFrame", note: str) -> RunText:
-    problem = results.problem(run["problem"])
+    problem, sizes = results.problem(run["problem"]), results.judge(run["problem"]).finest
     settings = [
         f"{a} {run[a]:g}"
         for a in AXES
@@ -29,7 +29,7 @@ def run_text(results: Results, run: dict[str, Any], trace: "DataFrame", note: st
     verdict = f"{run['status']}, {'solved' if run['solved'] else 'not solved'}"
     lines = [
         f"Run {run['run_id']}: {run['scheme']} on {run['problem']} from "
-        f"{named(problem.variables, run['x0'])}",
+        f"{named(problem.variables, run['x0'], sizes=sizes)}",
         named(problem.parameters, run["parameters"]),
         ", ".join(settings),
         ": ".join(filter(None, [verdict, run["message"]])),
@@ -42,7 +42,7 @@ def run_text(results: Results, run: dict[str, Any], trace: "DataFrame", note: st
     rows = [
         [
             str(row.cycle),
-            "\n".join(f"{n} = {v:.7g}" for n, v in zip(problem.variables, row.x, strict=True)),
+            "\n".join(assignments(problem.variables, row.x, 7, sizes)),
             f"{row.objective:.10g}",
             *map(stacked, (row.constraints, row.alpha, row.multipliers)),
             short(row.steps),

@@ -127,7 +127,8 @@ def axes(view: View, table: pd.DataFrame) -> pd.DataFrame:
 def _place(view: View, row: Any) -> str:
     problem = view.stored_problem
     case = named(problem.parameters, [row[name] for name in problem.parameters])
-    return named(problem.variables, row["x"], 4) + f" ({case})" * bool(case)
+    sizes = view.judges[problem.name].finest
+    return named(problem.variables, row["x"], 4, sizes=sizes) + f" ({case})" * bool(case)
 
 
 def ranking(view: View, table: pd.DataFrame) -> pd.DataFrame:

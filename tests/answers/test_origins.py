@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from scipy.optimize import least_squares, minimize
-from support import examined, jitter
+from support import examined, jitter, studied
 
 import reachstudy
 
@@ -94,8 +94,8 @@ def test_a_sharp_curve_is_neither_noisy_nor_a_ridge(curve, limit, has_residuals)
 
 
 def depot(east, north):
-    towns = np.array([[-80, 30], [60, 90], [10, -70], [90, -20], [-40, -50]]) + [east, north]
-    return lambda x: np.hypot(*(x - towns).T).sum()
+    towns = np.array([[-80, 30], [60, 90], [10, -70], [90, -20], [-40, -50]])
+    return lambda x: np.hypot(*(x - (east, north) - towns).T).sum()
 
 
 @pytest.mark.parametrize("constant", [0, 1e4])
@@ -134,3 +134,11 @@ def test_the_error_of_a_run_is_not_taken_for_a_feature(function, error):
     best = minimize(function, [1, 1], method="Nelder-Mead", tol=1e-14).x.round(2)
     found = examined({"function": function}, best * (1 + error * np.array([1, -2])))
     assert found.optimality[0] == "strict" and found.sizes[0] == pytest.approx(best, rel=0.01)
+
+
+def test_a_date_is_shown_with_the_digits_that_tell_it_apart(tmp_path, client, cli):
+    table = {"variables": ["a", "b"], "start": [1.7e9, 1.7e9 + 100], "constraints": ["b - a >= 30"]}
+    table["minimize"] = "(a - 1700000012.5)^2 + 2*(b - 1700000020)^2"
+    studied(tmp_path / "out", table, client=client)
+    assert "a = 1699999997.5, b = 1700000027.5" in cli("best", "out").output
+    assert "b = 1700000100" in cli("show", "out").output
