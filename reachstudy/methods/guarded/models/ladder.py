@@ -31,8 +31,8 @@ def _powers(changes: np.ndarray) -> np.ndarray:
     return np.where(most[..., 1:] >= SIGNAL * noise[..., None], powers, np.nan)
 
 
-def longest_lengths(changes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """That each function has on each side, well clear of its noise; or 0."""
+def longest_lengths(changes: np.ndarray, slacks: np.ndarray) -> np.ndarray:
+    """Of each ladder of changes, if it is well clear of their noise; or 0. A slack may be NaN."""
     powers = _powers(changes)
     top = np.isnan(powers).argmin(axis=-1)
     outer = np.take_along_axis(powers, np.minimum(top[..., None] + np.arange(3), RUNGS - 2), -1)
@@ -44,8 +44,8 @@ def longest_lengths(changes: np.ndarray, values: np.ndarray) -> np.ndarray:
     is_long &= ~(outer[..., 2] < 2 * _LEVEL)  # a wave may rise a little, by chance
     found = np.maximum(found, np.where(is_long, LADDER[top] / drift / RUNG, 0))
     # A constraint has another, if it meets its limit on the ladder.
-    meets = (powers > 0) & (changes[..., :-1] >= values[..., None])
+    meets = (powers > 0) & (changes[..., :-1] >= slacks[..., None])
     ways = np.where(meets, LADDER[:-1], np.inf).min(axis=-1)
-    found[..., 1:] = np.maximum(found, np.where(np.isfinite(ways), ways / 2, 0))[..., 1:]
+    found = np.maximum(found, np.where(np.isfinite(ways), ways / 2, 0))
     finest = np.where(np.isnan(powers), 1, LADDER[1:]).min(axis=-1)
     return found * (found > np.clip(RUNG * finest, LEAST_LENGTH, NEAR))

@@ -45,8 +45,12 @@ def measure_spans(
     is_tried = is_tried & (x != 0) & (around.lower[runs] < around.upper[runs])
     step = max(1, _MOST_VALUES // (x.shape[1] * (x.shape[1] + around.values.shape[1])))
     for first in range(0, len(runs), step):
-        own = slice(first, first + step)
-        lengths[own] = _lengths(around, runs[own], is_tried[own], most)
+        found, changes = _climb(around, runs[first : first + step], is_tried[first : first + step])
+        if len(rows := np.flatnonzero(_is_far(found).any(axis=1))):
+            changes = np.fmin.reduce(changes[rows], axis=2)
+            found = _reconciled(around, runs[first + rows], found[rows], changes)
+            is_sure = (found < most) | (changes[..., 0] > CLEARLY**2 * changes[..., 1]).any(axis=2)
+            lengths[first + rows] = found * (is_sure & _is_far(found)).any(axis=1, keepdims=True)
     powers = np.frexp(RUNG * np.maximum(lengths, LEAST_LENGTH))[1]  # the same on every machine
     return np.where(_is_far(lengths), np.ldexp(abs(x) / 2, powers), np.inf)
 
@@ -62,33 +66,42 @@ def _is_far(lengths: np.ndarray) -> np.ndarray:
     return (lengths > 0) & (lengths < NEAR)
 
 
-def _lengths(around: Around, runs: np.ndarray, is_tried: np.ndarray, most: float) -> np.ndarray:
-    """Each variable's longest; 0 if it has none."""
-    axes, values = np.eye(is_tried.shape[1]), abs(around.values[runs])
-    changes = np.full((*is_tried.shape, 2, values.shape[1], RUNGS), np.nan)
-    lengths = np.where(is_tried, 0, np.inf)
+def _climb(around: Around, runs: np.ndarray, is_tried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each variable's longest length, or 0; and the changes by side, function and rung."""
+    axes, slacks = np.eye(is_tried.shape[1]), abs(around.values[runs])
+    changes = np.full((*is_tried.shape, 2, slacks.shape[1], RUNGS), np.nan)
+    lengths, slacks[:, 0] = np.where(is_tried, 0, np.inf), np.nan
     for rungs in _TURNS:
         rows, k = np.nonzero(lengths < NEAR)
         if not len(rows):
             break
         moves = (LADDER[rungs, None] * axes[k, None]).reshape(-1, len(axes))
-        found = around.changes(runs[rows].repeat(len(rungs)), moves)
-        changes[rows[:, None], k[:, None], ..., rungs] = found.reshape(len(k), len(rungs), 2, -1)
+        new = around.changes(runs[rows].repeat(len(rungs)), moves).reshape(
+            len(k), len(rungs), 2, -1
+        )
+        changes[rows[:, None], k[:, None], ..., rungs], lengths[rows, k] = new, 0
         terms = np.fmax.reduce(changes[..., -1], axis=(1, 2), initial=0) / LADDER[-1]
-        values[~(values > LEAST_LENGTH * terms)] = np.nan  # such a constraint is at its limit
-        lengths[rows, k] = longest_lengths(changes[rows, k], values[rows, None]).max(axis=(1, 2))
-    if len(rows := np.flatnonzero(_is_far(lengths).any(axis=1))):
-        own, changes = lengths[rows], np.fmin.reduce(changes[rows], axis=2)
-        is_within = (np.minimum(own, LADDER[1])[..., None] >= LADDER)[:, :, None]
-        parts = np.fmax.reduce(np.where(is_within, changes, 0), axis=3)
-        own[is_negligible(parts, np.fmax.reduce(parts, axis=1, keepdims=True)) & (own < NEAR)] = 0
-        levels = np.fmax.reduce(np.where(_is_far(own)[..., None], parts, 0), axis=1)
-        borrowed = _borrowed(changes, np.fmax.reduce(parts, axis=1))
-        own = np.where((own > 0) | ~_is_far(own).any(axis=1, keepdims=True), own, borrowed)
-        own = _along_valleys(around, runs[rows], own, levels)
-        is_sure = (own < most) | (changes[..., 0] > CLEARLY**2 * changes[..., 1]).any(axis=2)
-        lengths[rows] = own * (is_sure & _is_far(own)).any(axis=1, keepdims=True)
-    return lengths
+        slacks[~(slacks > LEAST_LENGTH * terms)] = np.nan  # such a constraint is at its limit
+        felt, functions = np.nonzero((new > 0).any(axis=(1, 2)))
+        rows, k = rows[felt], k[felt]
+        found = longest_lengths(changes[rows, k, :, functions], slacks[rows, functions, None])
+        np.maximum.at(lengths, (rows, k), found.max(axis=1))
+    return lengths, changes
+
+
+def _reconciled(
+    around: Around, runs: np.ndarray, lengths: np.ndarray, changes: np.ndarray
+) -> np.ndarray:
+    """With each other, by what each variable does over its own length."""
+    is_within = (np.minimum(lengths, LADDER[1])[..., None] >= LADDER)[:, :, None]
+    parts = np.fmax.reduce(np.where(is_within, changes, 0), axis=3)
+    largest = np.fmax.reduce(parts, axis=1)
+    lengths = np.where(is_negligible(parts, largest[:, None]) & (lengths < NEAR), 0, lengths)
+    is_far = _is_far(lengths)
+    is_lacking = (lengths == 0) & is_far.any(axis=1, keepdims=True)
+    levels = np.fmax.reduce(np.where(is_far[..., None], parts, 0), axis=1)
+    lengths = np.where(is_lacking, _borrowed(changes, largest), lengths)
+    return _along_valleys(around, runs, lengths, levels)
 
 
 def _borrowed(changes: np.ndarray, levels: np.ndarray) -> np.ndarray:
