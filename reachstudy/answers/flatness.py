@@ -96,7 +96,8 @@ def flatness(point: Point, ranges: np.ndarray, is_wanted: np.ndarray) -> Flatnes
     # The quadratic model is corrected by what the Lagrangian really does along each axis.
     real = np.fmin(*abs((point.probed * point.weights[:, None]).sum(axis=3)))
     ratios = real / (abs(diagonal(point.hessian)) * np.square(point.strides) / 2)
-    ratios[is_known[:, None] | ((ratios > 1) & np.isfinite(point.subject.spans))] = 1
+    ratios[is_known] = 1
+    ratios[(ratios > 1) & np.isfinite(point.subject.spans)] = 1  # it may be an exponential's
     costs = np.where((real > NOISES * point.level[:, None]) & np.isfinite(ratios), ratios, 1) / (
         2 * inverse
     )

@@ -19,9 +19,8 @@ def lasting_spans(subject: Subject, at: Solved) -> np.ndarray:
     unless it is next to nothing beside what the other variables do."""
     s, firsts = subject.solver.its.s, subject.solver.program.firsts
     around = Around(at.x, at.values, subject.lower, subject.upper, subject.values)
-    spans = measure_spans(
-        around, subject.everyone, np.isfinite(s.spans).any(axis=1, keepdims=True), _SURELY_FAR
-    )
+    is_tried = np.isfinite(s.spans).any(axis=1, keepdims=True)
+    spans = measure_spans(around, subject.everyone, is_tried, _SURELY_FAR)
     cases, k = np.nonzero(np.isfinite(spans))
     moves = (spans / at.x)[cases, k, None] * np.eye(spans.shape[1])[k]
     changes = np.fmax.reduce(around.changes(cases, moves), axis=1)

@@ -42,7 +42,7 @@ SCALE_DECAY = 0.5  # in a step: so a constraint's weight in the merit cannot jum
 MOST_LAG = 1e3  # of a scale that decays so, over the one that it would have
 
 # Spans, of variables that are far from 0.
-RUNG, RUNGS = 7.389, 17  # of a ladder of distances: with a whole factor, it might step in a wave
+RUNG, RUNGS = 7.389, 17  # of a ladder of distances; a whole factor might keep step with a wave
 NEAR = 1 / 64  # of a value: a variable with so long a length is not far from 0
 LEAST_LENGTH = 2.0**-34  # of a value: less is the error of a stop
 TOO_WIDE = 4.0  # spans in a size: the run then begins again

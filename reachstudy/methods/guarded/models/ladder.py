@@ -22,6 +22,7 @@ def _powers(changes: np.ndarray) -> np.ndarray:
     powers = np.minimum(np.log(most[..., :-1] / most[..., 1:]) / np.log(RUNG), _STEEPEST)
     powers[np.isinf(most[..., :-1])] = _STEEPEST
     is_level = powers < _LEVEL
+    # A wave rises by chance over one rung, but seldom over three.
     is_level[..., :-2] |= powers[..., :-2] + powers[..., 1:-1] + powers[..., 2:] < 3 * _LEVEL
     is_level[..., 0] = is_level[..., :3].any(axis=-1)
     powers[is_level] = 0

@@ -76,9 +76,8 @@ def _climb(around: Around, runs: np.ndarray, is_tried: np.ndarray) -> tuple[np.n
         if not len(rows):
             break
         moves = (LADDER[rungs, None] * axes[k, None]).reshape(-1, len(axes))
-        new = around.changes(runs[rows].repeat(len(rungs)), moves).reshape(
-            len(k), len(rungs), 2, -1
-        )
+        new = around.changes(runs[rows].repeat(len(rungs)), moves)
+        new = new.reshape(len(k), len(rungs), 2, -1)
         changes[rows[:, None], k[:, None], ..., rungs], lengths[rows, k] = new, 0
         terms = np.fmax.reduce(changes[..., -1], axis=(1, 2), initial=0) / LADDER[-1]
         slacks[~(slacks > LEAST_LENGTH * terms)] = np.nan  # such a constraint is at its limit

@@ -55,20 +55,16 @@ def look_near(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
 
 def look_for_a_way_out(s: State, program: Program, runs: np.ndarray) -> np.ndarray:
     """From an infeasible trap, along each variable that rests at 0: its square has no slope there.
-    Says which runs have found a feasible point."""
-    is_tried, went = (
-        abs(s.at.x[runs]) < tunables.SETTLED * s.first_sizes[runs],
-        np.zeros(len(runs), bool),
-    )
+    Says which runs have met their constraints, which must all be inequalities."""
+    is_tried = abs(s.at.x[runs]) < tunables.SETTLED * s.first_sizes[runs]
+    went = np.zeros(len(runs), bool)
     for k in np.flatnonzero(is_tried.any(axis=0)).tolist():
         own = runs[rows := is_tried[:, k] & ~went]
         values = program.values(x := _points(s, own, k, s.first_sizes[own, k, None]), own)
-        holds = ~violations(values[..., : program.functions].T, 0).any(axis=0).T & s.is_defined(
-            values
-        )
+        holds = s.is_defined(values) & (values[..., 1 : program.functions] >= 0).all(axis=2)
         first = np.arange(len(own)), holds.argmax(axis=1)
-        went[rows] = has_gone = s.go_to(own, x[first], values[first], holds[first])
-        s.sizes[own[has_gone], k] = abs(s.at.x[own[has_gone], k])
+        went[rows] = s.go_to(own, x[first], values[first], holds[first])
+        s.sizes[own, k] = np.maximum(s.sizes[own, k], abs(s.at.x[own, k]))
     return went
 
 

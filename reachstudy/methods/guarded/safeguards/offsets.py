@@ -61,9 +61,8 @@ class Offsets:
         s, travel = self.s, _travel(self.its, runs)
         is_slight = ~s.step["is_feasible"][runs] & (STEEP * s.step["infeasibility"][runs] < 1)
         is_tried = STALE * travel < s.sizes[runs]
-        rows = (
-            (self._is_steep(runs) | is_slight) & is_tried.any(axis=1) & (self.in_trouble[runs] > 0)
-        )
+        rows = (self._is_steep(runs) | is_slight) & is_tried.any(axis=1)
+        rows &= self.in_trouble[runs] > 0
         if len(own := runs[rows]):
             self.in_trouble[own] -= 1
             rows[rows] = _narrow(self.its, own, is_tried[rows], travel[rows])
@@ -75,6 +74,5 @@ class Offsets:
         noise = CLEARLY * s.step["noise"][runs]
         is_vanishing = objectives < 16 * s.step["error"][runs] + noise
         is_vanishing &= (STEEP * objectives <= self.first[runs]) & ~self.its.program.is_kinked[runs]
-        return np.asarray(
-            (objectives < np.maximum(s.scales[runs, 0] / STEEP, noise)) & ~is_vanishing
-        )
+        is_dwarfed = objectives < np.maximum(s.scales[runs, 0] / STEEP, noise)
+        return np.asarray(is_dwarfed & ~is_vanishing)
