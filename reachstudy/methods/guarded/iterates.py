@@ -5,6 +5,7 @@ import numpy as np
 from reachstudy.engine.outcome import RUNNING
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.bundle import Bundle
+from reachstudy.methods.guarded.models.cliffs import Cliffs
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.sqp.scaling import new_scaled
@@ -18,7 +19,8 @@ class Iterates:
         given, self.program = program.runs, program
         x0, everyone = given.x0.T, np.arange(given.x0.shape[1])
         box = (np.broadcast_to(side.T, x0.shape).copy() for side in given.box)
-        self.s = s = new_state(x0, program.values(x0, everyone), program.functions - 1, *box)
+        self.s = s = new_state(x0, program.raw_values(x0, everyone), program.functions - 1, *box)
+        program.cliffs = Cliffs(s)
         for k in program.defined:
             s.lower[:, k] = s.upper[:, k] = x0[:, k]
         self.model, self.bundle = program.new_model(x0.shape[1]), Bundle(*x0.shape)

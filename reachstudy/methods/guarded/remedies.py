@@ -13,6 +13,7 @@ from reachstudy.methods.guarded.safeguards import multipliers, resizing
 from reachstudy.methods.guarded.safeguards.corners import meet_creases
 from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
 from reachstudy.methods.guarded.safeguards.fences import Fences
+from reachstudy.methods.guarded.safeguards.jumps import look_beside
 from reachstudy.methods.guarded.safeguards.kicks import Kicks
 from reachstudy.methods.guarded.safeguards.looks import look_far, look_for_a_way_out, look_near
 from reachstudy.methods.guarded.safeguards.offsets import Offsets
@@ -91,7 +92,7 @@ class Remedies:
     def _confirm(self, runs: np.ndarray) -> None:
         """On a kink, one piece's optimum says nothing of the other's slope. And Newton's steps
         creep only where the curvature fades, as it does towards an inflection."""
-        runs = self._afloat(self.fences.inside(runs))
+        runs = self._afloat(self.fences.inside(look_beside(self.its, runs)))
         s, x = self.s, abs(self.s.at.x[runs])
         is_small = (x > 0) & (tunables.STALE * x < s.sizes[runs])
         is_stale = (is_small | resizing.is_negligible(s, self.program, runs)).any(axis=1)
@@ -109,7 +110,8 @@ class Remedies:
     def _test(self, runs: np.ndarray) -> None:
         """A stationary point is an optimum once looks and kicks have found nothing better."""
         s, most = self.s, self.restarts.most
-        runs = self._settled(self._afloat(self.fences.inside(runs)), Verdict.STATIONARY)
+        runs = self._afloat(self.fences.inside(look_beside(self.its, runs)))
+        runs = self._settled(runs, Verdict.STATIONARY)
         runs = self.offsets.doubt_the_stop(self.valleys.follow(runs))
         went, is_plateau = look_far(s, self.program, runs)
         self.its.begin_again(runs[went])
@@ -150,7 +152,8 @@ class Remedies:
         self.its.verdicts[runs[2 * self.runaways[runs] > self.restarts.most]] = Verdict.RUNS_OFF
 
     def _recover(self, runs: np.ndarray) -> None:
-        its, is_smooth = self.its, ~self.program.is_kinked[runs]
+        its, runs = self.its, look_beside(self.its, runs)
+        is_smooth = ~self.program.is_kinked[runs]
         meet_creases(its, runs)
         its.begin_again(runs[is_smooth & self.program.is_kinked[runs]], KICK)
         runs = self._settled(meet_tips(its, its.judged(runs, Verdict.STALLED)), Verdict.STALLED)

@@ -10,6 +10,7 @@ from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.remedies import Remedies
+from reachstudy.methods.guarded.safeguards.jumps import look_along_the_steps
 from reachstudy.methods.guarded.safeguards.sizes import begin
 from reachstudy.methods.guarded.safeguards.tips import blunt
 from reachstudy.methods.guarded.sqp import stepping
@@ -85,7 +86,10 @@ class Solver:
         its.advance(runs, stepping.JUDGE)
         if len(kinked):
             self._cut(kinked, radii)
-        program.look_for_kinks(s, runs[~s.step["is_accepted"][runs]])
+        rejected = runs[~s.step["is_accepted"][runs]]
+        if self.remedies.solve:
+            rejected = look_along_the_steps(its, rejected)
+        program.look_for_kinks(s, rejected)
 
     def _add_the_cuts(self, runs: np.ndarray) -> None:
         its, memory, program = self.its, self.its.s.memory, self.program

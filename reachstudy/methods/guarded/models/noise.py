@@ -27,6 +27,8 @@ _WEIGHTS = [_divided_differences(order) for order in _ORDERS]
 
 def _level(values: np.ndarray) -> np.ndarray:
     """Of each function, along axis 1; 0 where none shows."""
+    powers = np.frexp(abs(values).max(axis=1))[1]  # or squares might overflow
+    values = np.ldexp(values, -powers[:, None])
     changes, levels = (values - values[:, :1]).swapaxes(1, 2)[:, :, None], []
     for weights in _WEIGHTS:
         levels.append(np.sqrt(row_sums(np.square(row_sums(changes * weights))) / len(weights)))
@@ -35,15 +37,24 @@ def _level(values: np.ndarray) -> np.ndarray:
         found = np.where(
             np.max(three, axis=0) <= _AGREEMENT * np.min(three, axis=0), three[0], found
         )
-    return found
+    return np.asarray(np.ldexp(found, powers))
 
 
 def on_a_line(s: State, program: Program, runs: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """The Lagrangian's, over these moves; 0 or NaN where none shows."""
     points = s.at.x[runs, None] + (1 + _PLACES[:, None]) / _POINTS * moves[:, None]
-    values = program.lagrangians(s, runs, program.values(points, runs))[..., None]
-    powers = np.frexp(abs(values).max(axis=1))[1]
-    return np.ldexp(_level(np.ldexp(values, -powers[:, None])), powers)[:, 0]
+    return _level(program.lagrangians(s, runs, program.values(points, runs))[..., None])[:, 0]
+
+
+def along(
+    s: State, program: Program, runs: np.ndarray, x: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each function's over these moves from x, and its whole change there."""
+    points = (
+        x[:, None] + (1 + _PLACES[:, None]) / _POINTS * (inside(s, runs, x, moves) - x)[:, None]
+    )
+    values = program.raw_values(points, runs)[..., : program.functions]
+    return _level(values), np.ptp(values, axis=1)
 
 
 def _on_two_lines(
@@ -55,18 +66,16 @@ def _on_two_lines(
     """
     x, steps = s.at.x[runs], spacing * widths * direction(3, s.sizes.shape[1])
     levels, is_flat = [], np.zeros((len(runs), program.functions), bool)
-    powers = np.frexp(s.at.values[runs, : program.functions])[1]  # or squares might overflow
     for sign in (1, -1):
         end = inside(s, runs, x, sign * 2 * _POINTS * steps)
         shares = (_POINTS + _PLACES[:, None]) / (2 * _POINTS)
         line = x[:, None] + shares * (end - x)[:, None]
         values = program.values(line, runs)[..., : program.functions]
-        level = _level(np.ldexp(values, -powers[:, None]))
-        levels.append(np.where(np.isfinite(values).all(axis=1), level, np.nan))
+        levels.append(np.where(np.isfinite(values).all(axis=1), _level(values), np.nan))
         is_flat |= (np.diff(values, axis=1) == 0).sum(axis=1) >= _POINTS // 2
     low, high = np.fmin(*levels), np.fmax(*levels)
-    level = np.minimum(np.sqrt((low * low + high * high) / 2), 3 * low)
-    return np.nan_to_num(np.ldexp(level, powers), posinf=0), is_flat
+    level = np.where(low > 0, low * np.minimum(np.sqrt((1 + np.square(high / low)) / 2), 3), 0)
+    return np.nan_to_num(level, posinf=0), is_flat
 
 
 class Noise:

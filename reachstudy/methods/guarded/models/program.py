@@ -8,6 +8,7 @@ import numpy as np
 from reachstudy.engine.cycles import Runs
 from reachstudy.engine.merit import FULL_PRECISION, rounded
 from reachstudy.engine.state import Evaluator
+from reachstudy.methods.guarded.models.cliffs import Cliffs
 from reachstudy.methods.guarded.sqp.taped import Tapes
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State
 from reachstudy.methods.guarded.tunables import INNER_CYCLES, LEAST_SIZE
@@ -15,6 +16,7 @@ from reachstudy.methods.guarded.tunables import INNER_CYCLES, LEAST_SIZE
 
 class Program(ABC):
     pattern: Pattern
+    cliffs: Cliffs
     owners: np.ndarray  # for each of its constraints, the problem's own
     reported: int  # where the problem's own values begin, in a row of values
     defined: Sequence[int] = ()  # variables that follow from the others, and end a row of values
@@ -54,7 +56,13 @@ class Program(ABC):
         return can
 
     def values(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        """A row for each point; NaN if it is over the budget. x may have several for each run."""
+        """A row for each point; NaN if it is over the budget, or beyond a cliff. x may have several
+        for each run."""
+        values = self.raw_values(x, runs)
+        self.cliffs.hide(x, values, runs)
+        return values
+
+    def raw_values(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         points, whose = x.reshape(-1, x.shape[-1]), runs.repeat(x.shape[1]) if x.ndim > 2 else runs
         can = self.charge(whose, 1)
         found = self.evaluate(points[can].T, whose[can])
@@ -134,7 +142,7 @@ class Program(ABC):
 
     def is_puzzled(self, s: State, runs: np.ndarray) -> np.ndarray:
         """Its last measurement has met more than parabolas."""
-        return np.zeros(len(runs), bool)
+        return np.asarray(self.is_kinked[runs])
 
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """For runs whose trial points were rejected. It may set `is_kinked`."""

@@ -12,12 +12,11 @@ from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.bisection import BISECTIONS, Lines, bisect
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
 
-_BISECTIONS = 52
-_UNRESOLVED = 2.0 ** (4 - _BISECTIONS)
-_BITS_AT_ONCE = 3  # of a formula, for which a call costs more than its points
+_UNRESOLVED = 2.0 ** (4 - BISECTIONS)
 
 Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
 
@@ -37,20 +36,27 @@ class _OnTheEdge:
 
     def project(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The last defined point on the inward line through each, and its values, or NaN."""
-        inner, outer = np.full((2, len(x)), np.nan)
-        values = np.full((len(x), self.s.at.values.shape[1]), np.nan)
-
-        for distance in (sign * reach for reach in tunables.EDGE_REACHES for sign in (1, -1)):
-            if len(chosen := np.flatnonzero(np.isnan(inner if distance > 0 else outer))):
-                points = self.moved(x[chosen], rows[chosen], distance)
-                found = self.program.values(points, self.runs[rows[chosen]])
-                is_in = self.s.is_defined(found)
-                inner[chosen[is_in]], values[chosen[is_in]] = distance, found[is_in]
-                outer[chosen[~is_in]] = distance
-        if len(chosen := np.flatnonzero(inner > outer)):
-            bracket = inner[chosen], outer[chosen], values[chosen]
-            inner[chosen], values[chosen] = self._bisect(x[chosen], rows[chosen], *bracket)
-        values[~(inner > outer)] = np.nan
+        s, runs, cliffs = self.s, self.runs[rows], self.program.cliffs
+        lines = Lines(runs, x, self.inward[rows], cliffs.functions[runs], cliffs.jumps[runs])
+        inner, ends = np.full(len(x), np.nan), np.zeros((len(x), 2))
+        values, at_ends = (
+            np.full((*each.shape, s.at.values.shape[1]), np.nan) for each in (inner, ends)
+        )
+        for reach in tunables.EDGE_REACHES:
+            if not len(chosen := np.flatnonzero(~s.is_defined(values))):
+                break
+            tried = np.tile([reach, -reach], (len(chosen), 1))
+            found = self.program.raw_values(lines.of(chosen).points(s, tried), runs[chosen])
+            is_new = s.is_defined(found) | [
+                False,
+                True,
+            ]  # in a thin domain, the last near end stays
+            ends[chosen] = np.where(is_new, tried, ends[chosen])
+            at_ends[chosen] = np.where(is_new[..., None], found, at_ends[chosen])
+            if len(chosen := chosen[s.is_defined(at_ends[chosen, 0])]):
+                given = lines.of(chosen), ends[chosen], at_ends[chosen]
+                inner[chosen], found = bisect(s, self.program, *given)
+                values[chosen] = found[:, 0]
         x = self.moved(x, rows, inner)
         # No bisection comes near enough to 0 for a small power, which is not yet at its limit.
         is_zero = abs(x) < _UNRESOLVED * abs(self.inward[rows])
@@ -60,27 +66,6 @@ class _OnTheEdge:
             is_in = self.s.is_defined(found := self.program.values(points, runs))
             x[chosen[is_in]], values[chosen[is_in]] = points[is_in], found[is_in]
         return x, values
-
-    def _bisect(
-        self,
-        x: np.ndarray,
-        rows: np.ndarray,
-        inner: np.ndarray,
-        outer: np.ndarray,
-        values: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The last distances that are defined, and the values there."""
-        runs, inward, each = self.runs[rows], self.inward[rows, None], np.arange(len(x))
-        box, width = (self.s.lower[runs, None], self.s.upper[runs, None]), outer - inner
-        bits = _BITS_AT_ONCE if self.program.is_exact else 1
-        for _ in range(0, _BISECTIONS, bits):
-            width = width / 2**bits
-            tried = inner[:, None] + width[:, None] * np.arange(1, 2**bits)
-            found = self.program.values((x[:, None] + tried[..., None] * inward).clip(*box), runs)
-            last = self.s.is_defined(found).cumprod(axis=1).sum(axis=1) - 1
-            inner = np.where(last >= 0, tried[each, last], inner)
-            np.copyto(values, found[each, last], where=last[:, None] >= 0)
-        return inner, values
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
         values = self.project(x.T, runs)[1][:, : 1 + self.constraints].T.copy()
@@ -95,7 +80,8 @@ def follow_the_edge(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the runs that have moved; and those of them that are at an optimum, or unbounded."""
     n, equalities = s.sizes.shape[1], program.pattern.equalities
-    looks = tunables.EDGE_REACHES[0] * s.sizes[runs, None] * np.vstack([np.eye(n), -np.eye(n)])
+    reaches = np.minimum(program.cliffs.reaches[runs, None] / 4, tunables.EDGE_REACHES[0])
+    looks = (reaches * s.sizes[runs])[:, None] * np.vstack([np.eye(n), -np.eye(n)])
     sides = np.clip(s.at.x[runs, None] + looks, s.lower[runs, None], s.upper[runs, None])
     is_in = s.is_defined(program.values(sides, runs))
     is_open = ((s.lower[runs, None] < sides) & (sides < s.upper[runs, None])).all(axis=1)
@@ -105,7 +91,7 @@ def follow_the_edge(
     def approach(x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The values at the ends of three stretches that lead ever nearer to the edge."""
         points = np.stack([edge.moved(x, rows, each) for each in tunables.EDGE_APPROACH], axis=1)
-        return np.concatenate([program.values(points, runs[rows]), values[:, None]], axis=1)
+        return np.concatenate([program.raw_values(points, runs[rows]), values[:, None]], axis=1)
 
     rows = np.flatnonzero(inward.any(axis=1))
     x, values = edge.project(s.at.x[runs[rows]], rows)

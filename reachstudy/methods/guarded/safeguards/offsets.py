@@ -6,6 +6,7 @@ import numpy as np
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.spans import Around, measure_spans
+from reachstudy.methods.guarded.safeguards.jumps import look_beside
 from reachstudy.methods.guarded.tunables import CLEARLY, STALE, STEEP
 
 
@@ -13,6 +14,9 @@ def linearise_within_spans(its: Iterates, runs: np.ndarray, may_narrow: bool) ->
     """At the start. They are measured if the first differences meet more than parabolas."""
     s, given = its.s, its.s.sizes.copy()
     its.linearise(runs)
+    if len(at_cliffs := np.setdiff1d(runs, look_beside(its, runs))):
+        s.sizes[at_cliffs] = given[at_cliffs]
+        its.linearise(at_cliffs)
     if may_narrow and len(runs := runs[its.program.is_puzzled(s, runs)]):
         runs = runs[_narrow(its, runs, True)]
         s.sizes[runs] = np.minimum(given, s.spans)[runs]  # the others may have grown in the noise
