@@ -8,6 +8,7 @@ from reachstudy.methods.guarded.models.bundle import Bundle
 from reachstudy.methods.guarded.models.cliffs import Cliffs
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
+from reachstudy.methods.guarded.safeguards.walls import Walls
 from reachstudy.methods.guarded.sqp.scaling import new_scaled
 from reachstudy.methods.guarded.sqp.stepping import LINEARISE, advance
 from reachstudy.methods.guarded.state import FRESH, Verdict, new_state
@@ -20,7 +21,7 @@ class Iterates:
         x0, everyone = given.x0.T, np.arange(given.x0.shape[1])
         box = (np.broadcast_to(side.T, x0.shape).copy() for side in given.box)
         self.s = s = new_state(x0, program.raw_values(x0, everyone), program.functions - 1, *box)
-        program.cliffs = Cliffs(s)
+        program.cliffs, self.walls = Cliffs(s), Walls(s, program)
         for k in program.defined:
             s.lower[:, k] = s.upper[:, k] = x0[:, k]
         self.model, self.bundle = program.new_model(x0.shape[1]), Bundle(*x0.shape)

@@ -49,7 +49,7 @@ class Remedies:
             Verdict.STATIONARY: self._test,
             Verdict.DRAWN_BACK: self.kicks.come_back,
             Verdict.STALLED: self._recover,
-            Verdict.OPTIMAL_ON_AN_EDGE: self.fences.inside,
+            Verdict.OPTIMAL_ON_AN_EDGE: self._check_the_limits,
             Verdict.DIVERGES: self._doubt_the_fall,
             Verdict.INFEASIBLE: self._leave_the_trap,
             Verdict.STUCK: self.restarts.elsewhere,
@@ -175,9 +175,14 @@ class Remedies:
         self.its.begin_again(runs[is_new], KICK)
         return runs[~is_new]
 
+    def _check_the_limits(self, runs: np.ndarray) -> np.ndarray:
+        """Those of the method's own making. Returns the runs whose verdicts stand."""
+        self.its.begin_again(freed := self.its.walls.doubt_the_stop(runs))
+        return self.fences.inside(np.setdiff1d(runs, freed) if len(freed) else runs)
+
     def _recall_the_best(self, runs: np.ndarray) -> None:
         """If a feasible point on the way was better."""
-        s = self.s
+        s, runs = self.s, self._check_the_limits(runs)
         lead = s.at.values[runs, 0] - s.best.values[runs, 0]
         is_worse = lead > tunables.CLEARLY * s.step["noise"][runs] + s.step["error"][runs]
         self.restarts.go_back(runs[is_worse], is_wary=True)

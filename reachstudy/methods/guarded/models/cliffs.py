@@ -18,6 +18,9 @@ class Cliffs:
         self.jumps = np.zeros(len(s.sizes))  # from the better side; 0 if there is none
         self.reaches = np.full(len(s.sizes), np.inf)  # in sizes: so near, no slope does as much
 
+    def forget(self, runs: np.ndarray) -> None:
+        self.jumps[runs], self.reaches[runs] = 0, np.inf
+
     def heights(self, values: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """Of some points of each run."""
         return heights(self.s, values, self.functions[runs], self.jumps[runs])

@@ -86,11 +86,13 @@ class Differences(Program):
         self.noise.measured[runs] = self.noise.closest[runs] = 0
         self.kinks[runs] = self.narrowings[runs] = self.roughness.steepest[runs] = 0
 
+    def is_uneven(self, runs: np.ndarray) -> np.ndarray:
+        return self.is_kinked[runs] | (self.widths.central[runs] < tunables.WIDTH).any(axis=1)
+
     def is_puzzled(self, s: State, runs: np.ndarray) -> np.ndarray:
-        has_narrowed = (self.widths.central[runs] < tunables.WIDTH).any(axis=1)
         values = abs(s.at.values[runs, : self.functions])
         is_drowned = tunables.CLEARLY * self.noise.measured[runs] > values
-        return has_narrowed | self.is_kinked[runs] | is_drowned.any(axis=1)
+        return self.is_uneven(runs) | is_drowned.any(axis=1)
 
     def _is_careful(self, runs: np.ndarray) -> np.ndarray:
         """Where the Hessian has been measured again and again, the problem is ill-conditioned."""

@@ -140,9 +140,13 @@ class Program(ABC):
     def forget_all(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """The same for sizes far too large, over which a function passes for noisy or kinked."""
 
+    def is_uneven(self, runs: np.ndarray) -> np.ndarray:
+        """It has met a kink or a narrow feature, as which a jump would pass."""
+        return np.asarray(self.is_kinked[runs])
+
     def is_puzzled(self, s: State, runs: np.ndarray) -> np.ndarray:
         """Its last measurement has met more than parabolas."""
-        return np.asarray(self.is_kinked[runs])
+        return np.zeros(len(runs), bool)
 
     def look_for_kinks(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """For runs whose trial points were rejected. It may set `is_kinked`."""

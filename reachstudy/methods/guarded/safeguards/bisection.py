@@ -31,24 +31,23 @@ class Lines(NamedTuple):
 def bisect(
     s: State, program: Program, lines: Lines, ends: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From each near and far end and their values, to the last point before the jump and the first
-    after it; NaN if there is none. The part that rises most is kept, so a slope misleads nothing."""
-    found, sides = np.full(len(ends), np.nan), np.full(values.shape, np.nan)
-    near, width, rows = ends[:, 0], ends[:, 1] - ends[:, 0], np.arange(len(ends))
-    bits = _BITS_AT_ONCE if program.is_exact else 1
-    shares, each = np.arange(1, 2**bits), rows[:, None]
+    """From each near and far end and their values, to the points on either side of the jump and
+    theirs; NaN if there is none. The part that rises most is kept, so no slope misleads it."""
+    ends, sides = ends.copy(), np.full(values.shape, np.nan)
+    rows, own, bits = np.arange(len(ends)), lines, _BITS_AT_ONCE if program.is_exact else 1
+    shares, each, bracket = np.arange(2**bits + 1) / 2**bits, rows[:, None], ends
     for _ in range(0, BISECTIONS, bits):
-        width = width / 2**bits
-        x = lines.points(s, near[:, None] + width[:, None] * shares)
-        values = np.hstack([values[:, :1], program.raw_values(x, lines.runs), values[:, 1:]])
-        levels = heights(s, values, lines.functions, lines.jumps)
-        rises = levels[:, 1:] - levels[:, :-1]
-        parts = np.fmin(rises, np.inf).argmax(axis=1)
-        near, values = near + parts * width, values[each, parts[:, None] + [0, 1]]
-        if not (is_open := ~(rises.max(axis=1) - rises.min(axis=1) < 1 / 4)).all():
-            rows, near, width, values = (own[is_open] for own in (rows, near, width, values))
-            lines, each = lines.of(is_open), each[: len(rows)]
+        tried = bracket[:, :1] + (bracket[:, 1:] - bracket[:, :1]) * shares
+        found = program.raw_values(own.points(s, tried[:, 1:-1]), own.runs)
+        values = np.concatenate([values[:, :1], found, values[:, 1:]], axis=1)
+        levels = heights(s, values, own.functions, own.jumps)
+        rises = np.fmin(levels[:, 1:] - levels[:, :-1], np.inf)
+        part = each, rises.argmax(axis=1)[:, None] + (0, 1)
+        bracket, values = tried[part], values[part]
+        if (is_even := rises.max(axis=1) - rises.min(axis=1) < 1 / 4).any():
+            rows, bracket, values = rows[~is_even], bracket[~is_even], values[~is_even]
+            own, each = lines.of(rows), each[: len(rows)]
             if not len(rows):
                 break
-    found[rows], sides[rows] = near, values
-    return found, sides
+    ends[rows], sides[rows] = bracket, values
+    return lines.points(s, ends), sides

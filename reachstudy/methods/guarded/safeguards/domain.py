@@ -32,7 +32,7 @@ def _meet_the_inequalities(s: State, program: Program, runs: np.ndarray) -> None
 def find_a_defined_point(s: State, program: Program, runs: np.ndarray) -> None:
     if program.is_exact:
         _meet_the_inequalities(s, program, runs[~s.is_defined(s.at.values[runs])])
-    _look_around(s, program, runs)
+    look_around(s, program, runs[~s.is_defined(s.at.values[runs])], np.inf)
     _look_towards_zero(s, program, runs[~s.is_defined(s.at.values[runs])])
 
 
@@ -53,17 +53,19 @@ def _look_towards_zero(s: State, program: Program, runs: np.ndarray) -> None:
     s.sizes[runs] *= np.where(starts == 0, 1, s.at.x[runs] / starts)
 
 
-def _look_around(s: State, program: Program, runs: np.ndarray) -> None:
-    """Above the start in every variable, below it, or anywhere near it."""
+def look_around(
+    s: State, program: Program, runs: np.ndarray, to_beat: np.ndarray | float
+) -> np.ndarray:
+    """Above the point in every variable, below it, or anywhere near it. Says which runs have gone
+    to one with a lower objective."""
+    went, to_beat = np.zeros(len(runs), bool), np.broadcast_to(to_beat, runs.shape)
     for look in range(tunables.LOOKS_FOR_A_START):
-        runs = runs[~s.is_defined(s.at.values[runs]) & ~program.is_exhausted[runs]]
-        if not len(runs):
-            return
+        if not len(own := runs[rows := ~went & ~program.is_exhausted[runs]]):
+            break
         turn, radius = divmod(look, len(tunables.LOOK_RADII))
         offset = scattered(look, s.sizes.shape[1])
         offset = offset if turn > 1 else (1 - 2 * turn) * (1 + offset / 2)
-        reach = np.minimum(
-            tunables.LOOK_RADII[radius] * s.sizes[runs], (s.upper - s.lower)[runs] / 3
-        )
-        x = inside(s, runs, s.at.x[runs], reach * offset)
-        s.go_to(runs, x, program.values(x, runs))
+        reach = np.minimum(tunables.LOOK_RADII[radius] * s.sizes[own], (s.upper - s.lower)[own] / 3)
+        values = program.values(x := inside(s, own, s.at.x[own], reach * offset), own)
+        went[rows] = s.go_to(own, x, values, values[:, 0] < to_beat[rows])
+    return went

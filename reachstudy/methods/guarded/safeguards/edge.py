@@ -38,32 +38,27 @@ class _OnTheEdge:
         """The last defined point on the inward line through each, and its values, or NaN."""
         s, runs, cliffs = self.s, self.runs[rows], self.program.cliffs
         lines = Lines(runs, x, self.inward[rows], cliffs.functions[runs], cliffs.jumps[runs])
-        inner, ends = np.full(len(x), np.nan), np.zeros((len(x), 2))
-        values, at_ends = (
-            np.full((*each.shape, s.at.values.shape[1]), np.nan) for each in (inner, ends)
-        )
+        x, ends = x.copy(), np.zeros((len(x), 2))
+        at_ends = np.full((len(x), 2, s.at.values.shape[1]), np.nan)
+        values = at_ends[:, 0].copy()
         for reach in tunables.EDGE_REACHES:
             if not len(chosen := np.flatnonzero(~s.is_defined(values))):
                 break
             tried = np.tile([reach, -reach], (len(chosen), 1))
             found = self.program.raw_values(lines.of(chosen).points(s, tried), runs[chosen])
-            is_new = s.is_defined(found) | [
-                False,
-                True,
-            ]  # in a thin domain, the last near end stays
+            is_new = s.is_defined(found) | (tried < 0)  # in a thin domain, the last near end stays
             ends[chosen] = np.where(is_new, tried, ends[chosen])
             at_ends[chosen] = np.where(is_new[..., None], found, at_ends[chosen])
             if len(chosen := chosen[s.is_defined(at_ends[chosen, 0])]):
                 given = lines.of(chosen), ends[chosen], at_ends[chosen]
-                inner[chosen], found = bisect(s, self.program, *given)
-                values[chosen] = found[:, 0]
-        x = self.moved(x, rows, inner)
+                x[chosen], values[chosen] = (each[:, 0] for each in bisect(s, self.program, *given))
         # No bisection comes near enough to 0 for a small power, which is not yet at its limit.
-        is_zero = abs(x) < _UNRESOLVED * abs(self.inward[rows])
+        is_zero = (abs(x) < _UNRESOLVED * abs(self.inward[rows])) & s.is_defined(values)[:, None]
         if len(chosen := np.flatnonzero(is_zero.any(axis=1))):
             runs, points = self.runs[rows[chosen]], np.where(is_zero, 0, x)[chosen]
             points = points.clip(self.s.lower[runs], self.s.upper[runs])
-            is_in = self.s.is_defined(found := self.program.values(points, runs))
+            is_in = self.s.is_defined(found := self.program.raw_values(points, runs))
+            is_in &= ~(np.diff(cliffs.heights(np.stack([values[chosen], found], 1), runs))[:, 0] > 1 / 2)
             x[chosen[is_in]], values[chosen[is_in]] = points[is_in], found[is_in]
         return x, values
 

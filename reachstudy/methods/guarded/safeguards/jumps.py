@@ -26,7 +26,7 @@ def look_along_the_steps(its: Iterates, runs: np.ndarray) -> np.ndarray:
 
 def look_beside(its: Iterates, runs: np.ndarray) -> np.ndarray:
     """Where differences may have straddled one. Returns the runs that have met none."""
-    s, own = its.s, runs[its.program.is_puzzled(its.s, runs)]
+    s, own = its.s, runs[its.program.is_uneven(runs)]
     moves = 2 * tunables.WIDTH * s.sizes[own] * direction(2, s.sizes.shape[1])
     return np.setdiff1d(runs, _look(its, own, moves))
 
@@ -45,15 +45,15 @@ def _look(its: Iterates, runs: np.ndarray, moves: np.ndarray) -> np.ndarray:
     lines, ends, values = _lopsided(its, runs, moves)
     if not len(lines.runs):
         return lines.runs
-    near, values = bisect(s, program, lines, ends, values)
+    x, values = bisect(s, program, lines, ends, values)
     rows = s.is_defined(values).all(axis=1)
     inward = np.sign(ends[rows, :1] - ends[rows, 1:]) * lines.directions[rows]
-    lines, near, values = lines.of(rows), near[rows], values[rows]
-    runs, x, each = lines.runs, lines.points(s, near[:, None])[:, 0], np.arange(len(near))
+    lines, x, values = lines.of(rows), x[rows], values[rows]
+    runs, each = lines.runs, np.arange(len(x))
     jumps = np.diff(values[each, :, lines.functions])[:, 0]
 
     inward *= CLIFF_FOOT / abs(inward / s.sizes[runs]).max(axis=1, keepdims=True)
-    noise, changes = along(s, program, runs, x, inward)
+    noise, changes = along(s, program, runs, x[:, 0], inward)
     noise, change = noise[each, lines.functions], changes[each, lines.functions]
     reaches = CLIFF_FOOT * abs(jumps) / change
     rows = (abs(jumps) > tunables.SIGNAL * noise) & (reaches > tunables.LEAST_JUMP)
@@ -62,9 +62,10 @@ def _look(its: Iterates, runs: np.ndarray, moves: np.ndarray) -> np.ndarray:
     cliffs.functions[runs], cliffs.jumps[runs] = lines.functions[rows], jumps[rows]
     cliffs.reaches[runs] = reaches[rows] / 2
     here, there = (merit(s, runs, v, program.pattern.equalities) for v in (s.at.values[runs], foot))
-    s.go_to(runs, x[rows], foot, there <= here)
+    s.go_to(runs, x[rows, 0], foot, there <= here)
+    its.walls.put_up(runs, x[rows])
     program.forget_all(s, runs)
-    s.memory["undefined"][runs] += 1
+    s.memory["undefined"][runs] += cliffs.jumps[runs] != 0
     its.begin_again(runs, tunables.KICK)
     return runs
 

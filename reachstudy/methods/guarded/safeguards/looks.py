@@ -6,6 +6,7 @@ from reachstudy.engine.outcome import violations
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.directions import off_the_bounds
+from reachstudy.methods.guarded.safeguards.domain import look_around
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.safeguards.plateaus import may_be_a_plateau, rises_like_a_power
 from reachstudy.methods.guarded.state import State
@@ -30,6 +31,10 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         rows = rows[~went[rows] & off_the_bounds(s, runs[rows]).any(axis=1)]
         if len(rows) and not s.alpha.size:
             went[rows] = _look_off_the_bounds(s, program, runs[rows], k, units[rows, k, None])
+    # A model that has failed may return the same large numbers all around.
+    if len(own := runs[rows := ~went & ~is_plateau & is_idle.any(axis=1) & ~influences.any(axis=1)]):
+        went[rows] = look_around(s, program, own, s.at.values[own, 0] - _floor(s, own))
+        s.sizes[own] = np.maximum(s.sizes[own], s.magnitudes(own))
     return went, is_plateau
 
 

@@ -21,6 +21,7 @@ class Restarts:
         memory = self.s.memory
         can = (memory["best_violation"][runs] == 0) & (self.returns[runs] < tunables.MOST_RETURNS)
         if len(runs := runs[can]):
+            self.its.walls.take_down(runs)
             self.s.at.take(self.s.best, runs)
             self.returns[runs] += 1
             self.its.begin_again(runs, tunables.KICK)
@@ -34,6 +35,7 @@ class Restarts:
         runs = its.judged(runs, Verdict.INFEASIBLE)
         its.verdicts[runs[s.memory["best_violation"][runs] == 0]] = Verdict.STUCK
         runs = its.judged(runs, Verdict.INFEASIBLE)
+        its.walls.take_down(runs)
         s.at.take(s.best, last := runs[self.counts[runs] == self.most])
         s.memory["is_unweighted"][last], self.counts[last] = True, self.most + 1
         s.scales[last, 1:] = s.scales[last, 1:].max(axis=1, keepdims=True, initial=0)
@@ -49,6 +51,7 @@ class Restarts:
     def elsewhere(self, runs: np.ndarray) -> None:
         s, its = self.s, self.its
         self.counts[runs := runs[self.counts[runs] < self.most]] += 1
+        its.walls.take_down(runs)
         turns, verdicts = self.counts[runs], its.verdicts[runs]
         is_near = (turns % tunables.AT_THE_TRAP == 0) & (verdicts == Verdict.INFEASIBLE)
         if len(near := runs[is_near]):
