@@ -26,9 +26,8 @@ def warnings(designs: Designs) -> list[str]:
     own = table[designs.remarks].str.replace(UNFINISHED, "").str.strip()
     for optimality, rows in table[own != ""].groupby(designs.optimality):
         case, remark = rows.index[0], own[rows.index[0]]
-        some = f"In {len(rows):,} of {len(table):,} cases the answer is {optimality}. " * (
-            optimality != "strict"
-        )
+        state = "has a remark" if optimality == "strict" else f"is {optimality}"
+        some = f"In {len(rows):,} of {len(table):,} cases the answer {state}. "
         found.append(
             remark if len(table) == 1 else f"{some}For {designs.case_name(case)}: {remark}"
         )

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reachstudy.answers.arrays import alike, diagonal, finite
+from reachstudy.answers.arrays import alike, diagonal, finite, quantile
 from reachstudy.answers.sizes import variable_sizes
 from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.answers.zeros import NOISES
@@ -181,8 +181,10 @@ class Point:
 
     @cached_property
     def change(self) -> np.ndarray:
-        """The objective's largest, a little way along the axes."""
-        return finite(abs(self.probed[..., 0])).max(axis=(0, 2))
+        """The objective's largest, a little way along the axes; but not up a cliff."""
+        changes = finite(abs(self.probed[..., 0]))
+        typical = np.maximum(quantile(changes.min(axis=0), 1 / 2), self.stakes.max(axis=1))
+        return (changes * (changes <= CLEARLY * typical[:, None])).max(axis=(0, 2))
 
     @cached_property
     def tie(self) -> np.ndarray:

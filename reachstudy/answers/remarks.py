@@ -57,6 +57,24 @@ def singular(point: Point, case: int) -> str:
     )
 
 
+def jumps(point: Point, case: int, walls: np.ndarray, is_slanted: bool) -> str:
+    """`walls` marks the variables whose fall would cross one, and those whose rise would."""
+    names, x = point.subject.problem.variables, point.x[case] + 0.0
+    ways = [
+        f"just {('below', 'above')[side]} {names[k]} = {x[k]:.12g}"
+        for side, k in np.argwhere(walls).tolist()
+    ]
+    where = listed(ways + ["right beside this point"] * bool(is_slanted))
+    cure = (
+        " If that stands for a limit, state it as a constraint, which takes far fewer evaluations "
+        "and has a price."
+    )
+    return (
+        f"The model jumps {where}, so a rounded value may land on the worse side, and a better "
+        f"optimum may lie beyond.{cure * bool(is_slanted)}"
+    )
+
+
 def too_large(point: Point, case: int) -> str:
     place = named(point.subject.problem.variables, point.x[case])
     return (

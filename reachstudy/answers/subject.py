@@ -24,6 +24,7 @@ from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.tips import is_sharp
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.solver import Solver
+from reachstudy.methods.guarded.state import Verdict
 from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
@@ -141,6 +142,15 @@ class Subject(ABC):
         found, self.solver = self._solve(x, self.everyone, box, self.parameters, sizes, False)
         self.guesses = np.array([np.where(x == 0, self.solver.its.s.first_sizes, guesses), guesses])
         return found
+
+    def cliffs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where `refine` ended beside a jump: whether each variable's fall would cross one, and
+        its rise; and whether there is one that no single variable marks."""
+        its = self.solver.its
+        is_on_an_edge = np.isin(
+            its.verdicts, (Verdict.OPTIMAL_ON_AN_EDGE, Verdict.STUCK_ON_AN_EDGE)
+        )
+        return its.walls.are_touched(self.everyone), is_on_an_edge & (its.program.cliffs.jumps != 0)
 
     def pinned(
         self,

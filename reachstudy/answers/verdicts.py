@@ -111,6 +111,10 @@ def classify(
     is_void = is_infeasible | (is_endless & ~is_too_large)
     answers.objective = np.where(is_void, np.nan, -problem.sign * point.values[:, 0] + 0.0)
 
+    walls, is_slanted = subject.cliffs()
+    for row in np.flatnonzero((walls.any(axis=(0, 2)) | is_slanted) & ~is_void).tolist():
+        answers.remark(row, remarks.jumps(point, row, walls[:, row], is_slanted[row]))
+
     is_blind = _has_never_changed(point, sources) & ~is_infeasible
     answers.remark(verdict(is_blind, UNVERIFIED), remarks.NEVER_CHANGED)
     answers.size[is_blind] = -np.inf  # so that no run is solved

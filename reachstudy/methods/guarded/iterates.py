@@ -8,7 +8,7 @@ from reachstudy.methods.guarded.models.bundle import Bundle
 from reachstudy.methods.guarded.models.cliffs import Cliffs
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.safeguards.walls import Walls
+from reachstudy.methods.guarded.models.walls import Walls
 from reachstudy.methods.guarded.sqp.scaling import new_scaled
 from reachstudy.methods.guarded.sqp.stepping import LINEARISE, advance
 from reachstudy.methods.guarded.state import FRESH, Verdict, new_state

@@ -130,7 +130,7 @@ EDGE_APPROACH = 2.0**-16, 2.0**-28, 2.0**-40  # where it is seen whether the obj
 POLE_APPROACH = 2.0**-12, 2.0**-22, 2.0**-32  # the same, but a stop may be well short of a pole
 
 # Jumps.
-LOPSIDED = 4.0  # a change over what the slopes allow, or over that the other way: it may be one
+SUDDEN = 4.0  # a change over what the slopes allow, or over the next one: it may be one
 LEAST_JUMP = 2.0**-10  # of a function's scale: a smaller one is noise
 CLIFF_FOOT = 2.0**-6  # a length before it, over which the function must be smooth
 

@@ -87,7 +87,9 @@ class Differences(Program):
         self.kinks[runs] = self.narrowings[runs] = self.roughness.steepest[runs] = 0
 
     def is_uneven(self, runs: np.ndarray) -> np.ndarray:
-        return self.is_kinked[runs] | (self.widths.central[runs] < tunables.WIDTH).any(axis=1)
+        has_narrowed = (self.widths.central[runs] < tunables.WIDTH).any(axis=1)
+        has_overflowed = ~np.isfinite(self.hessians[runs]).all(axis=(1, 2))
+        return np.asarray(self.is_kinked[runs] | has_narrowed | has_overflowed)
 
     def is_puzzled(self, s: State, runs: np.ndarray) -> np.ndarray:
         values = abs(s.at.values[runs, : self.functions])

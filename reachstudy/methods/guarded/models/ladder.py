@@ -11,6 +11,7 @@ from reachstudy.methods.guarded.tunables import LEAST_LENGTH, NEAR, RUNG, RUNGS,
 
 LADDER = np.cumprod([1 / 2] + [1 / RUNG] * (RUNGS - 1))
 _LEVEL, _STEEPEST = 0.4, 4  # powers: those beyond count as a bounded function, or an exponential
+_SUDDEN = 2.5  # a power, over one rung alone
 
 
 def _powers(changes: np.ndarray) -> np.ndarray:
@@ -49,4 +50,8 @@ def longest_lengths(changes: np.ndarray, slacks: np.ndarray) -> np.ndarray:
     ways = np.where(meets, LADDER[:-1], np.inf).min(axis=-1)
     found = np.maximum(found, np.where(np.isfinite(ways), ways / 2, 0))
     finest = np.where(np.isnan(powers), 1, LADDER[1:]).min(axis=-1)
+    # The way to a cliff or an edge is no length. A steep function would rise on more rungs.
+    has_ended = (powers == 0) | np.isinf(changes[..., 1:])
+    is_sudden = (powers[..., 1:-1] > _SUDDEN) & ~(powers[..., 2:] > _SUDDEN) & has_ended[..., :-2]
+    found *= ~(is_sudden & ~np.isinf(changes[..., 2:-1])).any(axis=-1)
     return found * (found > np.clip(RUNG * finest, LEAST_LENGTH, NEAR))

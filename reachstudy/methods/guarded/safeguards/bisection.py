@@ -8,7 +8,8 @@ from reachstudy.methods.guarded.models.cliffs import heights
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.state import State
 
-BISECTIONS = 52
+_BISECTIONS = 52
+_UNRESOLVED = 2.0 ** (4 - _BISECTIONS)
 _BITS_AT_ONCE = 3  # of a formula, for which a call costs more than its points
 
 
@@ -36,7 +37,9 @@ def bisect(
     ends, sides = ends.copy(), np.full(values.shape, np.nan)
     rows, own, bits = np.arange(len(ends)), lines, _BITS_AT_ONCE if program.is_exact else 1
     shares, each, bracket = np.arange(2**bits + 1) / 2**bits, rows[:, None], ends
-    for _ in range(0, BISECTIONS, bits):
+    for _ in range(0, _BISECTIONS, bits):
+        if not len(rows):
+            break
         tried = bracket[:, :1] + (bracket[:, 1:] - bracket[:, :1]) * shares
         found = program.raw_values(own.points(s, tried[:, 1:-1]), own.runs)
         values = np.concatenate([values[:, :1], found, values[:, 1:]], axis=1)
@@ -47,7 +50,20 @@ def bisect(
         if (is_even := rises.max(axis=1) - rises.min(axis=1) < 1 / 4).any():
             rows, bracket, values = rows[~is_even], bracket[~is_even], values[~is_even]
             own, each = lines.of(rows), each[: len(rows)]
-            if not len(rows):
-                break
     ends[rows], sides[rows] = bracket, values
-    return lines.points(s, ends), sides
+    x = lines.points(s, ends)
+    _round_to_zero(s, program, lines, x[:, 0], sides[:, 0])
+    return x, sides
+
+
+def _round_to_zero(
+    s: State, program: Program, lines: Lines, x: np.ndarray, values: np.ndarray
+) -> None:
+    """In place. No bisection comes near enough to 0 for a small power to be at its limit."""
+    is_zero = abs(x) < _UNRESOLVED * abs(lines.directions)
+    if len(rows := np.flatnonzero((is_zero & (x != 0)).any(axis=1) & s.is_defined(values))):
+        own = lines.of(rows)
+        points = np.where(is_zero, 0, x)[rows].clip(s.lower[own.runs], s.upper[own.runs])
+        both = np.stack([values[rows], program.raw_values(points, own.runs)], axis=1)
+        is_in = np.diff(heights(s, both, own.functions, own.jumps))[:, 0] < 1 / 2
+        x[rows[is_in]], values[rows[is_in]] = points[is_in], both[is_in, 1]

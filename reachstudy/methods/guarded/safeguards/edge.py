@@ -12,11 +12,9 @@ from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.safeguards.bisection import BISECTIONS, Lines, bisect
+from reachstudy.methods.guarded.safeguards.bisection import Lines, bisect
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
-
-_UNRESOLVED = 2.0 ** (4 - BISECTIONS)
 
 Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
 
@@ -52,14 +50,6 @@ class _OnTheEdge:
             if len(chosen := chosen[s.is_defined(at_ends[chosen, 0])]):
                 given = lines.of(chosen), ends[chosen], at_ends[chosen]
                 x[chosen], values[chosen] = (each[:, 0] for each in bisect(s, self.program, *given))
-        # No bisection comes near enough to 0 for a small power, which is not yet at its limit.
-        is_zero = (abs(x) < _UNRESOLVED * abs(self.inward[rows])) & s.is_defined(values)[:, None]
-        if len(chosen := np.flatnonzero(is_zero.any(axis=1))):
-            runs, points = self.runs[rows[chosen]], np.where(is_zero, 0, x)[chosen]
-            points = points.clip(self.s.lower[runs], self.s.upper[runs])
-            is_in = self.s.is_defined(found := self.program.raw_values(points, runs))
-            is_in &= ~(np.diff(cliffs.heights(np.stack([values[chosen], found], 1), runs))[:, 0] > 1 / 2)
-            x[chosen[is_in]], values[chosen[is_in]] = points[is_in], found[is_in]
         return x, values
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
@@ -81,11 +71,14 @@ def follow_the_edge(
     is_in = s.is_defined(program.values(sides, runs))
     is_open = ((s.lower[runs, None] < sides) & (sides < s.upper[runs, None])).all(axis=1)
     inward = (1.0 * is_in[:, :n] - is_in[:, n:]) * is_open * s.sizes[runs]
-    edge = _OnTheEdge(s, program, runs, inward)
+    edge, noise = _OnTheEdge(s, program, runs, inward), s.step["noise"][runs]
+    distances = np.tile(tunables.EDGE_APPROACH, (len(runs), 1))
+    clear = np.minimum(tunables.CLEARLY * noise / s.scales[runs, 0], tunables.KICK)
+    distances[:, 0] = np.fmax(distances[:, 0], clear)
 
     def approach(x: np.ndarray, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The values at the ends of three stretches that lead ever nearer to the edge."""
-        points = np.stack([edge.moved(x, rows, each) for each in tunables.EDGE_APPROACH], axis=1)
+        points = np.stack([edge.moved(x, rows, each) for each in distances[rows].T], axis=1)
         return np.concatenate([program.raw_values(points, runs[rows]), values[:, None]], axis=1)
 
     rows = np.flatnonzero(inward.any(axis=1))
@@ -93,7 +86,7 @@ def follow_the_edge(
     way = approach(x, values, rows)
     far, near, last = -np.diff(merit(s, runs[rows], way, equalities), axis=1).T
     is_drawn = (far > 0) & np.isfinite(far + near + last)
-    is_singular = is_drawn & (near > far / 2)  # as a logarithm is
+    is_singular = is_drawn & (near > far / 2 + tunables.SIGNAL * noise[rows])  # as a logarithm is
     is_singular &= ~((x == 0) & (inward[rows] != 0)).any(axis=1) & ~program.has_a_floor(values)
     unbounded = runs[rows][s.go_to(runs[rows], x, values, is_singular)]
     # Far from feasible, it may be only a violation that leads there.
@@ -114,7 +107,7 @@ def follow_the_edge(
     weights = np.column_stack([np.ones(len(own)), -multipliers[:, : program.functions - 1]])
     lagrangians = program.weighted(approach(x, values, rows)[..., : program.functions], weights)
     far, near, last = -np.diff(lagrangians, axis=1).T
-    rounding = tunables.CANCELLED * abs(lagrangians[:, 0])
+    rounding = tunables.CANCELLED * abs(lagrangians[:, 0]) + 2 * tunables.NOISES * noise[rows]
     is_optimal = (statuses == Status.CONVERGED) & (far > 0) & (np.minimum(near, last) >= -rounding)
     is_near = (abs(x - s.at.x[own]) < tunables.KICK * s.sizes[own]).all(axis=1)  # or look again
     went = s.go_to(own, x, values, is_better | is_optimal)

@@ -32,7 +32,9 @@ def look_far(s: State, program: Program, runs: np.ndarray) -> tuple[np.ndarray, 
         if len(rows) and not s.alpha.size:
             went[rows] = _look_off_the_bounds(s, program, runs[rows], k, units[rows, k, None])
     # A model that has failed may return the same large numbers all around.
-    if len(own := runs[rows := ~went & ~is_plateau & is_idle.any(axis=1) & ~influences.any(axis=1)]):
+    if len(
+        own := runs[rows := ~went & ~is_plateau & is_idle.any(axis=1) & ~influences.any(axis=1)]
+    ):
         went[rows] = look_around(s, program, own, s.at.values[own, 0] - _floor(s, own))
         s.sizes[own] = np.maximum(s.sizes[own], s.magnitudes(own))
     return went, is_plateau

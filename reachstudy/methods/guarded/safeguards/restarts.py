@@ -52,6 +52,7 @@ class Restarts:
         s, its = self.s, self.its
         self.counts[runs := runs[self.counts[runs] < self.most]] += 1
         its.walls.take_down(runs)
+        its.program.cliffs.forget(runs)
         turns, verdicts = self.counts[runs], its.verdicts[runs]
         is_near = (turns % tunables.AT_THE_TRAP == 0) & (verdicts == Verdict.INFEASIBLE)
         if len(near := runs[is_near]):

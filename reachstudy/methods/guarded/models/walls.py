@@ -3,10 +3,9 @@
 import numpy as np
 
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.scatter import direction
 from reachstudy.methods.guarded.state import State
-from reachstudy.methods.guarded.tunables import CLEARLY, CLIFF_FOOT
+from reachstudy.methods.guarded.tunables import CLIFF_FOOT, LEAST_JUMP
 
 
 class Walls:
@@ -17,18 +16,21 @@ class Walls:
         self.beyond = np.full((2, *s.sizes.shape), np.nan)  # the first value past each
         self.bounds = np.array([s.lower, s.upper])  # that they have replaced
 
-    def put_up(self, runs: np.ndarray, x: np.ndarray) -> None:
-        """In place of the runs' cliffs, if those stay between the same two values of one variable
-        as the others move. `x` has the points on either side."""
+    def put_up(self, runs: np.ndarray, x: np.ndarray, values: np.ndarray, k: np.ndarray) -> None:
+        """In place of the runs' cliffs, if those stay between the same two values of variable k
+        as the others move. `x` has the points on either side, and `values` those of the first."""
         s, cliffs, each = self.s, self.program.cliffs, np.arange(len(runs))
-        k = (abs(x[:, 1] - x[:, 0]) / s.sizes[runs]).argmax(axis=1)
         foot, top = x[each, :, k].T
         offsets = CLIFF_FOOT * s.sizes[runs] * direction(1, x.shape[2])
         offsets[each, k] = 0
         x = np.hstack([x + offsets[:, None], x - offsets[:, None]])
         x = np.clip(x, s.lower[runs, None], s.upper[runs, None])
         levels = cliffs.heights(self.program.raw_values(x, runs), runs)
-        is_wall = (levels[:, 1::2] - levels[:, ::2] > 1 / 2).all(axis=1)
+        # In a corner, the offset may lead onto another cliff.
+        least = np.where(
+            cliffs.reaches[runs, None] > 1, cliffs.heights(values[:, None], runs), np.inf
+        )
+        is_wall = (levels[:, 1::2] - np.minimum(levels[:, ::2], least) > 1 / 2).all(axis=1)
         is_wall &= (s.at.x[runs, k] - foot) * np.sign(top - foot) <= 0
         for side, bounds in enumerate((s.lower, s.upper)):
             rows = is_wall & ((top > foot) == side)
@@ -50,14 +52,13 @@ class Walls:
 
     def doubt_the_stop(self, runs: np.ndarray) -> np.ndarray:
         """A wall may have ended since. Returns the runs that have lost one."""
-        s, equalities, marks = self.s, self.program.pattern.equalities, self.are_touched(runs)
+        s, marks = self.s, self.are_touched(runs)
         side, rows, k = np.nonzero(marks)
         if not len(own := runs[rows]):
             return own
         x = s.at.x[own]
         x[np.arange(len(own)), k] = self.beyond[side, own, k]
-        here, there = s.at.values[own], self.program.raw_values(x, own)
-        rises = merit(s, own, there, equalities) - merit(s, own, here, equalities)
-        marks[side, rows, k] = is_gone = rises <= CLEARLY * s.step["noise"][own]
+        changes = abs(self.program.raw_values(x, own) - s.at.values[own])[:, : s.scales.shape[1]]
+        marks[side, rows, k] = is_gone = (changes < LEAST_JUMP / 16 * s.scales[own]).all(axis=1)
         self.take_down(runs, marks)
         return np.unique(own[is_gone])
