@@ -86,6 +86,12 @@ class Differences(Program):
         self.noise.measured[runs] = self.noise.closest[runs] = 0
         self.kinks[runs] = self.narrowings[runs] = self.roughness.steepest[runs] = 0
 
+    def take_for_noise(self, s: State, runs: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        is_new = self.noise.add_jumps(s, runs, abs(sides[:, 1] - sides[:, 0])[:, : self.functions])
+        self.forget_all(s, own := runs[is_new])
+        self.noise.measure(s, self, own, self.widths.central)
+        return is_new
+
     def is_uneven(self, runs: np.ndarray) -> np.ndarray:
         has_narrowed = (self.widths.central[runs] < tunables.WIDTH).any(axis=1)
         has_overflowed = ~np.isfinite(self.hessians[runs]).all(axis=(1, 2))

@@ -49,12 +49,12 @@ def on_a_line(s: State, program: Program, runs: np.ndarray, moves: np.ndarray) -
 def along(
     s: State, program: Program, runs: np.ndarray, x: np.ndarray, moves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each function's over these moves from x, and its whole change there."""
+    """Each function's over these moves from x, and its change there, apart from any few jumps."""
     points = (
         x[:, None] + (1 + _PLACES[:, None]) / _POINTS * (inside(s, runs, x, moves) - x)[:, None]
     )
     values = program.raw_values(points, runs)[..., : program.functions]
-    return _level(values), np.ptp(values, axis=1)
+    return _level(values), _POINTS * np.median(abs(np.diff(values, axis=1)), axis=1)
 
 
 def _on_two_lines(
@@ -84,6 +84,8 @@ class Noise:
     def __init__(self, runs: int, functions: int) -> None:
         self.measured = np.zeros((runs, functions))
         self.magnitudes = np.zeros((runs, functions))  # of the functions there; 0 until known
+        self.jumps = np.zeros((runs, functions))  # the largest of the small ones that were met
+        self.objectives = np.ones(runs)  # there
         self.closest = np.zeros(runs, int)  # of the spacings that are still worth trying
 
     def levels(
@@ -120,6 +122,24 @@ class Noise:
                 found, is_flat = _on_two_lines(s, program, own, spacing, sizes)
                 self.measured[own] = np.where(is_open[chosen], found, self.measured[own])
                 is_open[chosen] &= is_flat
+        self.measured[runs] = np.maximum(self.measured[runs], self._of_the_jumps(s, runs))
+
+    def _of_the_jumps(self, s: State, runs: np.ndarray) -> np.ndarray:
+        """The objective's may be in proportion to it."""
+        found = self.jumps[runs] / 3
+        found[:, 0] *= np.fmin(abs(s.at.values[runs, 0]) / self.objectives[runs], 1)
+        return found
+
+    def add_jumps(self, s: State, runs: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        """Between them a function is smooth, so no line may show them. Says where they are news."""
+        known = np.maximum(self._of_the_jumps(s, runs), self.measured[runs])
+        is_new = (jumps > 2 * tunables.NOISES * known + tunables.ROUNDING * s.scales[runs]).any(
+            axis=1
+        )
+        own = runs[is_new]
+        self.jumps[own] = np.maximum(jumps[is_new], 3 * self._of_the_jumps(s, own))
+        self.objectives[own] = abs(s.at.values[own, 0])
+        return np.asarray(is_new)
 
     def look_further(
         self, s: State, program: Program, runs: np.ndarray, widths: np.ndarray, known: np.ndarray

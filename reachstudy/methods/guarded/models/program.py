@@ -140,6 +140,10 @@ class Program(ABC):
     def forget_all(self, s: State, runs: np.ndarray) -> None:  # noqa: B027
         """The same for sizes far too large, over which a function passes for noisy or kinked."""
 
+    def take_for_noise(self, s: State, runs: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """A small jump, between these values. Says for which runs it is more than was known."""
+        return np.zeros(len(runs), bool)
+
     def is_uneven(self, runs: np.ndarray) -> np.ndarray:
         """It has met a kink or a narrow feature, as which a jump would pass."""
         return np.asarray(self.is_kinked[runs])

@@ -56,9 +56,9 @@ class Walls:
         side, rows, k = np.nonzero(marks)
         if not len(own := runs[rows]):
             return own
-        x = s.at.x[own]
+        x, least = s.at.x[own], LEAST_JUMP[not self.program.is_exact]
         x[np.arange(len(own)), k] = self.beyond[side, own, k]
         changes = abs(self.program.raw_values(x, own) - s.at.values[own])[:, : s.scales.shape[1]]
-        marks[side, rows, k] = is_gone = (changes < LEAST_JUMP / 16 * s.scales[own]).all(axis=1)
+        marks[side, rows, k] = is_gone = (changes < least / 16 * s.scales[own]).all(axis=1)
         self.take_down(runs, marks)
         return np.unique(own[is_gone])

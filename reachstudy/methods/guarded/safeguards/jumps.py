@@ -1,5 +1,5 @@
-"""Tells a jump from a steep slope, which bisection wears down, and from noise, which is all
-over."""
+"""Tells a jump from a steep slope, which bisection wears down. A small one is noise, as an adaptive
+solver makes it; and a large one with a smooth stretch before it is a cliff."""
 
 import numpy as np
 
@@ -11,30 +11,30 @@ from reachstudy.methods.guarded.models.noise import along
 from reachstudy.methods.guarded.safeguards.bisection import Lines, bisect
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.scatter import direction
-from reachstudy.methods.guarded.tunables import CLIFF_FOOT, SUDDEN
+from reachstudy.methods.guarded.tunables import CLIFF_FOOT, KICK, SUDDEN
 
 
 def look_along_the_steps(its: Iterates, runs: np.ndarray) -> np.ndarray:
     """Rejected ones, that were short and did far more harm than a slope could have. Returns the
-    runs that have met none."""
-    s = its.s
-    moves = s.trial.x[runs] - s.at.x[runs]
+    runs that have met no jump."""
+    s, moves = its.s, its.s.trial.x[runs] - its.s.at.x[runs]
     lengths = abs(moves / s.sizes[runs]).max(axis=1, keepdims=True)
-    harms = (_harms(its, s.trial.values[runs]) - _harms(its, s.at.values[runs])) / s.scales[runs]
-    is_sudden = harms > np.maximum(SUDDEN * lengths, tunables.LEAST_JUMP)
-    rows = is_sudden.any(axis=1) & (lengths[:, 0] < tunables.KICK) & (s.memory["away"][runs] == 0)
+    harms = _harms(its, s.trial.values[runs]) - _harms(its, s.at.values[runs])
+    rows = (harms > SUDDEN * lengths * s.scales[runs] + _blurs(its, runs)).any(axis=1)
+    rows &= (lengths[:, 0] < KICK) & (s.memory["away"][runs] == 0)
     if not rows.any():
         return runs
     is_climbing = rows & _must_climb(its, runs) & (harms[:, 1:].min(axis=1, initial=0) < 0)
     s.at.take(s.trial, over := runs[is_climbing & s.is_defined(s.trial.values[runs])])
-    its.begin_again(over, tunables.KICK)
+    its.begin_again(over, KICK)
     return np.setdiff1d(runs, np.append(over, _look(its, runs[rows], moves[rows])))
 
 
 def look_beside(its: Iterates, runs: np.ndarray) -> np.ndarray:
     """Where differences may have straddled one. Returns the runs that have met none."""
-    s, own = its.s, runs[its.program.is_uneven(runs)]
-    moves = 2 * tunables.WIDTH * s.sizes[own] * direction(2, s.sizes.shape[1])
+    if not len(own := runs[its.program.is_uneven(runs)]):
+        return runs
+    moves = 2 * tunables.WIDTH * its.s.sizes[own] * direction(2, its.s.sizes.shape[1])
     return np.setdiff1d(runs, _look(its, own, moves))
 
 
@@ -50,35 +50,34 @@ def _harms(its: Iterates, values: np.ndarray) -> np.ndarray:
     return np.concatenate([own[:1], violations(own, its.program.pattern.equalities)]).T
 
 
+def _blurs(its: Iterates, runs: np.ndarray) -> np.ndarray:
+    """Of each function: what its known noise, or some rounding, may do."""
+    noise = its.program.pattern.noise(its.model.entries[runs])
+    return tunables.SIGNAL * noise + tunables.ROUNDING * its.s.scales[runs]
+
+
 def _look(its: Iterates, runs: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """Both ways. Returns the runs that have met one; they begin again at its foot."""
-    s, program, cliffs = its.s, its.program, its.program.cliffs
+    """Both ways. Returns the runs that have met one, and begin again."""
+    s, program = its.s, its.program
     if not (rows := ~_must_climb(its, runs)).any():
         return runs[:0]
     lines, ends, values = _sudden(its, runs[rows], moves[rows])
     x, values = bisect(s, program, lines, ends, values)
     if not len(rows := np.flatnonzero(s.is_defined(values).all(axis=1))):
         return runs[:0]
-    inward = np.sign(ends[rows, :1] - ends[rows, 1:]) * lines.directions[rows]
+    backward = np.sign(ends[rows, :1] - ends[rows, 1:]) * lines.directions[rows]
     lines, x, values = lines.of(rows), x[rows], values[rows]
     jumps = np.diff(values[np.arange(len(x)), :, lines.functions])[:, 0]
-    lines, axes = lines._replace(x=x[:, 0], jumps=jumps), np.eye(x.shape[2], dtype=bool)
+    lines = lines._replace(x=x[:, 0], directions=backward, jumps=jumps)
 
-    # In a corner, only an axis may lead away from every cliff.
-    alone = program.raw_values(np.where(axes, x[:, 1:], x[:, :1]), lines.runs)
-    k = heights(s, alone, lines.functions, jumps).argmax(axis=1)
-    reaches = np.fmin(*(_reaches(its, lines, way) for way in (inward, inward * axes[k])))
-    rows = reaches > tunables.LEAST_JUMP
-    runs, x, foot = lines.runs[rows], x[rows], values[rows, 0]
-    cliffs.functions[runs], cliffs.jumps[runs] = lines.functions[rows], jumps[rows]
-    cliffs.reaches[runs] = reaches[rows] / 2
-    here, there = (merit(s, runs, v, program.pattern.equalities) for v in (s.at.values[runs], foot))
-    s.go_to(runs, x[:, 0], foot, there <= here)
-    its.walls.put_up(runs, x, foot, k[rows])
-    program.forget_all(s, runs)
-    s.memory["undefined"][runs] += cliffs.jumps[runs] != 0
-    its.begin_again(runs, tunables.KICK)
-    return runs
+    least = tunables.LEAST_JUMP[not program.is_exact]
+    is_small = abs(jumps) < least * _before(its, lines, 1 / 2)[1]
+    heard = lines.runs[is_small]
+    heard = heard[program.take_for_noise(s, heard, values[is_small])]
+    is_large = ~is_small
+    met = _meet_cliffs(its, lines.of(is_large), x[is_large], values[is_large, 0])
+    its.begin_again(found := np.append(heard, met), KICK)
+    return found
 
 
 def _sudden(
@@ -103,12 +102,35 @@ def _sudden(
     return lines.of(rows), ends[rows], values[rows]
 
 
-def _reaches(its: Iterates, lines: Lines, ways: np.ndarray) -> np.ndarray:
-    """How far that way, in sizes, each function changes by its jump; NaN if it is rough there."""
-    s, runs, own = its.s, lines.runs, (np.arange(len(ways)), lines.functions)
-    moves = ways * (CLIFF_FOOT / abs(ways / s.sizes[runs]).max(axis=1, keepdims=True))
-    noise, changes = along(s, its.program, runs, lines.x, np.nan_to_num(moves))
-    is_smooth = abs(lines.jumps) > tunables.SIGNAL * noise[own]
+def _before(its: Iterates, lines: Lines, length: float) -> tuple[np.ndarray, ...]:
+    """Over so long a stretch before each jump: its function's noise, that function's change for a
+    size, and whether the objective changes."""
+    s, own = its.s, (np.arange(len(lines.runs)), lines.functions)
+    lengths = abs(lines.directions / s.sizes[lines.runs]).max(axis=1, keepdims=True)
+    moves = np.nan_to_num(length / lengths * lines.directions)
+    noise, changes = along(s, its.program, lines.runs, lines.x, moves)
+    return noise[own], changes[own] / length, changes[:, 0] > 0
+
+
+def _meet_cliffs(its: Iterates, lines: Lines, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Returns the runs whose jumps are such. They go to the foot, where `values` are from."""
+    s, program, cliffs, runs = its.s, its.program, its.program.cliffs, lines.runs
+    axes, reaches = np.eye(x.shape[2], dtype=bool), np.full(len(runs), np.nan)
+    alone = program.raw_values(np.where(axes, x[:, 1:], x[:, :1]), runs)
+    k = heights(s, alone, lines.functions, lines.jumps).argmax(axis=1)
     # With nothing to press a run against it, it may be the last digit of a printed value.
-    is_smooth &= (changes[:, 0] > 0) | s.at.multipliers[runs, : s.alpha.shape[1]].any(axis=1)
-    return np.where(is_smooth, CLIFF_FOOT * abs(lines.jumps) / changes[own], np.nan)
+    is_pressed = s.at.multipliers[runs, : s.alpha.shape[1]].any(axis=1)
+    for ways in (lines.directions, lines.directions * axes[k]):  # in a corner, only the latter does
+        noise, change, is_sloped = _before(its, lines._replace(directions=ways), CLIFF_FOOT)
+        is_smooth = (abs(lines.jumps) > tunables.SIGNAL * noise) & (is_sloped | is_pressed)
+        reaches = np.fmin(reaches, np.where(is_smooth, abs(lines.jumps) / change / 2, np.nan))
+    rows = reaches > 0
+    runs, x, values = runs[rows], x[rows], values[rows]
+    cliffs.functions[runs], cliffs.jumps[runs] = lines.functions[rows], lines.jumps[rows]
+    cliffs.reaches[runs], equalities = reaches[rows], program.pattern.equalities
+    here, there = (merit(s, runs, each, equalities) for each in (s.at.values[runs], values))
+    s.go_to(runs, x[:, 0], values, there <= here)
+    its.walls.put_up(runs, x, values, k[rows])
+    program.forget_all(s, runs)
+    s.memory["undefined"][runs] += cliffs.jumps[runs] != 0
+    return runs
