@@ -96,6 +96,26 @@ def test_a_start_on_top_of_a_failure_finds_its_way_down():
     assert solved(table, [1, 0.5]).x == pytest.approx([5, 4])
 
 
+def valley(x):
+    return 1 + 10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def test_failures_at_odd_points_are_stepped_over():
+    table = BOX | {"function": lambda x: 1e10 if jitter(x) > 0.9 else valley(x)}
+    found = guarded_runs(table, sobol(8, 0.3, 3), "differences")
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["objective"] == pytest.approx(1, abs=1e-8)
+
+
+def test_the_small_jumps_of_an_adaptive_solver_are_noise():
+    jump = 1e-4
+    table = BOX | {"function": lambda x: valley(x) + jump * (211 * sum(x) % 1)}
+    found = guarded_runs(table, sobol(8, 0.3, 3), "differences")
+    assert (found["status"] == Status.CONVERGED).all()
+    assert found["objective"] == pytest.approx(1, abs=16 * jump)
+    assert found["evaluations"].mean() < 1000
+
+
 def test_the_answer_at_a_corner_of_two_steps_is_strict_and_says_where_they_are():
     def cost(x):
         return 30 * math.ceil(x[0] / 10) + 20 * math.ceil(x[1] / 7) + 4e4 / x[0] / x[1]

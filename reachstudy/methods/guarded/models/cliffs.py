@@ -4,9 +4,16 @@ No difference may straddle one. So once it is known, its far side counts as unde
 edge of the domain.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from reachstudy.methods.guarded.state import State
+from reachstudy.methods.guarded.tunables import SPIKE, WIDE_WIDTH
+
+_BEYOND = np.array([[1], [2], [3]]) / 64  # shares of the way to a spike
+
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]  # several points for each run
 
 
 class Cliffs:
@@ -27,14 +34,31 @@ class Cliffs:
 
     def hide(self, x: np.ndarray, values: np.ndarray, runs: np.ndarray) -> None:
         """In place, the points that lie beyond, as seen from their runs' iterates."""
-        if not self.jumps[runs].any():
+        if self.jumps[runs].any():
+            here = self.heights(self.s.at.values[runs, None], runs)[:, 0]
+            is_higher = self.heights(values[:, None], runs)[:, 0] > here + 1 / 2
+            values[is_higher & (self._distances(x, runs) < self.reaches[runs])] = np.nan
+
+    def notice_spikes(
+        self, x: np.ndarray, objectives: np.ndarray, runs: np.ndarray, evaluate: Evaluate
+    ) -> None:
+        """A model may fail at odd points. Just beyond one, all is as it was."""
+        s, here = self.s, self.s.at.values[runs, 0]
+        usual = abs(here) + s.scales[runs, 0] * (s.memory["steps"][runs] > 0)
+        if not (is_high := objectives - here > SPIKE * usual).any():
             return
-        if x.ndim == 2:
-            x, values = x[:, None], values[:, None]
-        s = self.s
-        rises = self.heights(values, runs) - self.heights(s.at.values[runs, None], runs)
-        distances = (abs(x - s.at.x[runs, None]) / s.sizes[runs, None]).max(axis=2)
-        values[(distances < self.reaches[runs, None]) & (rises > 1 / 2)] = np.nan
+        is_high &= (usual > 0) & np.isfinite(objectives) & (self.jumps[runs] == 0)
+        rows = np.flatnonzero(is_high & (self._distances(x, runs) < WIDE_WIDTH))
+        own, firsts = np.unique(runs[rows], return_index=True)
+        rows = rows[firsts]
+        beyond = x[rows, None] + _BEYOND * (x[rows] - s.at.x[own])[:, None]
+        found = evaluate(np.clip(beyond, s.lower[own, None], s.upper[own, None]), own)[..., 0]
+        rises = (objectives - here)[rows]
+        is_spike = (SPIKE * abs(found - here[rows, None]) < rises[:, None]).any(axis=1)
+        self.functions[own[is_spike]], self.jumps[own[is_spike]] = 0, rises[is_spike]
+
+    def _distances(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        return np.asarray((abs(x - self.s.at.x[runs]) / self.s.sizes[runs]).max(axis=1))
 
 
 def heights(s: State, values: np.ndarray, functions: np.ndarray, jumps: np.ndarray) -> np.ndarray:

@@ -58,12 +58,16 @@ class Program(ABC):
     def values(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """A row for each point; NaN if it is over the budget, or beyond a cliff. x may have several
         for each run."""
-        values = self.raw_values(x, runs)
-        self.cliffs.hide(x, values, runs)
-        return values
+        points, whose = _in_rows(x, runs)
+        values = self.raw_values(points, whose)
+        if not self.is_exact:
+            self.cliffs.notice_spikes(points, values[:, 0], whose, self.raw_values)
+        self.cliffs.hide(points, values, whose)
+        return values.reshape(*x.shape[:-1], values.shape[1])
 
     def raw_values(self, x: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        points, whose = x.reshape(-1, x.shape[-1]), runs.repeat(x.shape[1]) if x.ndim > 2 else runs
+        """The same on either side of a cliff."""
+        points, whose = _in_rows(x, runs)
         can = self.charge(whose, 1)
         found = self.evaluate(points[can].T, whose[can])
         if self.is_distorted:
@@ -162,6 +166,11 @@ class Program(ABC):
     def look_for_errors(self, s: State, model: Model, runs: np.ndarray) -> np.ndarray:
         """For runs that have stalled. Says where it has found, and allowed for, a slope's error."""
         return np.zeros(len(runs), bool)
+
+
+def _in_rows(x: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points, and the run of each."""
+    return x.reshape(-1, x.shape[-1]), runs.repeat(x.shape[1]) if x.ndim > 2 else runs
 
 
 def row_sums(array: np.ndarray) -> np.ndarray:
