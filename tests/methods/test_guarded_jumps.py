@@ -107,6 +107,14 @@ def test_failures_at_odd_points_are_stepped_over():
     assert found["objective"] == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.parametrize("start", [[0, 0], [2, 3], [0.5, 2.5]])
+def test_a_start_that_is_such_a_point(start):
+    def model(x):
+        return 1e10 if list(x) == start or jitter(x) > 0.7 else valley(x)
+
+    assert solved(BOX | {"function": model}, start).objective == pytest.approx(1, abs=1e-8)
+
+
 def test_the_small_jumps_of_an_adaptive_solver_are_noise():
     jump = 1e-4
     table = BOX | {"function": lambda x: valley(x) + jump * (211 * sum(x) % 1)}

@@ -10,8 +10,10 @@ from reachstudy.methods.guarded.models.cliffs import heights
 from reachstudy.methods.guarded.models.noise import along
 from reachstudy.methods.guarded.safeguards.bisection import Lines, bisect
 from reachstudy.methods.guarded.safeguards.penalty import merit
-from reachstudy.methods.guarded.scatter import direction
+from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.tunables import CLIFF_FOOT, KICK, SUDDEN
+
+_TRIES = 4
 
 
 def look_along_the_steps(its: Iterates, runs: np.ndarray) -> np.ndarray:
@@ -36,6 +38,21 @@ def look_beside(its: Iterates, runs: np.ndarray) -> np.ndarray:
         return runs
     moves = 2 * tunables.WIDTH * its.s.sizes[own] * direction(2, its.s.sizes.shape[1])
     return np.setdiff1d(runs, _look(its, own, moves))
+
+
+def step_off_failures(its: Iterates, runs: np.ndarray) -> np.ndarray:
+    """From starts that are odd points, at which the model has failed. Returns those runs."""
+    s, went = its.s, runs[:0]
+    for turn in range(_TRIES):
+        if not len(runs):
+            break
+        moves = tunables.WIDTH**2 * s.sizes[runs] * direction(turn, s.sizes.shape[1])
+        values = its.program.values(x := inside(s, runs, s.at.x[runs], moves), runs)
+        falls = s.at.values[runs, 0] - values[:, 0]
+        is_off = s.go_to(runs, x, values, falls > tunables.SPIKE * abs(values[:, 0]))
+        went, runs = np.append(went, runs[is_off]), runs[falls == 0]
+    its.program.forget_all(s, went)
+    return went
 
 
 def _must_climb(its: Iterates, runs: np.ndarray) -> np.ndarray:

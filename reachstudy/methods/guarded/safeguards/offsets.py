@@ -6,22 +6,25 @@ import numpy as np
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.spans import Around, measure_spans
-from reachstudy.methods.guarded.safeguards.jumps import look_beside
+from reachstudy.methods.guarded.safeguards.jumps import look_beside, step_off_failures
 from reachstudy.methods.guarded.tunables import CLEARLY, STALE, STEEP
 
 
 def linearise_within_spans(its: Iterates, runs: np.ndarray, may_narrow: bool) -> None:
     """At the start. They are measured if the first differences meet more than parabolas."""
     s, given = its.s, its.s.sizes.copy()
+
+    def again(own: np.ndarray) -> None:
+        if len(own):
+            s.sizes[own] = np.minimum(given, s.spans)[own]  # they may have grown in the noise
+            its.begin_again(own)
+            its.linearise(own)
+
     its.linearise(runs)
-    if len(at_cliffs := np.setdiff1d(runs, look_beside(its, runs))):
-        s.sizes[at_cliffs] = given[at_cliffs]
-        its.linearise(at_cliffs)
+    again(step_off_failures(its, runs[its.program.is_puzzled(s, runs)]))
+    again(np.setdiff1d(runs, look_beside(its, runs)))
     if may_narrow and len(runs := runs[its.program.is_puzzled(s, runs)]):
-        runs = runs[_narrow(its, runs, True)]
-        s.sizes[runs] = np.minimum(given, s.spans)[runs]  # the others may have grown in the noise
-        its.begin_again(runs)
-        its.linearise(runs)
+        again(runs[_narrow(its, runs, True)])
 
 
 def _narrow(
