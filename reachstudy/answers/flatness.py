@@ -14,6 +14,7 @@ from reachstudy.answers.point import Point
 from reachstudy.answers.sizes import STIFF
 from reachstudy.answers.zeros import NOISES
 from reachstudy.methods.guarded.scatter import direction
+from reachstudy.methods.guarded.tunables import DWARFED
 
 _FAINT = 2.0**-20  # of the largest stake: a smaller curvature is not scaled up
 _FAR, _NEAR = 1 / 8, 1 / 128  # of a size; the second finds a short ridge
@@ -21,6 +22,8 @@ _STEEPEST = 2.0**18  # from near to far, a quartic would rise by a quarter of th
 _NEARLY_TIED = 2.0**9  # ties: a solve among kinks may end so far above a ridge
 _MOVED = 1 / 64  # of the move of the variable that was held
 _CLEARLY_MOVED = 2.0**10  # ties, that a variable's move would cost alone
+NOT_ZERO = 2.0**-25  # of the terms across a kink: an objective that tends to 0 ends below it
+_ON_A_FLOOR = 10  # times the objective, in its size: as in a fit, solved is then within 0.01%
 _MOST_WORK = 10**9  # probes times variables cubed; beyond it, the weakest directions are tried
 
 
@@ -192,4 +195,7 @@ def objective_size(point: Point, found: Flatness) -> np.ndarray:
     # On a ridge, the cost of leaving it.
     across = np.where(found.is_loose & (found.costs > 0), found.costs, np.inf).min(axis=1)
     size = np.where(size > 0, size, finite(across))
-    return np.where(size > 0, size, 4 * finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1))
+    size = np.where(size > 0, size, 4 * finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1))
+    # A penalty's slope says nothing of what matters, and the objective's own height then does.
+    is_dwarfed = (point.height > NOT_ZERO) & (point.height < max(DWARFED))
+    return np.where(is_dwarfed, np.minimum(size, _ON_A_FLOOR * abs(point.values[:, 0])), size)

@@ -12,7 +12,7 @@ from reachstudy.answers.arrays import alike, diagonal, finite, quantile
 from reachstudy.answers.sizes import variable_sizes
 from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.answers.zeros import NOISES
-from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
+from reachstudy.methods.guarded.tunables import BLURRED, CANCELLED, CLEARLY, EPSILON
 
 _AT_A_BOUND = 2.0**-40  # of a variable's size
 _BENT = 16.0  # times a constraint's slopes or its value, in its size
@@ -187,12 +187,26 @@ class Point:
         return (changes * (changes <= CLEARLY * typical[:, None])).max(axis=(0, 2))
 
     @cached_property
+    def across(self) -> np.ndarray:
+        """On a kink, about the sum of the objective's terms on the steeper side; else 0."""
+        changes = finite(abs(self.probed[..., 0])).max(axis=0) * finite(abs(self.x) / self.strides)
+        return np.asarray(changes.sum(axis=1) * self.is_kinked)
+
+    @cached_property
+    def height(self) -> np.ndarray:
+        """The objective as a share of those terms."""
+        return np.asarray(abs(self.values[:, 0]) / self.across)
+
+    @cached_property
     def tie(self) -> np.ndarray:
         """Two solves whose objectives differ by less have found the same value."""
         resolution = (self.stakes * ~self.is_on_a_bound).max(axis=1)
         resolution *= self.subject.accuracy**2 * 2.0**-12 * ~self.is_in_a_valley
         on_a_kink = self.terms.max(axis=1) / 4 * ~self.is_regular + self.change * self.is_kinked
         on_a_kink *= self.subject.accuracy / 16
+        # The floor of a kink that dwarfs the objective is found to a share of its height.
+        floor = 4 * (BLURRED * abs(self.values[:, 0]) + CANCELLED * self.across)
+        on_a_kink = np.where(self.across > 0, np.minimum(on_a_kink, floor), on_a_kink)
         # On an edge, slopes have no limit.
         most = np.where(self.change > 0, _TIED * self.change, np.inf)
         return 4 * NOISES * self.level + np.fmin(resolution + on_a_kink, most)

@@ -7,10 +7,15 @@ import numpy as np
 from reachstudy.answers.arrays import alike
 from reachstudy.answers.flatness import echelon
 from reachstudy.answers.point import Point
+from reachstudy.methods.guarded import messages
 from reachstudy.text import listed, named, short
 
 _MOST_COMBINED = 6  # variables, for what is determined of them to be spelled out
 
+STEEP_KINK = (
+    "The objective is tiny beside its slope across a kink here. If that is a penalty, the point "
+    "may be off along it, and solved too wide: state its limit as a constraint."
+)
 NEVER_CHANGED = (
     "The objective never changed: it is the same at every run's end and all around this point, "
     "so no run moved. Check that the model uses its variables, and hides no error."
@@ -22,10 +27,11 @@ def _names(point: Point, marks: np.ndarray) -> list[str]:
 
 
 def not_verified(reason: str) -> str:
-    return (
-        f"It could not be verified as a local optimum: {reason or 'no end was reached'}. "
-        "Try more starts, or bounds that keep the model where it is smooth."
-    )
+    fault, _, cure = reason.partition("; ")
+    if reason != messages.TOO_STEEP:
+        cure = "try more starts, or bounds that keep the model where it is smooth"
+    fault = fault or "no end was reached"
+    return f"It could not be verified as a local optimum: {fault}. {cure.capitalize()}."
 
 
 def _run_off(point: Point, marks: np.ndarray) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 
 from reachstudy.answers import remarks
 from reachstudy.answers.arrays import finite
-from reachstudy.answers.flatness import Flatness, flatness, objective_size
+from reachstudy.answers.flatness import NOT_ZERO, Flatness, flatness, objective_size
 from reachstudy.answers.model import Model
 from reachstudy.answers.point import Point
 from reachstudy.answers.record import (
@@ -23,7 +23,7 @@ from reachstudy.answers.subject import Solved
 from reachstudy.answers.valleys import has_left_along_a_valley
 from reachstudy.engine.outcome import MESSAGES, RUNAWAY_OBJECTIVE, Status
 from reachstudy.methods.guarded import messages
-from reachstudy.methods.guarded.tunables import CLEARLY, EPSILON
+from reachstudy.methods.guarded.tunables import CANCELLED, CLEARLY, EPSILON
 
 DEGENERATE = "the constraints are degenerate there, and refining it lost them"
 _BEATEN = "each refinement has a better point beside it"
@@ -63,7 +63,7 @@ def classify(
     for case in np.flatnonzero(answers.optimality == UNVERIFIED):
         reason = solved.messages[case] or MESSAGES[solved.status[case]]
         reason = reason or _BEATEN * bool(np.isfinite(flat.better[case]).all())
-        answers.remark(case, remarks.not_verified(reason.partition(";")[0]))
+        answers.remark(case, remarks.not_verified(reason))
     directions: dict[int, list[np.ndarray]] = {}
     for whose, direction in flat.directions:
         directions.setdefault(whose, []).append(direction)
@@ -114,6 +114,9 @@ def classify(
     walls, is_slanted = subject.cliffs()
     for row in np.flatnonzero((walls.any(axis=(0, 2)) | is_slanted) & ~is_void).tolist():
         answers.remark(row, remarks.jumps(point, row, walls[:, row], is_slanted[row]))
+
+    is_steep = (point.height > CANCELLED) & (point.height <= NOT_ZERO)
+    answers.remark(np.flatnonzero(is_steep & answers.is_verified), remarks.STEEP_KINK)
 
     is_blind = _has_never_changed(point, sources) & ~is_infeasible
     answers.remark(verdict(is_blind, UNVERIFIED), remarks.NEVER_CHANGED)

@@ -19,6 +19,7 @@ _ENDINGS = {
     Verdict.INFEASIBLE: (Status.CYCLE_LIMIT, messages.INFEASIBLE),
     Verdict.STUCK: (Status.CYCLE_LIMIT, messages.STALLED),
     Verdict.STUCK_ON_AN_EDGE: (Status.CYCLE_LIMIT, messages.STALLED),
+    Verdict.TOO_STEEP: (Status.CYCLE_LIMIT, messages.TOO_STEEP),
     Verdict.OUT_OF_STEPS: (Status.CYCLE_LIMIT, ""),
     Verdict.OUT_OF_EVALUATIONS: (Status.EVALUATION_LIMIT, ""),
     Verdict.UNDEFINED: (Status.UNDEFINED, ""),

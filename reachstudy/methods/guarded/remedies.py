@@ -9,10 +9,11 @@ import numpy as np
 
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
-from reachstudy.methods.guarded.safeguards import multipliers, resizing
+from reachstudy.methods.guarded.safeguards import multipliers, resizing, steep_kinks
 from reachstudy.methods.guarded.safeguards.corners import meet_creases
-from reachstudy.methods.guarded.safeguards.edge import Solve, follow_the_edge
+from reachstudy.methods.guarded.safeguards.edge import follow_the_edge
 from reachstudy.methods.guarded.safeguards.fences import Fences
+from reachstudy.methods.guarded.safeguards.inner import Solve
 from reachstudy.methods.guarded.safeguards.jumps import look_beside
 from reachstudy.methods.guarded.safeguards.kicks import Kicks
 from reachstudy.methods.guarded.safeguards.looks import look_far, look_for_a_way_out, look_near
@@ -28,7 +29,7 @@ from reachstudy.methods.guarded.tunables import KICK, MOST_RESTARTS, SETTLED
 
 class Remedies:
     def __init__(self, its: Iterates, is_local: bool, solve: Solve | None) -> None:
-        """`is_local` keeps the runs from restarting elsewhere. `solve` serves edges and valleys."""
+        """`is_local` keeps the runs from restarting elsewhere. `solve` serves for inner solves."""
         self.its, self.s, self.program, self.solve = its, its.s, its.program, solve
         self.kicks, self.restarts = Kicks(its), Restarts(its, 0 if is_local else MOST_RESTARTS)
         self.fences, self.valleys = Fences(its, self.restarts), Valleys(its, solve)
@@ -54,7 +55,7 @@ class Remedies:
             Verdict.INFEASIBLE: self._leave_the_trap,
             Verdict.STUCK: self.restarts.elsewhere,
             Verdict.ON_A_PLATEAU: self._leave_the_plateau,
-            Verdict.OPTIMAL: self._recall_the_best,
+            Verdict.OPTIMAL: self._look_back_and_around,
         }
         verdicts = self.its.verdicts
         verdicts[runs[self.program.is_exhausted[runs]]] = Verdict.GO_ON
@@ -180,12 +181,14 @@ class Remedies:
         self.its.begin_again(freed := self.its.walls.doubt_the_stop(runs))
         return self.fences.inside(np.setdiff1d(runs, freed) if len(freed) else runs)
 
-    def _recall_the_best(self, runs: np.ndarray) -> None:
-        """If a feasible point on the way was better."""
+    def _look_back_and_around(self, runs: np.ndarray) -> None:
+        """For a feasible point on the way that was better, and along a steep kink."""
         s, runs = self.s, self._check_the_limits(runs)
         lead = s.at.values[runs, 0] - s.best.values[runs, 0]
         is_worse = lead > tunables.CLEARLY * s.step["noise"][runs] + s.step["error"][runs]
         self.restarts.go_back(runs[is_worse], is_wary=True)
+        if self.solve:
+            steep_kinks.doubt_the_stop(self.its, self.its.judged(runs, Verdict.OPTIMAL), self.solve)
 
     def _settled(self, runs: np.ndarray, verdict: Verdict) -> np.ndarray:
         """Those that are at no pole or edge, and have sizes of their own."""

@@ -98,6 +98,7 @@ class Verdict(IntEnum):
     OUT_OF_EVALUATIONS = 19
     OUT_OF_STEPS = 20
     SLOWS = 21  # a variable has run off, but the objective falls ever less for each doubling
+    TOO_STEEP = 22  # a kink, for what lies along it to show
 
 
 # What a step returns, beside its trial point.

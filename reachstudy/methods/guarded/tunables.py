@@ -152,6 +152,13 @@ ROUGH_SIGNAL, ROUGHLY_BESIDE = 512.0, 2.0  # under noise: its levels in a differ
 FADING = 7 / 8  # of a slope that sets such a difference's width, with each later one
 KINKED_GROWTH = 10.0  # of a bend over four times its length: 4 for one kink, and more for several
 
+# Kinks that dwarf the objective.
+DWARFED = 2.0**-12, 2.0**-8  # of its terms, exact and not: about the root of resolution / BLURRED
+BLURRED = 2.0**-15  # of the objective: a smaller gain along such a kink is none
+FLOORS_AWAY = 2.0**-5, 2.0**-7, 2.0**-9  # lengths, each both ways, to where its floor is found
+FINE_LOOK = 2.0**-20  # a length: on that scale, a kink is resolved to about the rounding
+FLOOR_CYCLES, MOST_FLOORS = 5, 3  # of each solve; and rounds of them that may gain
+
 # Narrow valleys, by differences.
 STEEP = 2.0**12  # the objective's scale over its value: even a strict stop is then put in doubt
 CRAWLING = 8  # measurements of the Hessian, after which a run looks for one

@@ -11,7 +11,7 @@ from reachstudy.engine.state import Evaluator
 from reachstudy.methods.guarded.models.cliffs import Cliffs
 from reachstudy.methods.guarded.sqp.taped import Tapes
 from reachstudy.methods.guarded.state import Account, Model, Pattern, State
-from reachstudy.methods.guarded.tunables import INNER_CYCLES, LEAST_SIZE
+from reachstudy.methods.guarded.tunables import LEAST_SIZE
 
 
 class Program(ABC):
@@ -105,12 +105,6 @@ class Program(ABC):
         if self.defined:
             x[:, self.defined] = values[:, -len(self.defined) :]
         return x
-
-    def inner(self, runs: np.ndarray, x: np.ndarray, box: tuple[np.ndarray, ...]) -> Runs:
-        """The inputs of a short solve within each of these."""
-        settings = {name: values[runs] for name, values in self.runs.settings.items()}
-        settings["max_cycles"] = np.full(len(runs), INNER_CYCLES)
-        return Runs(x.T, (box[0].T, box[1].T), settings, FULL_PRECISION, self.runs.sign)
 
     def new_model(self, n: int) -> Model:
         runs, side = len(self.budget), n * self.has_factor

@@ -6,9 +6,8 @@ from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
 from reachstudy.methods.guarded.iterates import Iterates
 from reachstudy.methods.guarded.models.conjugates import Conjugates, is_at_a_bound
-from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
-from reachstudy.methods.guarded.safeguards.edge import Solve
+from reachstudy.methods.guarded.safeguards.inner import Inner, Solve
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
 from reachstudy.methods.guarded.tunables import DIRECTIONS_IN_A_SIZE
@@ -18,18 +17,13 @@ def _moves(model: Conjugates, z: np.ndarray) -> np.ndarray:
     return model.combined((z - 1) * DIRECTIONS_IN_A_SIZE)
 
 
-class _Coordinates:
-    """It takes the place of an evaluator. All that it evaluates is charged to the outer runs.
-
-    The iterates are at z = 1, so that each size is 1. Only a variable that is at a bound keeps
-    its box; beyond another's, the problem is undefined.
-    """
-
-    failure, halted = None, False
+class _Coordinates(Inner):
+    """The iterates are at z = 1, so that each size is 1. Only a variable that is at a bound keeps
+    its box; beyond another's, the problem is undefined."""
 
     def __init__(self, s: State, program: Program, runs: np.ndarray, model: Conjugates) -> None:
-        self.s, self.program, self.runs, self.model = s, program, runs, model
-        self.equalities, self.constraints = program.pattern.equalities, program.functions - 1
+        super().__init__(s, program, runs)
+        self.model = model
         self.residuals, self.is_boxed = program.evaluator.residuals, is_at_a_bound(s, runs)
         gaps = np.array([s.lower[runs], s.upper[runs]]) - s.at.x[runs]
         units = DIRECTIONS_IN_A_SIZE * model.directions.diagonal(0, 1, 2)
@@ -39,7 +33,6 @@ class _Coordinates:
     def at(
         self, z: np.ndarray, rows: np.ndarray, is_clipped: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The points, and their values."""
         s, runs = self.s, self.runs[rows]
         lower, upper = s.lower[runs], s.upper[runs]
         x = s.at.x[runs] + _moves(self.model.of(rows), z)
@@ -56,11 +49,6 @@ class _Coordinates:
         gaps = np.where(moves < 0, s.lower[runs], s.upper[runs]) - s.at.x[runs]
         return np.where(self.is_boxed, np.inf, abs(gaps / moves)).min(axis=1)
 
-    def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
-        values = self.at(x.T, runs)[1].T
-        constraints = values[1 : 1 + self.constraints]
-        return np.vstack([-values[:1], constraints, values[self.program.residuals]])
-
 
 def solve_along(
     its: Iterates, runs: np.ndarray, model: Conjugates, solve: Solve
@@ -68,8 +56,7 @@ def solve_along(
     """Says which runs have clearly gained, and which have converged."""
     s, program = its.s, its.program
     coordinates, ones = _Coordinates(s, program, runs, model), np.ones(s.sizes[runs].shape)
-    box = coordinates.sides.min(axis=0), coordinates.sides.max(axis=0)
-    along = Differences(program.inner(runs, ones, box), coordinates)  # type: ignore[arg-type]
+    along = coordinates.posed(ones, *np.sort(coordinates.sides, axis=0))
     along.noise.measured[:] = program.pattern.noise(its.model.entries[runs])
     along.noise.measured[:, 0] = model.noise
     ends, multipliers, statuses = solve(along, ones)

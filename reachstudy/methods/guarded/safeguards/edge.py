@@ -4,39 +4,31 @@ Across such an edge no model holds. Along it the functions are smooth, so each p
 onto it, by bisection, and that problem of one variable less is solved by differences.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from reachstudy.engine.outcome import Status
 from reachstudy.methods.guarded import tunables
-from reachstudy.methods.guarded.models.differences import Differences
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.bisection import Lines, bisect
+from reachstudy.methods.guarded.safeguards.inner import Inner, Solve
 from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.state import State
 
-Solve = Callable[[Program, np.ndarray], tuple[np.ndarray, ...]]  # sizes to x, multipliers, status
 
-
-class _OnTheEdge:
-    """It takes the place of an evaluator. All that it evaluates is charged to the outer runs."""
-
-    failure, halted, residuals = None, False, 0
-
+class _OnTheEdge(Inner):
     def __init__(self, s: State, program: Program, runs: np.ndarray, inward: np.ndarray) -> None:
-        self.s, self.program, self.runs, self.inward = s, program, runs, inward
-        self.equalities, self.constraints = program.pattern.equalities, program.functions - 1
+        super().__init__(s, program, runs)
+        self.inward = inward
 
     def moved(self, x: np.ndarray, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         runs, offsets = self.runs[rows], np.reshape(distances, (-1, 1)) * self.inward[rows]
         return np.clip(x + offsets, self.s.lower[runs], self.s.upper[runs])
 
-    def project(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, z: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The last defined point on the inward line through each, and its values, or NaN."""
         s, runs, cliffs = self.s, self.runs[rows], self.program.cliffs
-        lines = Lines(runs, x, self.inward[rows], cliffs.functions[runs], cliffs.jumps[runs])
-        x, ends = x.copy(), np.zeros((len(x), 2))
+        lines = Lines(runs, z, self.inward[rows], cliffs.functions[runs], cliffs.jumps[runs])
+        x, ends = z.copy(), np.zeros((len(z), 2))
         at_ends = np.full((len(x), 2, s.at.values.shape[1]), np.nan)
         values = at_ends[:, 0].copy()
         for reach in tunables.EDGE_REACHES:
@@ -53,8 +45,7 @@ class _OnTheEdge:
         return x, values
 
     def evaluate(self, x: np.ndarray, runs: np.ndarray, with_residuals: bool = False) -> np.ndarray:
-        values = self.project(x.T, runs)[1][:, : 1 + self.constraints].T.copy()
-        np.negative(values[0], out=values[0])
+        values = super().evaluate(x, runs)
         # A constraint may be the edge itself, and its rounding would then look like a wall.
         values[1:] *= abs(values[1:]) > tunables.CANCELLED * self.s.scales[self.runs[runs], 1:].T
         return values
@@ -82,7 +73,7 @@ def follow_the_edge(
         return np.concatenate([program.raw_values(points, runs[rows]), values[:, None]], axis=1)
 
     rows = np.flatnonzero(inward.any(axis=1))
-    x, values = edge.project(s.at.x[runs[rows]], rows)
+    x, values = edge.at(s.at.x[runs[rows]], rows)
     way = approach(x, values, rows)
     far, near, last = -np.diff(merit(s, runs[rows], way, equalities), axis=1).T
     is_drawn = (far > 0) & np.isfinite(far + near + last)
@@ -97,12 +88,11 @@ def follow_the_edge(
     if not len(own := runs[rows]):
         return unbounded, own, unbounded
     is_held = np.arange(n) == (inward[rows] != 0).argmax(axis=1)[:, None]  # it would change nothing
-    box = tuple(np.where(is_held, s.at.x[own], side[own]) for side in (s.lower, s.upper))
-    given = program.inner(own, s.at.x[own], box)
-    along = Differences(given, _OnTheEdge(s, program, own, inward[rows]))  # type: ignore[arg-type]
+    lower, upper = (np.where(is_held, s.at.x[own], side[own]) for side in (s.lower, s.upper))
+    along = _OnTheEdge(s, program, own, inward[rows]).posed(s.at.x[own], lower, upper)
     along.noise.measured[:] = np.finfo(float).tiny  # so that it looks: a root has half of the bits
     ends, multipliers, statuses = solve(along, s.sizes[own])
-    x, values = edge.project(ends, rows)
+    x, values = edge.at(ends, rows)
     is_better = merit(s, own, values, equalities) <= merit(s, own, s.at.values[own], equalities)
     weights = np.column_stack([np.ones(len(own)), -multipliers[:, : program.functions - 1]])
     lagrangians = program.weighted(approach(x, values, rows)[..., : program.functions], weights)

@@ -11,7 +11,7 @@ from reachstudy.methods.guarded.models import conjugates
 from reachstudy.methods.guarded.models.conjugates import Conjugates
 from reachstudy.methods.guarded.models.program import Program
 from reachstudy.methods.guarded.safeguards.coordinates import solve_along
-from reachstudy.methods.guarded.safeguards.edge import Solve
+from reachstudy.methods.guarded.safeguards.inner import Solve
 from reachstudy.methods.guarded.state import State, Verdict
 from reachstudy.methods.guarded.tunables import CLEARLY, NOISES
 
