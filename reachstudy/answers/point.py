@@ -12,7 +12,7 @@ from reachstudy.answers.arrays import alike, diagonal, finite, quantile
 from reachstudy.answers.sizes import variable_sizes
 from reachstudy.answers.subject import Slopes, Solved, Subject
 from reachstudy.answers.zeros import NOISES
-from reachstudy.methods.guarded.tunables import BLURRED, CANCELLED, CLEARLY, EPSILON
+from reachstudy.methods.guarded.tunables import BLURRED, CANCELLED, CLEARLY, EPSILON, WIDTH
 
 _AT_A_BOUND = 2.0**-40  # of a variable's size
 _BENT = 16.0  # times a constraint's slopes or its value, in its size
@@ -189,8 +189,9 @@ class Point:
     @cached_property
     def across(self) -> np.ndarray:
         """On a kink, about the sum of the objective's terms on the steeper side; else 0."""
-        changes = finite(abs(self.probed[..., 0])).max(axis=0) * finite(abs(self.x) / self.strides)
-        return np.asarray(changes.sum(axis=1) * self.is_kinked)
+        lengths = WIDTH * self.x * self.is_kinked[:, None]
+        changes = self.subject.along_the_axes(self.solved, lengths)[..., 0]
+        return np.asarray(finite(abs(changes)).max(axis=0).sum(axis=1) / WIDTH)
 
     @cached_property
     def height(self) -> np.ndarray:

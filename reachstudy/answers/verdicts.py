@@ -112,10 +112,10 @@ def classify(
     answers.objective = np.where(is_void, np.nan, -problem.sign * point.values[:, 0] + 0.0)
 
     walls, is_slanted = subject.cliffs()
-    for row in np.flatnonzero((walls.any(axis=(0, 2)) | is_slanted) & ~is_void).tolist():
+    is_at_a_jump = walls.any(axis=(0, 2)) | is_slanted
+    for row in np.flatnonzero(is_at_a_jump & ~is_void).tolist():
         answers.remark(row, remarks.jumps(point, row, walls[:, row], is_slanted[row]))
-
-    is_steep = (point.height > CANCELLED) & (point.height <= NOT_ZERO)
+    is_steep = (point.height > CANCELLED) & (point.height <= NOT_ZERO) & ~is_at_a_jump
     answers.remark(np.flatnonzero(is_steep & answers.is_verified), remarks.STEEP_KINK)
 
     is_blind = _has_never_changed(point, sources) & ~is_infeasible
