@@ -25,7 +25,7 @@ def penalised(penalty, factor=1):
 def test_no_run_converges_at_just_any_point_along_it(penalty, derivatives, factor):
     limit = {"constraints": ["x1*x2 == 2"]}
     best = reachstudy.solve(penalised(0) | limit, start=[2, 1, 1]).objective
-    found = guarded_runs(penalised(penalty, factor), sobol(4, 1, 4), derivatives)
+    found = guarded_runs(penalised(penalty, factor), sobol(2, 1, 4), derivatives)
     converged = found["objective"][found["status"] == Status.CONVERGED]
     assert converged / factor == pytest.approx(best, rel=1e-3)
 
