@@ -7,7 +7,7 @@ import numpy as np
 
 from reachstudy.answers import fits
 from reachstudy.answers.arrays import diagonal, finite
-from reachstudy.answers.flatness import Flatness, flatness, objective_size
+from reachstudy.answers.flatness import FIT_SIZE, Flatness, flatness, objective_size
 from reachstudy.answers.model import REPEATS, Model
 from reachstudy.answers.point import Point
 from reachstudy.answers.prices import drifts, limit_slopes, multiplier_ranges, resolutions
@@ -24,7 +24,6 @@ from reachstudy.methods.guarded.tunables import EPSILON
 from reachstudy.problems.problem import Problem
 
 _MOST_MOVES = 2  # to a better point that a probe has met
-_FIT_SIZE = 10  # sums of squares: so a fit is solved within 0.01%
 _ROUNDED_TO_ZERO = (2.0**8 * EPSILON) ** 2  # a sum of squares, as a share of its terms'
 _MOST_VALUES = 2**23  # in the arrays of the cases that are examined together
 _JITTER = 2.0**-12  # of each variable: noise that repeats at one point does not at these
@@ -158,7 +157,7 @@ def _size_the_fit(answers: Answers, point: Point, whole: np.ndarray) -> None:
     terms = np.square((abs(jacobians) * abs(point.x)[..., None]).sum(axis=1)).sum(axis=1)
     slope = point.subject.rise_with_squares(point.x)
     cap = np.where(
-        answers.squares > _ROUNDED_TO_ZERO * terms, _FIT_SIZE * slope * answers.squares, np.inf
+        answers.squares > _ROUNDED_TO_ZERO * terms, FIT_SIZE * slope * answers.squares, np.inf
     )
     answers.size = np.where(
         answers.size > 0,

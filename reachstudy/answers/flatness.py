@@ -23,7 +23,7 @@ _NEARLY_TIED = 2.0**9  # ties: a solve among kinks may end so far above a ridge
 _MOVED = 1 / 64  # of the move of the variable that was held
 _CLEARLY_MOVED = 2.0**10  # ties, that a variable's move would cost alone
 NOT_ZERO = 2.0**-25  # of the terms across a kink: an objective that tends to 0 ends below it
-_ON_A_FLOOR = 10  # times the objective, in its size: as in a fit, solved is then within 0.01%
+FIT_SIZE = 10  # sums of squares, or heights of a steep kink's floor: solved is then within 0.01%
 _MOST_WORK = 10**9  # probes times variables cubed; beyond it, the weakest directions are tried
 
 
@@ -197,5 +197,6 @@ def objective_size(point: Point, found: Flatness) -> np.ndarray:
     size = np.where(size > 0, size, finite(across))
     size = np.where(size > 0, size, 4 * finite(np.fmin(*abs(point.probed[..., 0]))).max(axis=1))
     # A penalty's slope says nothing of what matters, and the objective's own height then does.
-    is_dwarfed = (point.height > NOT_ZERO) & (point.height < max(DWARFED))
-    return np.where(is_dwarfed, np.minimum(size, _ON_A_FLOOR * abs(point.values[:, 0])), size)
+    share = point.share_of_the_kink
+    is_dwarfed = (share > NOT_ZERO) & (share < max(DWARFED))
+    return np.where(is_dwarfed, np.minimum(size, FIT_SIZE * abs(point.values[:, 0])), size)

@@ -187,16 +187,18 @@ class Point:
         return (changes * (changes <= CLEARLY * typical[:, None])).max(axis=(0, 2))
 
     @cached_property
-    def across(self) -> np.ndarray:
+    def kink_terms(self) -> np.ndarray:
         """On a kink, about the sum of the objective's terms on the steeper side; else 0."""
+        if not self.is_kinked.any():
+            return np.zeros(len(self.x))
         lengths = WIDTH * self.x * self.is_kinked[:, None]
         changes = self.subject.along_the_axes(self.solved, lengths)[..., 0]
         return np.asarray(finite(abs(changes)).max(axis=0).sum(axis=1) / WIDTH)
 
     @cached_property
-    def height(self) -> np.ndarray:
+    def share_of_the_kink(self) -> np.ndarray:
         """The objective as a share of those terms."""
-        return np.asarray(abs(self.values[:, 0]) / self.across)
+        return np.asarray(abs(self.values[:, 0]) / self.kink_terms)
 
     @cached_property
     def tie(self) -> np.ndarray:
@@ -206,8 +208,8 @@ class Point:
         on_a_kink = self.terms.max(axis=1) / 4 * ~self.is_regular + self.change * self.is_kinked
         on_a_kink *= self.subject.accuracy / 16
         # The floor of a kink that dwarfs the objective is found to a share of its height.
-        floor = 4 * (BLURRED * abs(self.values[:, 0]) + CANCELLED * self.across)
-        on_a_kink = np.where(self.across > 0, np.minimum(on_a_kink, floor), on_a_kink)
+        floor = 4 * (BLURRED * abs(self.values[:, 0]) + CANCELLED * self.kink_terms)
+        on_a_kink = np.where(self.kink_terms > 0, np.minimum(on_a_kink, floor), on_a_kink)
         # On an edge, slopes have no limit.
         most = np.where(self.change > 0, _TIED * self.change, np.inf)
         return 4 * NOISES * self.level + np.fmin(resolution + on_a_kink, most)

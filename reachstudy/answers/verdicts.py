@@ -115,7 +115,8 @@ def classify(
     is_at_a_jump = walls.any(axis=(0, 2)) | is_slanted
     for row in np.flatnonzero(is_at_a_jump & ~is_void).tolist():
         answers.remark(row, remarks.jumps(point, row, walls[:, row], is_slanted[row]))
-    is_steep = (point.height > CANCELLED) & (point.height <= NOT_ZERO) & ~is_at_a_jump
+    share = point.share_of_the_kink
+    is_steep = (share > CANCELLED) & (share <= NOT_ZERO) & ~is_at_a_jump
     answers.remark(np.flatnonzero(is_steep & answers.is_verified), remarks.STEEP_KINK)
 
     is_blind = _has_never_changed(point, sources) & ~is_infeasible

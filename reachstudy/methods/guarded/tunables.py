@@ -133,6 +133,7 @@ POLE_APPROACH = 2.0**-12, 2.0**-22, 2.0**-32  # the same, but a stop may be well
 SUDDEN = 4.0  # a change over what the slopes allow, or over the next one: it may be one
 LEAST_JUMP = 2.0**-26, 2.0**-10  # of a scale, with exact slopes and without: less is noise
 SPIKE = 2.0**10  # times the objective and its scale: a rise that may be one call's failure
+STEPS_OFF_A_SPIKE = 4  # tries, from a start that may be one
 CLIFF_FOOT = 2.0**-6  # a length before it, over which the function must be smooth
 
 # Kinks.

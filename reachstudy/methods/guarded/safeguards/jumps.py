@@ -13,8 +13,6 @@ from reachstudy.methods.guarded.safeguards.penalty import merit
 from reachstudy.methods.guarded.scatter import direction, inside
 from reachstudy.methods.guarded.tunables import CLIFF_FOOT, KICK, SUDDEN
 
-_TRIES = 4
-
 
 def look_along_the_steps(its: Iterates, runs: np.ndarray) -> np.ndarray:
     """Rejected ones, that were short and did far more harm than a slope could have. Returns the
@@ -43,7 +41,7 @@ def look_beside(its: Iterates, runs: np.ndarray) -> np.ndarray:
 def step_off_failures(its: Iterates, runs: np.ndarray) -> np.ndarray:
     """From starts that are odd points, at which the model has failed. Returns those runs."""
     s, went = its.s, runs[:0]
-    for turn in range(_TRIES):
+    for turn in range(tunables.STEPS_OFF_A_SPIKE):
         if not len(runs):
             break
         moves = tunables.WIDTH**2 * s.sizes[runs] * direction(turn, s.sizes.shape[1])

@@ -57,11 +57,9 @@ def doubt_the_stop(its: Iterates, runs: np.ndarray, solve: Solve) -> None:
         x, _ = _floors(its, runs, x, 3 * abs(_AWAY), 1 / 2, solve)  # the stop is within reach
         gains, rounding = _go_down(its, runs, x, solve), tunables.EPSILON * terms[runs]
         is_lower = gains > tunables.BLURRED * abs(heights) + tunables.NOISES * rounding
-        runs, is_vanishing = (
-            runs[is_lower],
-            (2 * gains > heights)[is_lower] & (heights > 0)[is_lower],
-        )
-    its.verdicts[dwarfed(runs[~is_vanishing])] = Verdict.TOO_STEEP
+        is_vanishing = (heights > 0) & (2 * gains > heights)
+        runs, adrift = runs[is_lower], runs[is_lower & ~is_vanishing]
+    its.verdicts[dwarfed(adrift)] = Verdict.TOO_STEEP
 
 
 def _terms(its: Iterates, runs: np.ndarray, width: float) -> np.ndarray:
